@@ -1,0 +1,136 @@
+"""Refines the metric at restarts with secant pairs (s, y): a better approximate Hessian at no query.
+
+A pair spans one epoch. Both forms apply the BFGS update to the inverse W0 of the last Hessian metric: `Folded`
+keeps the whole matrix, and `Pairs` keeps the last few pairs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._arrays import count, dot, epsilon, select
+from hessagd._metric import DenseMetric, Metric
+from hessagd._tune import P
+
+
+class Base(NamedTuple):
+    """W0: the Hessian metric, or a multiple of the identity while there is none."""
+
+    metric: Metric
+    uses_hessian: Array
+    scale: Array
+
+    def apply(self, v: Array) -> Array:
+        return jax.lax.cond(self.uses_hessian, self.metric.apply, lambda v: self.scale * v, v)
+
+
+class Event(NamedTuple):
+    """What to do with a point before W is applied to its gradient."""
+
+    rebase: Array  # let the next pair start here
+    learn: Array  # first add the pair that ends here; needs `rebase`
+    forget: Array  # first drop every pair, because W0 is new; needs `rebase`
+
+
+def _is_usable(sy: Array, ywy: Array) -> Array:
+    """Only positive curvature keeps W positive definite."""
+    tiny = jnp.finfo(sy.dtype).tiny / epsilon(sy.dtype)
+    return (sy > tiny) & (ywy > tiny) & jnp.isfinite(sy / ywy) & jnp.isfinite(ywy / sy)
+
+
+class Folded(NamedTuple):
+    """Every pair since the last refresh, folded into one d x d matrix."""
+
+    x: Array  # where the next pair starts
+    grad: Array
+    inverse: Array
+    learned: Array
+
+    @classmethod
+    def empty(cls, x: Array) -> "Folded":
+        return cls(x, jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype), count(0))
+
+    def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Folded", Array]:
+        """Take in a point, and return W grad."""
+        assert isinstance(base.metric, DenseMetric)
+        s, y = x - self.x, grad - self.grad
+        wy = dot(self.inverse, y)
+        sy, ywy = dot(s, y), dot(y, wy)
+        learn = event.learn & _is_usable(sy, ywy)
+        # W is rescaled to fit the first pair, and later only upwards: BFGS is slow to mend a W that is too small.
+        fit = sy / ywy
+        rescale = jnp.where((self.learned == 0) & ~(base.uses_hessian & bool(P("nofirst", 0))), fit, jnp.clip(fit, P("sslo", 1.0), P("sshi", 1e6)))
+        u = s / sy
+        v = (1 + rescale / fit) / 2 * s - rescale * wy
+        u, v, rescale = select(learn, (u, v, rescale), (jnp.zeros_like(s), jnp.zeros_like(s), jnp.ones_like(sy)))
+        updated = rescale * self.inverse + (u[:, None] * v[None, :] + v[:, None] * u[None, :])
+        diagonal = jnp.where(jnp.eye(x.size, dtype=bool), base.scale, 0)
+        inverse = jnp.where(event.forget, jnp.where(base.uses_hessian, base.metric.inverse, diagonal), updated)
+        learned = jnp.where(event.forget, 0, self.learned + count(learn))
+        return Folded(*select(event.rebase, (x, grad), (self.x, self.grad)), inverse, learned), dot(inverse, grad)
+
+
+class Pairs(NamedTuple):
+    """The last m pairs, in the compact form of Byrd, Nocedal and Schnabel.
+
+    With Z = Y W0, R = triu(S Y^T), a = R^-1 S g and gamma = s.y / y.z of the newest pair,
+
+        W g = gamma (W0 g - Z^T a) + S^T R^-T (diag(R) a + gamma (Z Y^T a - Z g)).
+
+    Products with y are differences of products with gradients, so a step applies W0 once and reads the pairs
+    twice. The ring has a spare slot, with zeros in R^-1, to which every candidate is written: the large array is
+    then updated in place and without a branch.
+    """
+
+    x: Array  # where the next pair starts
+    grad: Array
+    base_direction: Array  # W0 grad there
+    products: Array  # S grad and Z grad there
+    rows: Array  # s and z of each slot in turn
+    r_inverse: Array
+    curvatures: Array  # diag(R)
+    gram: Array  # Z Y^T
+    gamma: Array
+    spare: Array
+
+    @classmethod
+    def empty(cls, x: Array, memory: int) -> "Pairs":
+        slots, zeros = memory + 1, jnp.zeros_like(x)
+        square = jnp.zeros((slots, slots), x.dtype)
+        rows = jnp.zeros((2 * slots, x.size), x.dtype)
+        return cls(x, zeros, zeros, rows[:, 0], rows, square, square[0], square, jnp.ones((), x.dtype), count(0))
+
+    def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Pairs", Array]:
+        """Take in a point, and return W grad."""
+        slots = len(self.curvatures)
+        base_direction = base.apply(grad)
+        pair, y = jnp.stack([x - self.x, base_direction - self.base_direction]), grad - self.grad
+        sy, yz = dot(pair, y)
+        learn = event.learn & _is_usable(sy, yz)
+        rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(learn, pair, 0), 2 * self.spare, 0)
+        products = dot(rows, grad)
+        with_y = (products - self.products).reshape(slots, 2)
+
+        is_new = learn & (jnp.arange(slots) == self.spare)
+        spare = jnp.where(learn, (self.spare + 1) % slots, self.spare)
+        is_kept = ~event.forget & (jnp.arange(slots) != spare)
+        # Appending a column to R appends this one to R^-1. Dropping the oldest pair just drops its row and column.
+        column = jnp.where(is_new, 1, -dot(self.r_inverse, with_y[:, 0])) / sy
+        r_inverse = jnp.where(is_new[None, :], column[:, None], self.r_inverse)
+        r_inverse = jnp.where(is_kept[:, None] & is_kept[None, :], r_inverse, 0)
+        zy = jnp.where(is_new, yz, with_y[:, 1])
+        gram = jnp.where(is_new[None, :], zy[:, None], jnp.where(is_new[:, None], zy[None, :], self.gram))
+        curvatures = jnp.where(is_new, sy, self.curvatures)
+        gamma = jnp.where(event.forget, 1, jnp.where(learn, sy / yz, self.gamma))
+
+        sg, zg = products.reshape(slots, 2).T
+        a = dot(r_inverse, sg)
+        b = dot(curvatures * a + gamma * (dot(gram, a) - zg), r_inverse)
+        direction = gamma * base_direction + dot(jnp.stack([b, -gamma * a], axis=1).ravel(), rows)
+        start = select(event.rebase, (x, grad, base_direction, products), tuple(self[:4]))
+        return Pairs(*start, rows, r_inverse, curvatures, gram, gamma, spare), direction
+
+
+Secants = Folded | Pairs

@@ -1,0 +1,1 @@
+"""`Adaptive` behind the interfaces of optax and SciPy."""

@@ -1,0 +1,143 @@
+"""What the two optax transformations share: their options, their stored state and how they read a call."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd import _oracles
+from hessagd._adaptive import step
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.plan import Plan, make_plan, rank_of, require_memory, rules_for
+from hessagd._adaptive.schedule import Price
+from hessagd._adaptive.secants import Secants
+from hessagd._arrays import PyTree, count, epsilon
+from hessagd._binding import Binding, bind
+from hessagd._checks import check_budget
+from hessagd._layout import Layout, layout_of
+from hessagd._metric import Metric, blank_metric
+from hessagd._oracles import HessianArgument, LowRankHessian, parse_oracle
+from hessagd._problem import Data, Problem
+from hessagd._run import UNLIMITED, Limits, Point, Run
+
+#: The version of the stored state. A change to its keys, shapes or meaning needs a new one, and a migration.
+FORMAT = 1
+
+
+class Core(NamedTuple):
+    state: step.State
+    secants: Secants
+    metric: Metric
+
+
+def store(core: Core) -> dict[str, Array]:
+    """One flat dict. Its dotted keys also keep `optax.tree.get(state, "value")` from finding the solver's own."""
+    leaves = jax.tree.flatten_with_path(core)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves} | {
+        "format": count(FORMAT)
+    }
+
+
+class Call(NamedTuple):
+    """One call of `update`, flattened."""
+
+    x: Array
+    data: Data
+    given: Point  # the caller's value and gradient, with a value of NaN if they cannot be used
+    limits: Limits
+    price: Price
+
+
+class Options:
+    def __init__(self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any):
+        if not isinstance(method, Adaptive):
+            raise TypeError(f"`method` of {name} must be Adaptive(...), but it is {method!r}.")
+        self._name, self._method = name, method
+        self._oracle, self._supplied = parse_oracle(hessian)
+        self._max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+
+    def begin(self, params: PyTree) -> Core:
+        """`init` has no objective to look at, so every shape follows from the size of `params`."""
+        layout, leaves = layout_of(params, "params")
+        require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
+        return self._core(layout, layout.ravel(layout.variables(leaves)))
+
+    def _core(self, layout: Layout, x: Array) -> Core:
+        rank = rank_of(self._oracle, layout.size)
+        rules = rules_for(layout.size, rank, self._method.memory, epsilon(layout.dtype))
+        return Core(*step.begin(rules, Run.starting_at(Point.unevaluated(x))), blank_metric(x.size, rank, x.dtype))
+
+    def restore(self, stored: dict[str, Array], binding: Binding) -> Core:
+        like = jax.eval_shape(functools.partial(self._core, binding.problem.layout), binding.x)
+        expected = {key: leaf.shape for key, leaf in jax.eval_shape(store, like).items()}
+        if expected != {key: jnp.shape(leaf) for key, leaf in stored.items()}:
+            raise ValueError(f"`state` does not fit: it must come from `init` of {self._name} with the same options and params.")
+        paths, structure = jax.tree.flatten_with_path(like)
+        return jax.tree.unflatten(structure, [stored[jax.tree_util.keystr(path, simple=True, separator=".")] for path, _ in paths])
+
+    def read(
+        self, params: PyTree, value: Any, grad: PyTree, value_fn: Callable[..., Any] | None, extra: dict[str, Any]
+    ) -> tuple[Binding, Plan, Call]:
+        if params is None or value_fn is None:
+            raise TypeError(
+                f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call it as "
+                "optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss)."
+            )
+        hessian = None if self._supplied is None else _with_keywords(self._supplied, extra)
+        try:
+            binding = bind(_with_keywords(value_fn, extra), params, (), hessian, False)
+        except Exception as error:
+            error.add_note(
+                f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "
+                "each frozen leaf, and value_fn must fill those in."
+            )
+            raise
+        problem = binding.problem
+        rank = rank_of(self._oracle, problem.size)
+        oracle = self._oracle or (LowRankHessian(rank) if rank else _oracles.dense_oracle(problem))
+        plan = problem.built(make_plan, oracle, self._method.memory)
+        limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
+        price = Price(jnp.asarray(plan.interval_for(self._method), problem.dtype), count(plan.probes))
+        return binding, plan, Call(binding.x, binding.data, _given(binding, value, grad), limits, price)
+
+
+def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
+    """A chain hands every keyword to every link, so the function gets only those that it takes."""
+    if not extra:
+        return function
+    parameters = inspect.signature(function).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return functools.partial(function, **{key: extra[key] for key in extra if takes_all or key in parameters})
+
+
+def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
+    """None if the tree does not match the parameters, as `grad` does not under `optax.masked`."""
+    layout, leaves = binding.problem.layout, jax.tree.leaves(tree)
+    if len(leaves) == layout.structure.num_leaves:
+        leaves = layout.variables(leaves)
+    return layout.ravel_gradient(leaves) if [jnp.shape(leaf) for leaf in leaves] == [s.shape for s in layout.slots] else None
+
+
+def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
+    flat = None if value is None else flatten_gradient(binding, grad)
+    if flat is None:
+        return Point.unevaluated(binding.x)._replace(value=jnp.full((), jnp.nan, binding.x.dtype))
+    return Point.of(binding.x, jnp.asarray(value, flat.dtype).reshape(()), flat)
+
+
+def evaluate(problem: Problem, x: Array, data: Data) -> Point:
+    return problem.evaluate(x, data)._replace(extras=())
+
+
+def is_same_value(problem: Problem, a: Array, b: Array) -> Array:
+    """Whether two values could be one, computed by different code."""
+    return jnp.abs(a - b) <= 32 * problem.value_epsilon * jnp.abs(a)
+
+
+def still_holds(problem: Problem, point: Point, data: Data) -> Array:
+    """Whether a remembered value is that of the present objective. It costs one call without a gradient."""
+    return is_same_value(problem, problem.value_and_extras(point.x, data)[0], point.value)

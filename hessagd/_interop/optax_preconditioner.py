@@ -1,0 +1,116 @@
+"""`scale_by_lazy_hessian`: the metric of the default method, by itself."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from hessagd._adaptive import schedule, step
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.plan import Plan
+from hessagd._adaptive.secants import Secants
+from hessagd._adaptive.stage import refresh_if_wanted
+from hessagd._arrays import PyTree, count, select
+from hessagd._interop.optax_core import Call, Core, Options, evaluate, flatten_gradient, still_holds, store
+from hessagd._oracles import HessianArgument
+from hessagd._problem import Problem
+from hessagd._run import Counts
+
+_DEFAULT_METHOD = Adaptive()
+
+
+class ScaleByLazyHessianState(NamedTuple):
+    """The state of `scale_by_lazy_hessian`.
+
+    Attributes:
+        count: Updates so far.
+        n_hess: Hessians queried so far.
+        solver: The metric's own arrays, by name. Save and restore them, but do not rely on their meaning.
+    """
+
+    count: Array
+    n_hess: Array
+    solver: dict[str, Array]
+
+
+def _precondition(problem: Problem, plan: Plan, core: Core, call: Call, vector: Array) -> tuple[Array, Core]:
+    state, secants, metric = core
+    yes, before = jnp.asarray(True), state.point
+    point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, call.data))
+
+    def rebased() -> Secants:
+        """Both ends of a pair must see the same batch, so the last point's gradient is taken again on this one."""
+        again = state._replace(point=evaluate(problem, before.x, call.data), control=state.control._replace(rebases=yes))
+        return step.refine(again, secants, metric, yes)[0]
+
+    is_first = state.control.fresh
+    secants = jax.lax.cond(is_first | still_holds(problem, before, call.data), lambda: secants, rebased)
+
+    run = state.run._replace(best=point).spent(Counts(n_grad=1))
+    is_due = schedule.is_due(state.schedule, run.counts, point.grad_norm, call.limits, call.price)
+    wanted = is_due & point.finite & schedule.is_affordable(run.counts, call.limits, call.price)
+    scale = jnp.where(is_first, step.gradient_scale(point, state.watch.start_size), state.control.scale)
+    state = state._replace(
+        run=run,
+        point=point,
+        last_step=jnp.where(is_first, 0, point.x - before.x),
+        schedule=state.schedule._replace(wanted=wanted),
+        control=state.control._replace(forget=is_first, rebases=is_first, scale=scale),
+    )
+    state, metric = refresh_if_wanted(problem, plan, state, metric, call.data)
+    secants, _ = step.refine(state, secants, metric, yes)
+    state = state._replace(control=state.control._replace(fresh=~yes, forget=~yes))
+    _, direction = step.refine(state._replace(point=point._replace(grad=vector)), secants, metric, ~yes)
+    # A call whose value or gradient is not finite leaves no mark on the state.
+    return direction, select(point.finite, Core(state, secants, metric), core)
+
+
+def scale_by_lazy_hessian(
+    *, hessian: HessianArgument = "auto", max_hessians: int | None = None, method: Adaptive = _DEFAULT_METHOD
+) -> optax.GradientTransformationExtraArgs:
+    """Multiply updates by W, the inverse of a lazily refreshed |Hessian| + shift refined by secant pairs.
+
+    W is positive definite, so as with every `scale_by_*` the result points uphill: follow it with `optax.scale(-1)`
+    and a line search, or with a learning rate. Call it as `optax.lbfgs` is called. Further keywords go to
+    `value_fn`. Curvature is learnt from `grad` and `value_fn`, and applied to whatever updates arrive.
+
+    Args:
+        hessian: As in `minimize_critical`. A function is called as `hessian(params, **keywords)`.
+        max_hessians: A hard cap on Hessian queries.
+        method: The options of `Adaptive`. `hessian_cost` is the number of updates between refreshes.
+
+    Example:
+        >>> import optax, hessagd
+        >>> optimizer = optax.chain(
+        ...     hessagd.scale_by_lazy_hessian(), optax.scale(-1), optax.scale_by_zoom_linesearch(20)
+        ... )
+    """
+    options = Options("scale_by_lazy_hessian", method, hessian, max_hessians)
+
+    def init(params: PyTree) -> ScaleByLazyHessianState:
+        # Leaves must not share a buffer, or the state could not be donated.
+        return jax.tree.map(jnp.copy, ScaleByLazyHessianState(count(0), count(0), store(options.begin(params))))
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, ScaleByLazyHessianState]:
+        binding, plan, call = options.read(params, value, grad, value_fn, extra)
+        vector = flatten_gradient(binding, updates)
+        if vector is None:
+            raise ValueError("`updates` must have the structure and shapes of `params`.")
+        core = options.restore(state.solver, binding)
+        direction, core = binding.problem.jitted(_precondition, plan)(core, call, vector)
+        new_state = ScaleByLazyHessianState(optax.safe_increment(state.count), core.state.run.counts.n_hess, store(core))
+        return binding.gradient_tree(direction), new_state
+
+    return optax.GradientTransformationExtraArgs(init, update)

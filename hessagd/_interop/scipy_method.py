@@ -1,0 +1,222 @@
+"""`scipy_method`: the default method for `scipy.optimize.minimize`, on plain NumPy functions.
+
+The user's function is called from Python, between compiled halves of a step. Its exceptions therefore reach the
+caller as they are, and it needs no JAX.
+"""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hessagd._adaptive import stage, step
+from hessagd._adaptive.plan import rank_of, require_memory, rules_for, unseen_interval
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.schedule import Price
+from hessagd._arrays import count, epsilon
+from hessagd._checks import check_budget, check_number
+from hessagd._interop.scipy_oracles import HostObjective
+from hessagd._metric import Metric, blank_metric
+from hessagd._monitor import Monitor
+from hessagd._packing import Packed, Packing
+from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
+from hessagd._status import RUNNING, Note, Status, describe
+
+# SciPy's codes for its unconstrained methods. The others follow on from them.
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.MAX_GRADS: 1,
+    Status.PRECISION_LIMIT: 2,
+    Status.NON_FINITE: 3,
+    Status.UNBOUNDED: 4,
+    Status.MAX_SECONDS: 5,
+    Status.STOPPED: 99,
+}
+_DEFAULT_METHOD = Adaptive()
+
+
+class _Machine:
+    """The halves of a step, jitted for one size."""
+
+    def __init__(self, size: int, rank: int | None, memory: int):
+        rules = rules_for(size, rank, memory, epsilon(np.float64))
+
+        def fresh(x: Array) -> Any:
+            state, secants = step.begin(rules, Run.starting_at(Point.unevaluated(x)))
+            return state, *step.propose(state, secants, blank_metric(size, rank, x.dtype))
+
+        packing: Packing[Any] = Packing(jax.eval_shape(fresh, jnp.zeros(size)))
+
+        def propose(packed: Packed, metric: Metric) -> tuple[Packed, Array]:
+            state, secants, _, _ = packing.unpack(packed)
+            secants, move, x = step.propose(state, secants, metric)
+            return packing.pack((state, secants, move, x)), x
+
+        def absorb(packed: Packed, value: Array, grad: Array, limits: Limits, price: Price) -> Any:
+            state, secants, move, x = packing.unpack(packed)
+            state = step.absorb(rules, state, move, Point.of(x, value, grad), limits, price)
+            report = pack_report(state.run, state.schedule.wanted)
+            return packing.pack((state, secants, move, x)), report, state.run.best, state.point
+
+        def adopt(packed: Packed, hessian: Any, probes: Array) -> tuple[Packed, Metric]:
+            state, *rest = packing.unpack(packed)
+            state, metric = stage.adopt(state, hessian, Counts(n_grad=probes, n_hess=1))
+            return packing.pack((state, *rest)), metric
+
+        self.begin = jax.jit(lambda x: packing.pack(fresh(x)))
+        self.propose, self.absorb, self.adopt = jax.jit(propose), jax.jit(absorb), jax.jit(adopt)
+
+
+_machine = functools.lru_cache(maxsize=16)(_Machine)
+
+
+class _Steps:
+    """Counts accepted steps, and reports each to a callback of either of SciPy's two forms."""
+
+    def __init__(self, callback: Callable[..., Any] | None, maxiter: int):
+        self.taken, self._callback, self._maxiter = 0, callback, maxiter
+        try:
+            self._takes_result = callback and set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        except ValueError:  # a built-in with no signature
+            self._takes_result = False
+
+    @property
+    def are_spent(self) -> bool:
+        return self.taken >= self._maxiter
+
+    def stop_after(self, x: np.ndarray, value: float) -> bool:
+        from scipy.optimize import OptimizeResult  # noqa: PLC0415 (slow to import)
+
+        self.taken += 1
+        try:
+            if self._callback is not None and self._takes_result:
+                self._callback(intermediate_result=OptimizeResult(x=x, fun=value))
+            elif self._callback is not None:
+                self._callback(x)
+        except StopIteration:
+            return True
+        return False
+
+
+def _iterate(
+    objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
+) -> tuple[Report, Point]:
+    size, rank = x0.size, rank_of(None, x0.size)
+    require_memory(None, size, x0.dtype, method.memory)
+    machine = _machine(size, rank, method.memory)
+    products = size if rank is None else 2 * rank
+    probes = count(0 if objective.has_curvature else products)
+    interval = unseen_interval(size, rank, objective.has_matrix) if method.hessian_cost is None else method.hessian_cost
+    price = Price(jnp.asarray(interval, float), probes)
+    packed, metric, here = machine.begin(x0), blank_metric(size, rank, float), x0
+    while True:
+        packed, x = machine.propose(packed, metric)
+        packed, packed_report, best, point = machine.absorb(packed, *objective.evaluate(np.asarray(x)), limits, price)
+        report = read_report(packed_report)
+        goes_on = monitor.goes_on(report, best)
+        point = point if goes_on else best
+        if not np.array_equal(point.x, here, equal_nan=True):
+            here = np.array(point.x)
+            if steps.stop_after(here.copy(), float(point.value)) and goes_on:
+                return report._replace(status=Status.STOPPED), best
+        if not goes_on or steps.are_spent:
+            return report, best
+        if report.wants_hessian:
+            hessian = objective.hessian(here, np.asarray(point.grad), rank, report.n_hess)
+            packed, metric = machine.adopt(packed, hessian, probes)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    max_grads: int = 100_000,
+    max_hessians: int | None = None,
+    max_seconds: float | None = None,
+    adaptive: Adaptive = _DEFAULT_METHOD,
+    **unknown: Any,
+) -> Any:
+    """The default method for `scipy.optimize.minimize(..., method=hessagd.scipy_method)`, in float64.
+
+    `args`, `jac`, `hess`, `hessp` and `callback` are as in SciPy. Missing derivatives come from finite differences.
+    The keywords from `gtol` on are passed in `options`.
+
+    Args:
+        tol: Stop at Euclidean |grad| <= tol. The default is 1e-6.
+        gtol: The same. It takes precedence.
+        maxiter: A cap on accepted steps.
+        disp: Print the message at the end.
+        max_grads: As in `minimize_critical`.
+        max_hessians: As in `minimize_critical`.
+        max_seconds: As in `minimize_critical`.
+        adaptive: The options of `Adaptive`.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev` and `nhev`.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> import hessagd
+        >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=hessagd.scipy_method).x.round(4)
+        array([1., 1.])
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # noqa: PLC0415 (slow to import)
+
+    if bounds is not None or constraints:
+        raise ValueError(
+            "hessagd is unconstrained, and cannot honour `bounds` or `constraints`. Reparametrise (x = exp(u) for "
+            'x > 0), or use method="L-BFGS-B" or "trust-constr".'
+        )
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+    if not isinstance(adaptive, Adaptive):
+        raise TypeError(f"`adaptive` must be Adaptive(...), but it is {adaptive!r}.")
+    if np.iscomplexobj(x0) or np.ndim(x0) > 1 or np.size(x0) == 0:
+        raise ValueError("`x0` must be a real vector that is not empty.")
+    tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
+    maxiter = UNLIMITED if maxiter is None else check_budget("maxiter", maxiter, 0)
+    max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+    objective = HostObjective(fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp)
+    steps = _Steps(callback, maxiter)
+    with jax.enable_x64(True), Monitor(max_seconds=max_seconds) as monitor:
+        limits = Limits(jnp.asarray(tol, float), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))
+        start = np.array(x0, float).reshape(-1)
+        report, best = _iterate(objective, start, adaptive, limits, steps, monitor)
+    report, best = monitor.fallback or (report, best)
+    if report.status == RUNNING and monitor.verdict is None:
+        status, message = Status.MAX_GRADS, "The maximum number of iterations, `maxiter`, was reached."
+    else:
+        status, notes = monitor.outcome(report)
+        # The advice on `second_order` is for minimize_critical.
+        message = describe(status, Note(notes)).replace(": `second_order=True` rules out saddles and maxima", "")
+    if disp:
+        print(message)  # noqa: T201 (SciPy's convention)
+    return OptimizeResult(
+        x=np.array(best.x),
+        fun=report.value,
+        jac=np.array(best.grad),
+        success=status == Status.CONVERGED,
+        status=_CODES[status],
+        message=message,
+        nit=steps.taken,
+        nfev=objective.nfev,
+        njev=objective.njev,
+        nhev=objective.nhev,
+    )

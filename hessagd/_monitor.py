@@ -1,0 +1,161 @@
+"""The host's side of a run: the clock, Ctrl-C, the callback, the progress bar and the history."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from hessagd._arrays import PyTree
+from hessagd._checks import check_number
+from hessagd._result import History, Progress
+from hessagd._run import UNLIMITED, Point, Report
+from hessagd._status import RUNNING, Note, Status
+
+# Compiled code cannot be interrupted, so it runs in slices of about this many seconds.
+_SLICE_SECONDS = 0.2
+# A slice grows by at most this factor, in case gradients become dearer as the run goes on.
+_SLICE_GROWTH = 8
+
+
+class Monitor:
+    """Watches a run between compiled slices. Where the slices fall never changes the iterates.
+
+    Use it as a context manager. Inside, a first Ctrl-C asks the run to stop after the current slice, and a second
+    one at once. That one is swallowed too, once there is a point to fall back on.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_seconds: float | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        progress: bool = False,
+        history: bool = False,
+    ):
+        self._started = self._last_time = time.perf_counter()
+        self._max_seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, finite=False)
+        self._callback, self._shows_progress = callback, progress
+        self._records: list[Report] | None = [] if history else None
+        self._to_tree: Callable[[Array], PyTree] = lambda x: x
+        self._shared = self._interrupted = self._handles_signal = False
+        self._bar: Any = None
+        self._latest: tuple[Report, Point] | None = None
+        #: The last report and its best point, if a KeyboardInterrupt cut the run short.
+        self.fallback: tuple[Report, Point] | None = None
+        #: The gradients that the next slice may spend.
+        self.slice = 1
+        #: Why the host stopped the run, if it did.
+        self.verdict: tuple[Status, Note] | None = None
+
+    @property
+    def sees_every_step(self) -> bool:
+        return self._callback is not None or self._records is not None
+
+    def attach(self, to_tree: Callable[[Array], PyTree], step_nanoseconds: float | None, shared: bool) -> None:
+        """Learn about the problem. `shared` says that other processes take part in the run."""
+        self._to_tree, self._shared = to_tree, shared
+        if step_nanoseconds is not None:
+            # A tenth of a slice by the estimate, which may be well off.
+            self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) * 1e9 / step_nanoseconds)
+
+    def __enter__(self) -> "Monitor":
+        if self._shows_progress:
+            from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import, and seldom needed)
+
+            self._bar = tqdm(desc="hessagd", unit=" gradients")
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        self._handles_signal = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._handles_signal:
+            signal.signal(signal.SIGINT, self._on_interrupt)
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
+        if self._handles_signal:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if self._bar is not None:
+            self._bar.close()
+        if kind is not KeyboardInterrupt or self._latest is None:
+            return False
+        self.verdict = (Status.STOPPED, Note.INTERRUPTED)
+        self.fallback = self._latest[0]._replace(status=RUNNING), self._latest[1]
+        return True
+
+    def _on_interrupt(self, *_: object) -> None:
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+    def goes_on(self, report: Report, best: Point) -> bool:
+        """Take in the report of a slice, with its best point. Returns whether the run should continue."""
+        before = self._latest[0] if self._latest else None
+        self._latest = report, best
+        spent = report.n_grad - (before.n_grad if before else 0)
+        if self._records is not None and (before is None or report[2:5] != before[2:5]):
+            self._records.append(report)
+        if self._bar is not None:
+            details = f"value={report.value:.6g}, |grad|={report.grad_norm:.2e}, Hessians={report.n_hess}"
+            self._bar.set_postfix_str(details, refresh=False)
+            self._bar.update(spent)
+        asked_to_stop = spent > 0 and self._ask_callback(report, best.x)
+        if report.status != RUNNING and not self._shared:
+            self._decide(asked_to_stop, self._interrupted, time.perf_counter() - self._started)
+            return False
+        now = time.perf_counter()
+        facts = (asked_to_stop, self._interrupted, now - self._started, now - self._last_time)
+        asked_to_stop, interrupted, elapsed, seconds = _agree(facts) if self._shared else facts
+        self._last_time = now
+        self._decide(asked_to_stop, interrupted, elapsed)
+        if spent:
+            aim = min(_SLICE_SECONDS, self._max_seconds - elapsed)
+            self.slice = _power_of_two(min(spent * aim / max(seconds, 1e-9), _SLICE_GROWTH * self.slice))
+        return report.status == RUNNING and self.verdict is None
+
+    def _decide(self, asked_to_stop: bool, interrupted: bool, elapsed: float) -> None:
+        if interrupted:
+            self.verdict = (Status.STOPPED, Note.INTERRUPTED)
+        elif asked_to_stop:
+            self.verdict = (Status.STOPPED, Note.NONE)
+        elif elapsed >= self._max_seconds:
+            self.verdict = (Status.MAX_SECONDS, Note.NONE)
+
+    def _ask_callback(self, report: Report, x: Array) -> bool:
+        if self._callback is None:
+            return False
+        progress = Progress(self._to_tree(x), report.value, report.grad_norm, *report[2:5])
+        try:
+            answer = self._callback(progress)
+        except StopIteration:
+            return True
+        # Only a boolean stops the run: `file.write`, say, returns a number.
+        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
+
+    def outcome(self, last: Report) -> tuple[Status, int]:
+        """The status and notes of a run: its own if it ended, and otherwise the host's reason to stop it."""
+        if last.status != RUNNING:
+            return Status(last.status), last.notes
+        assert self.verdict is not None
+        return self.verdict[0], last.notes | self.verdict[1].value
+
+    def history(self, last: Report) -> History | None:
+        if self._records is None:
+            return None
+        records = [record for record in self._records if record[2:5] != last[2:5]] + [last]
+        columns = {name: np.array([getattr(record, name) for record in records]) for name in History._fields[:-1]}
+        return History(**columns, refreshed=np.diff(columns["n_hess"], prepend=0) > 0)
+
+
+def _power_of_two(gradients: float) -> int:
+    """Few distinct sizes, so that each is uploaded once."""
+    return 1 << int(math.log2(min(max(gradients, 1), UNLIMITED)))
+
+
+def _agree(facts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The largest of each fact over all processes. Processes that took different decisions would deadlock."""
+    from jax.experimental import multihost_utils  # noqa: PLC0415 (only distributed runs need it)
+
+    return tuple(multihost_utils.process_allgather(np.array(facts, np.float32)).max(axis=0).tolist())

@@ -1,0 +1,155 @@
+"""What `minimize_critical` returns."""
+
+import dataclasses
+import textwrap
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hessagd._arrays import PyTree, is_array, is_traced
+from hessagd._status import Note, Status, describe
+
+
+class History(NamedTuple):
+    """The course of a run: NumPy arrays with one entry a record, each for the best point up to then.
+
+    `refreshed` is true where a Hessian was queried since the record before.
+    """
+
+    value: np.ndarray
+    grad_norm: np.ndarray
+    n_grad: np.ndarray
+    n_hess: np.ndarray
+    n_hvp: np.ndarray
+    refreshed: np.ndarray
+
+
+class Progress(NamedTuple):
+    """What a callback receives: the best point so far, and the queries spent."""
+
+    x: PyTree
+    value: float
+    grad_norm: float
+    n_grad: int
+    n_hess: int
+    n_hvp: int
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `minimize_critical`, as a pytree.
+
+    In a plain call `status` is a `Status`, `success` a bool and the counters are ints. Under a JAX
+    transformation they are arrays, with one entry for each batch member under `vmap`.
+
+    Attributes:
+        x: The critical point, or else the best point found, with the structure and dtypes of `x0`.
+        value: `fun(x, *args)`.
+        grad: The gradient at `x`, with the structure of `x`, and None at leaves that are not optimised.
+        grad_norm: Its Euclidean norm.
+        aux: The second output of `fun` at `x` with `has_aux`, or else None.
+        status: Why the run ended.
+        n_grad: Value-and-gradient calls, line-search trials and finite-difference probes included.
+        n_hess: Hessian queries of any kind.
+        n_hvp: The Hessian-vector products that those queries used.
+        min_curvature: With `second_order`, the lowest curvature found at `x` (NaN if the run ended before the
+            test), or else None.
+        history: A `History` with `history=True`, or else None.
+    """
+
+    x: PyTree
+    value: Any
+    grad: PyTree
+    grad_norm: Any
+    aux: PyTree
+    status: Any
+    n_grad: Any
+    n_hess: Any
+    n_hvp: Any
+    min_curvature: Any
+    history: History | None
+    _notes: Any
+
+    @property
+    def success(self) -> Any:
+        """Whether the value is finite, `grad_norm <= tol` and, with `second_order`, the curvature test passed."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. A batch gets one line for each distinct outcome."""
+        if is_traced(self.status):
+            return "The status is being traced: read `message` outside the transformation."
+        statuses, notes = np.asarray(self.status), np.asarray(self._notes)
+        if statuses.ndim == 0:
+            return describe(Status(int(statuses)), Note(int(notes)))
+        outcomes, sizes = np.unique(np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True)
+        return "\n".join(
+            f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note))}"
+            for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        # Tree maps fill a Result with tracers, shapes or anything else, and printing it must still work.
+        if not _is_status(self.status):
+            return f"Result(x={self.x!r}, value={self.value!r}, status={self.status!r})"
+        rows = {"value": _brief(self.value), "grad_norm": _brief(self.grad_norm, digits=3)}
+        if self.min_curvature is not None:
+            rows["min_curvature"] = _brief(self.min_curvature, digits=3)
+        rows["x"] = _brief(self.x)
+        rows["queries"] = f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
+        shape = np.shape(self.status)
+        lines = [f"Result: batch of shape {shape}" if shape else f"Result: {Status(int(self.status)).name}"]
+        for paragraph in self.message.splitlines():
+            lines += textwrap.wrap(paragraph, 88, initial_indent="  ", subsequent_indent="  ")
+        return "\n".join(lines + [f"  {name:<14}{text}" for name, text in rows.items()])
+
+
+def _is_status(status: Any) -> bool:
+    if isinstance(status, Status):
+        return True
+    if not is_array(status) or is_traced(status):
+        return False
+    return status.dtype.kind == "i" and bool(np.isin(np.asarray(status), list(Status)).all())
+
+
+def _brief(tree: PyTree, digits: int = 8) -> str:
+    if not (is_array(tree) or isinstance(tree, int)):
+        size = sum(leaf.size for leaf in jax.tree.leaves(tree) if is_array(leaf))
+        return f"{type(tree).__name__} holding {size} numbers"
+    if np.ndim(tree) > 1:
+        return f"array of shape {np.shape(tree)}"
+    number = f"{{:.{digits}g}}".format
+    return np.array2string(np.asarray(tree), threshold=6, edgeitems=2, formatter={"float_kind": number})
+
+
+class _Settings(NamedTuple):
+    """The part of a Result that JAX must not see: leaves of `x` and `aux` that are not arrays."""
+
+    structure: Any
+    leaves: tuple[tuple[int, Any], ...]
+
+
+def _flatten(result: Result) -> tuple[list[Any], _Settings]:
+    # Hiding functions and strings lets `jit` and `vmap` return a Result for a model that holds them.
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    leaves, structure = jax.tree.flatten((fields["x"], fields["aux"]))
+    hidden = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)}
+    if hidden:
+        fields["x"], fields["aux"] = [leaf for i, leaf in enumerate(leaves) if i not in hidden], None
+    return list(fields.values()), _Settings(structure if hidden else None, tuple(hidden.items()))
+
+
+def _unflatten(settings: _Settings, children: Any) -> Result:
+    result = Result(*children)
+    if not settings.leaves:
+        return result
+    leaves = list(result.x)
+    for index, leaf in settings.leaves:
+        leaves.insert(index, leaf)
+    x, aux = jax.tree.unflatten(settings.structure, leaves)
+    return dataclasses.replace(result, x=x, aux=aux)
+
+
+jax.tree_util.register_pytree_node(Result, _flatten, _unflatten)

@@ -1,0 +1,131 @@
+"""Runs a method on a bound problem, from Python or under a trace, and builds the `Result`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hessagd import _implicit, _second_order
+from hessagd._adaptive.driver import drive, drive_traced
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.plan import Plan, make_plan, require_memory
+from hessagd._binding import Binding
+from hessagd._monitor import Monitor
+from hessagd._oracles import FiniteDifferenceHessian, Oracle
+from hessagd._problem import Data, Problem
+from hessagd._result import History, Result
+from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
+from hessagd._status import RUNNING, Note
+from hessagd._certified.options import Certified
+from hessagd._certified.driver import CertifiedSolver
+
+
+class Request(NamedTuple):
+    """The checked options of a call. Under a trace, the tolerance and the budgets may be tracers."""
+
+    tol: Any
+    max_grads: Any
+    max_hessians: Any  # None for no cap
+    oracle: Oracle | None
+    method: Adaptive | Certified
+    second_order: bool
+
+    def limits(self, scalar: Callable[[Any, Any], Array], dtype: Any) -> Limits:
+        max_hessians = UNLIMITED if self.max_hessians is None else self.max_hessians
+        return Limits(scalar(self.tol, dtype), scalar(self.max_grads, np.int32), scalar(max_hessians, np.int32))
+
+    def tests_with_products(self, problem: Problem) -> bool:
+        return problem.has_products and not isinstance(self.oracle, FiniteDifferenceHessian)
+
+
+def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> tuple[Plan, float]:
+    require_memory(oracle, problem.size, problem.dtype, method.memory)
+    plan = problem.built(make_plan, oracle, method.memory)
+    return plan, plan.interval_for(method)
+
+
+def _precision_note(problem: Problem) -> int:
+    return Note.LOW_PRECISION.value if problem.value_epsilon > np.finfo(np.float64).eps else 0
+
+
+def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
+    """Blame the data for a start whose value is not finite, if they hold NaN."""
+    has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in data if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    is_blamed = ((notes & Note.BAD_VALUE.value) != 0) & jnp.any(jnp.array([False, *has_nan]))
+    return jnp.where(is_blamed, notes | Note.BAD_DATA.value, notes)
+
+
+def _result(binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None) -> Result:
+    value, aux = binding.problem.outputs(best)
+    status, notes, n_grad, n_hess, n_hvp = tally
+    x, grad = binding.tree(best.x), binding.gradient_tree(best.grad)
+    notes |= _precision_note(binding.problem)
+    return Result(x, value, grad, best.grad_norm, aux, status, n_grad, n_hess, n_hvp, min_curvature, history, notes)
+
+
+def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Run, Array]:
+    run = Run.starting_at(best)._replace(status=tally[0], notes=tally[1], counts=Counts(*tally[2:]))
+    run = _second_order.test_and_escape(problem, exact, run, data, limits)
+    return run, pack_report(run)
+
+
+def _solver(binding: Binding, request: Request, limits: Limits, monitor: Monitor) -> Callable[[Run | Array], tuple[Report, Point]]:
+    problem, placement, method = binding.problem, binding.placement, request.method
+    if isinstance(method, Certified):
+        monitor.attach(binding.tree, None, placement.spans_processes)
+        return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
+    plan, interval = _plan(problem, request.oracle, method)
+    monitor.attach(binding.tree, plan.step_cost if problem.is_predictable else None, placement.spans_processes)
+    price = placement.scalar(interval, problem.dtype)
+    return functools.partial(drive, problem, plan, binding.data, limits, price, placement, monitor)
+
+
+def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
+    problem, data, placement = binding.problem, binding.data, binding.placement
+    limits = request.limits(placement.scalar, problem.dtype)
+    solve = _solver(binding, request, limits, monitor)
+    min_curvature = placement.scalar(np.nan, problem.dtype) if request.second_order else None
+    with monitor:
+        report, best = solve(binding.x)
+        # Each pass spends a gradient, so `max_grads` caps this loop.
+        while request.second_order and _second_order.needs_test(report.status, report.notes):
+            if monitor.verdict is not None:
+                report = report._replace(status=RUNNING)
+                break
+            can_query = request.max_hessians is None or report.n_hess < request.max_hessians
+            test = problem.jitted(_test, can_query and request.tests_with_products(problem))
+            run, packed = test(best, placement.replicate(np.array(report[:5], np.int32)), data, limits)
+            report, best, min_curvature = read_report(packed), run.best, run.min_curvature
+            if monitor.goes_on(report, best):
+                report, best = solve(run)
+    report, best = monitor.fallback or (report, best)
+    status, notes = monitor.outcome(report)
+    if notes & Note.BAD_VALUE.value:
+        notes = int(jax.device_get(problem.jitted(_data_note)(placement.scalar(notes, np.int32), data)))
+    return _result(binding, best, (status, notes, *report[2:5]), min_curvature, monitor.history(report))
+
+
+def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Run]:
+    def solve(x: Array, data: Data, options: tuple[Limits, Array]) -> Run:
+        limits, interval = options
+
+        descend = functools.partial(drive_traced, problem, plan, data, limits, interval)
+        run = Run.starting_at(problem.unevaluated(x))
+        run = _second_order.solve_traced(problem, has_products, descend, run, data, limits) if second_order else descend(run)
+        return run._replace(notes=_data_note(problem, run.notes, data))
+
+    return jax.jit(_implicit.differentiable(problem, solve))
+
+
+def solve_traced(binding: Binding, request: Request) -> Result:
+    problem = binding.problem
+    assert isinstance(request.method, Adaptive)
+    plan, interval = _plan(problem, request.oracle, request.method)
+    solve = problem.built(_traced_solver, plan, request.second_order, request.tests_with_products(problem))
+    limits = request.limits(jnp.asarray, problem.dtype)
+    run = solve(binding.x, binding.data, (limits, jnp.asarray(interval, problem.dtype)))
+    return _result(binding, run.best, (run.status, run.notes, *run.counts), run.min_curvature if request.second_order else None, None)

@@ -1,0 +1,121 @@
+"""Why a run ended, and the words for it."""
+
+import enum
+
+#: The status code of a run that has not ended. Users never see it.
+RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Under `jit` and `vmap` it is an integer array that compares equal to these members."""
+
+    #: The value is finite and the gradient norm is at most `tol`.
+    CONVERGED = 0
+    #: The budget of gradients ran out.
+    MAX_GRADS = 1
+    #: The budget of time ran out.
+    MAX_SECONDS = 2
+    #: No step lowers the value or the gradient norm any further.
+    PRECISION_LIMIT = 3
+    #: NaN or infinity at the start, or in every direction of descent.
+    NON_FINITE = 4
+    #: The value falls without limit.
+    UNBOUNDED = 5
+    #: A callback or Ctrl-C stopped the run.
+    STOPPED = 6
+    #: With `second_order`: the curvature test failed, and no step along it lowered the value.
+    NEGATIVE_CURVATURE = 7
+    #: With `Certified`: the run contradicts the constants that it was given.
+    INVALID_CONSTANTS = 8
+
+
+class Note(enum.IntFlag):
+    """Details behind a status. They are bits of one integer, so that compiled code can set them."""
+
+    NONE = 0
+    BAD_START = enum.auto()
+    BAD_DATA = enum.auto()
+    BAD_VALUE = enum.auto()
+    BAD_GRADIENT = enum.auto()
+    BAD_HESSIAN = enum.auto()
+    BAD_ORACLE = enum.auto()
+    BAD_CURVATURE = enum.auto()
+    CURVATURE_CHECKED = enum.auto()
+    INTERRUPTED = enum.auto()
+    LOW_PRECISION = enum.auto()
+    GAP_EXCEEDED = enum.auto()
+    L1_EXCEEDED = enum.auto()
+    NO_PROGRESS = enum.auto()
+    STIFF_RESIDUAL = enum.auto()
+    PROVED_CONSTANTS = enum.auto()
+    STEPS_VANISH = enum.auto()
+
+
+_RESUME = "`x` is the best point found; pass it as `x0` to go on"
+
+# For each status, the first entry whose note is set gives the message. NONE always matches.
+_MESSAGES: dict[Status, dict[Note, str]] = {
+    Status.CONVERGED: {
+        Note.CURVATURE_CHECKED: "The gradient norm is within `tol`, and the curvature test passed.",
+        Note.NONE: "The gradient norm is within `tol`. Curvature was not checked: `second_order=True` rules out "
+        "saddles and maxima.",
+    },
+    Status.MAX_GRADS: {
+        Note.PROVED_CONSTANTS: "`max_grads` is too small for the proved constants, which often need 1e7 gradients "
+        "or more (see `hessagd.theory.query_bounds`). Raise it, or use `polylog=False` or `Adaptive()`. "
+        f"{_RESUME}.",
+        Note.NONE: f"`max_grads` ran out. {_RESUME}, or raise `max_grads`.",
+    },
+    Status.MAX_SECONDS: {Note.NONE: f"`max_seconds` ran out. {_RESUME}, or raise `max_seconds`."},
+    Status.PRECISION_LIMIT: {
+        Note.STEPS_VANISH: "The steps that these constants allow vanish in rounding. Use float64, tighter "
+        "constants, a larger `tol`, `polylog=False` or `Adaptive()`.",
+        Note.LOW_PRECISION: "Rounding stopped progress above `tol`. Use float64 (set `jax_enable_x64` and pass a "
+        "float64 `x0`) or raise `tol`. A kink in `fun` or a wrong custom gradient has the same effect.",
+        Note.NONE: "Rounding stopped progress above `tol`. If `grad_norm` is small for your problem, `x` is as good "
+        "as float64 allows: raise `tol`. If not, look for a kink in `fun`, a wrong custom gradient or bad scaling.",
+    },
+    Status.NON_FINITE: {
+        Note.BAD_START: "The start `x0` holds NaN or infinity. Pass a finite start.",
+        Note.BAD_DATA: "The value at the start is not finite, and the data (`args`, or arrays that `fun` captures) "
+        "hold NaN. Clean the data.",
+        Note.BAD_VALUE: "The value of `fun` at the start is NaN or infinite. Check the data, and start inside the "
+        "domain of `fun`.",
+        Note.BAD_GRADIENT: "The gradient at the start is NaN or infinite, though the value is finite. Look for "
+        "sqrt, norm or a power at 0, and for NaN in the unused branch of a `jnp.where`.",
+        Note.BAD_ORACLE: "A Hessian holds NaN or infinity, and `Certified` cannot go on without it. Check "
+        "`hessian`, and that a finite-difference step is not lost in rounding.",
+        Note.BAD_CURVATURE: "The gradient is small, but the curvature at `x` is NaN or infinite, so it cannot be "
+        "tested. Make `fun` twice differentiable there, or drop `second_order`.",
+        Note.NONE: "Every step from `x` that would lower the value gives a value or gradient that is NaN or "
+        "infinite. The minimum may lie on the edge of the domain: reparametrise, for example with exp or a sigmoid.",
+    },
+    Status.UNBOUNDED: {
+        Note.NONE: "The value falls without limit: `fun` appears unbounded below. Check its sign, or add a penalty."
+    },
+    Status.STOPPED: {
+        Note.INTERRUPTED: f"The run was interrupted by Ctrl-C. {_RESUME}.",
+        Note.NONE: f"The callback stopped the run. {_RESUME}.",
+    },
+    Status.NEGATIVE_CURVATURE: {
+        Note.NONE: "The curvature at `x` is negative, but no step along it lowers the value beyond rounding. Use "
+        "float64, remove a large constant from `fun`, or try another start."
+    },
+    Status.INVALID_CONSTANTS: {
+        Note.GAP_EXCEEDED: "The value fell by more than `gap`, so `gap` is not a bound on f(x0) - inf f. Raise it.",
+        Note.L1_EXCEEDED: "A Hessian has an eigenvalue beyond `L1` + `hessian_error` (in the reduction, twice "
+        "`stiffness_threshold` stands for `L1`). Raise that constant, or leave it out.",
+        Note.STIFF_RESIDUAL: "The Newton step of the reduction left the gradient above `tol`. Raise "
+        "`stiffness_threshold`, check `L2` and `hessian_error`, or run again from `x`.",
+        Note.NONE: "A step broke the paper's guarantee of progress, so `L1`, `L2` or `hessian_error` is too small "
+        "(or, with `polylog=False`, the unproved constants do not suffice). Raise them.",
+    },
+}
+
+
+def describe(status: Status, notes: Note) -> str:
+    """What happened, and what to try."""
+    message = next(text for note, text in _MESSAGES[status].items() if note in notes)
+    if Note.BAD_HESSIAN in notes:
+        message += " A Hessian held NaN or infinity and was not used."
+    return message
