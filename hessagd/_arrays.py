@@ -18,11 +18,17 @@ def dot(a: Array, b: Array) -> Array:
 
 def norm(v: Array) -> Array:
     """The Euclidean norm, scaled so that the squares neither overflow nor underflow."""
-    limits = jnp.finfo(v.dtype)
-    # The upper clip keeps 1 / largest a normal number: XLA divides by multiplying, and flushes subnormals.
-    largest = jnp.clip(jnp.max(jnp.abs(v)), limits.tiny, 0.25 / limits.tiny)
-    scaled = v / largest
-    return largest * jnp.sqrt(dot(scaled, scaled))
+    tiny = jnp.finfo(v.dtype).tiny
+    # The scale is the 1-norm, as a product: on a CPU that is one operation, where a reduction is several.
+    # Its upper clip keeps 1 / scale a normal number, since XLA divides by multiplying and flushes subnormals.
+    scale = jnp.clip(dot(v, jnp.sign(v)), tiny, 0.25 / tiny)
+    scaled = v / scale
+    return scale * jnp.sqrt(dot(scaled, scaled))
+
+
+def any_nonzero(v: Array) -> Array:
+    """`jnp.any(v != 0)` as a product. NaN is not zero."""
+    return dot(v, jnp.sign(v)) != 0
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

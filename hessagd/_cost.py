@@ -18,6 +18,9 @@ READ = 0.2
 MULTIPLY_ADD = 0.03
 
 _ELEMENTWISE = 0.2
+# A batch of intermediates no longer fits the fastest cache.
+_SPILL = 2
+_TINY = 16
 _FREE = {"broadcast_in_dim", "convert_element_type", "copy", "iota", "reshape", "slice", "squeeze", "stop_gradient"}
 _PER_ELEMENT = (
     dict.fromkeys(_FREE, 0.0)
@@ -43,7 +46,7 @@ def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 def estimate(jaxpr: Any, batch: int = 1) -> float:
     """The cost of one evaluation, as one of `batch` that share their launches and their reads of matrices."""
-    return sum(repeats * _equation_cost(equation, batch) for equation, repeats in equations(jaxpr))
+    return sum(repeats * _equation_cost(equation, batch, repeats > 1) for equation, repeats in equations(jaxpr))
 
 
 def is_predictable(jaxpr: Any) -> bool:
@@ -52,7 +55,7 @@ def is_predictable(jaxpr: Any) -> bool:
     return not any(name == "while" or "callback" in name or "ffi" in name for name in names)
 
 
-def _equation_cost(equation: Any, batch: int) -> float:
+def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:
     if any(True for _ in jaxprs_in_params(equation.params)):
         return 0.0
     name = equation.primitive.name
@@ -72,5 +75,7 @@ def _equation_cost(equation: Any, batch: int) -> float:
         work = 2 * _ELEMENTWISE * math.prod(inputs[0])
     else:
         touched = math.prod(inputs[-1]) if name.startswith("scatter") else output
-        work = _PER_ELEMENT.get(name, _ELEMENTWISE) * touched
-    return work + (0.0 if name in _FREE else LAUNCH / batch)
+        work = _PER_ELEMENT.get(name, _ELEMENTWISE) * touched * (1 if batch == 1 else _SPILL)
+    # XLA compiles a loop of tiny operations into one kernel, but no longer once they are batched.
+    is_free = name in _FREE or (in_loop and batch == 1 and output <= _TINY)
+    return work + (0.0 if is_free else LAUNCH / batch)

@@ -14,7 +14,7 @@ from jax import Array
 
 from hessagd._arrays import dot, epsilon, norm
 from hessagd._problem import Data, Problem, map_over_basis
-from hessagd._run import Run
+from hessagd._second_order import Tested
 from hessagd._status import Status
 
 # Up to this size H is formed and decomposed. Beyond it, conjugate gradients need only products.
@@ -63,18 +63,18 @@ def _zero_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def differentiable(problem: Problem, solve: Callable[[Array, Data, Any], Run]) -> Callable[[Array, Data, Any], Run]:
+def differentiable(problem: Problem, solve: Callable[[Array, Data, Any], Tested]) -> Callable[[Array, Data, Any], Tested]:
     """Give `solve(x0, data, options)` derivatives of every order with respect to `data`."""
     solution = jax.custom_jvp(solve)
 
-    def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Run, Run]:
-        run = solution(*primals)
-        zero = jax.tree.map(_zero_tangent, run)
+    def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Tested, Tested]:
+        found = solution(*primals)
+        run, zero = found.run, jax.tree.map(_zero_tangent, found)
         x, data = run.best.x, primals[1]
         # Only perturbed data are differentiated: `fun` need not be differentiable in the rest.
         varied = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
         if not varied:
-            return run, zero
+            return found, zero
         if not problem.has_products:
             raise TypeError(
                 "Differentiating a solution needs second derivatives of `fun`, and JAX cannot take them (it may use "
@@ -89,14 +89,15 @@ def differentiable(problem: Problem, solve: Callable[[Array, Data, Any], Run]) -
 
         at = {i: data[i] for i in varied}
         d_value, d_grad, *_ = jax.jvp(lambda changed: evaluate(x, changed), (at,), (varied,))[1]
-        is_solution = (run.status == Status.CONVERGED.value) | (run.status == Status.PRECISION_LIMIT.value)
+        is_solution = (run.tally.status == Status.CONVERGED.value) | (run.tally.status == Status.PRECISION_LIMIT.value)
         linear_solve = _dense_solve if problem.size <= _DENSE_LIMIT else _iterative_solve
         d_x = _solve_or_nan(product, linear_solve, -d_grad, is_solution)
         d_value = _solve_or_nan(lambda v: v, lambda _, v: v, d_value, is_solution)
         d_extras = tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
         if problem.keeps_raw_value:
             d_extras = (d_value.astype(run.best.extras[0].dtype), *d_extras[1:])
-        return run, zero._replace(best=zero.best._replace(x=d_x, value=d_value, extras=d_extras))
+        d_best = zero.run.best._replace(x=d_x, value=d_value, extras=d_extras)
+        return found, zero._replace(run=zero.run._replace(best=d_best))
 
     solution.defjvp(rule, symbolic_zeros=True)
     return solution

@@ -1,6 +1,5 @@
 """From a Hessian to the norm that `Adaptive` works in: M = |H| + shift. Only W = M^-1 is stored."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,9 @@ from jax import Array
 
 from hessagd._arrays import dot, epsilon, norm
 from hessagd._oracles import Spectrum
-from hessagd._tune import P
 
 # The first step in a new metric may be this many times as long as the last one in the old.
-_TRUST = P("trust", 4.0)
+_TRUST = 4.0
 # Newton's method on the secular equation converges from below, and the shift need not be accurate.
 _SECULAR_STEPS = 8
 
@@ -39,7 +37,6 @@ Metric = DenseMetric | LowRankMetric
 
 
 def blank_metric(size: int, rank: int | None, dtype: Any) -> Metric:
-    """Stands in until the first refresh, so that the stage is compiled once."""
     if rank is None:
         return DenseMetric(jnp.zeros((size, size), dtype))
     return LowRankMetric(jnp.zeros((rank, size), dtype), jnp.zeros(rank, dtype), jnp.zeros((), dtype))
@@ -73,8 +70,6 @@ def _scales(hessian: Array) -> Array:
     ratios = sizes / jnp.maximum(jnp.maximum(jnp.diag(sizes)[None, :], sizes), jnp.finfo(hessian.dtype).tiny)
     scales = jnp.sqrt(jnp.max(sizes * ratios, axis=1))
     largest = jnp.max(scales)
-    if P("noeq", 0): return jnp.ones_like(scales)
-    if P("floor", 0): scales = jnp.maximum(scales, P("floor", 0) * jnp.exp(jnp.mean(jnp.log(jnp.where(scales>0, scales, largest)))))
     return jnp.where(scales > epsilon(hessian.dtype) ** 2 * largest, scales, jnp.where(largest > 0, largest, 1))
 
 

@@ -1,47 +1,43 @@
-"""Carries a pytree of many small arrays as a few large ones.
+"""Carries a pytree of many scalars as two short vectors.
 
-A jitted call costs microseconds for each array that goes in or out, which on a small problem is most of the time.
+A jitted call costs microseconds for each array that goes in or out, and a loop pays for each array that it carries.
+On a small problem that would be most of the time.
 """
 
-import math
+import dataclasses
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from hessagd._tune import P
 
 T = TypeVar("T")
-Packed = tuple[Array, ...]
-
-# Copying an array of this many numbers costs about as much as passing it by itself.
-_SMALL = P("small", 1)
 
 
-class Packing(Generic[T]):
-    """Joins the small leaves of each dtype into one vector, for pytrees shaped like `example`."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed(Generic[T]):
+    floats: Array
+    integers: Array  # int32, booleans included
+    structure: Any = dataclasses.field(metadata={"static": True})
+    kinds: str = dataclasses.field(metadata={"static": True})  # NumPy's letter for the dtype of each leaf
 
-    def __init__(self, example: Any):
-        self._leaves, self._structure = jax.tree.flatten(example)
-        groups: dict[Any, list[int]] = {}
-        for index, leaf in enumerate(self._leaves):
-            is_small = leaf.size <= _SMALL and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
-            groups.setdefault(leaf.dtype if is_small else index, []).append(index)
-        self._groups = list(groups.values())
 
-    def pack(self, tree: T) -> Packed:
-        leaves = jax.tree.leaves(tree)
-        return tuple(
-            leaves[group[0]] if len(group) == 1 else jnp.concatenate([leaves[i].ravel() for i in group])
-            for group in self._groups
-        )
+def pack(tree: T) -> Packed[T]:
+    leaves, structure = jax.tree.flatten(tree)
+    floats = jnp.stack([leaf for leaf in leaves if leaf.dtype.kind == "f"])
+    integers = jnp.stack([leaf.astype(jnp.int32) for leaf in leaves if leaf.dtype.kind != "f"])
+    return Packed(floats, integers, structure, "".join(leaf.dtype.kind for leaf in leaves))
 
-    def unpack(self, packed: Packed) -> T:
-        leaves = {}
-        for group, array in zip(self._groups, packed, strict=True):
-            start = 0
-            for index in group:
-                shape = self._leaves[index].shape
-                leaves[index] = array if len(group) == 1 else array[start : start + math.prod(shape)].reshape(shape)
-                start += math.prod(shape)
-        return jax.tree.unflatten(self._structure, [leaves[index] for index in range(len(leaves))])
+
+def unpack(scalars: T | Packed[T]) -> T:
+    """The pytree, whether or not it is packed."""
+    if not isinstance(scalars, Packed):
+        return scalars
+    floats, integers = iter(jnp.unstack(scalars.floats)), iter(jnp.unstack(scalars.integers))
+    leaves = [next(floats) if kind == "f" else next(integers) != 0 if kind == "b" else next(integers) for kind in scalars.kinds]
+    return jax.tree.unflatten(scalars.structure, leaves)
+
+
+def pack_like(example: T | Packed[T], tree: T) -> T | Packed[T]:
+    return pack(tree) if isinstance(example, Packed) else tree

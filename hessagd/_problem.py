@@ -16,7 +16,7 @@ from jax import Array
 from hessagd import _cost
 from hessagd._arrays import PyTree, epsilon, is_array
 from hessagd._layout import Layout
-from hessagd._run import Point
+from hessagd._run import Point, Run
 
 T = TypeVar("T")
 Data = tuple[Any, ...]
@@ -84,8 +84,12 @@ class Problem:
     def gradient(self, x: Array, data: Data) -> Array:
         return self.gradient_outputs(x, data)[1]
 
-    def unevaluated(self, x: Array) -> Point:
-        return Point.unevaluated(x, tuple(jnp.zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:]))
+    def run_from(self, start: Run | Array) -> Run:
+        """A new run from a vector that is not evaluated yet, or else the run itself."""
+        if isinstance(start, Run):
+            return start
+        extras = tuple(jnp.zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
+        return Run.starting_at(Point.unevaluated(start, extras))
 
     def supplied_hessian(self, x: Array, data: Data) -> Array:
         constants = data[self._n_arguments + self._n_value_constants :]

@@ -14,6 +14,17 @@ from hessagd._status import RUNNING, Note, Status
 UNLIMITED = 2**30
 
 
+class Level(NamedTuple):
+    """The scalars of a point."""
+
+    value: Array
+    grad_norm: Array
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+
+
 class Point(NamedTuple):
     """A vector with what one gradient call says about it."""
 
@@ -33,8 +44,12 @@ class Point(NamedTuple):
         return cls(x, infinity, jnp.zeros_like(x), infinity, extras)
 
     @property
+    def level(self) -> Level:
+        return Level(self.value, self.grad_norm)
+
+    @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+        return self.level.finite
 
 
 class Counts(NamedTuple):
@@ -54,38 +69,51 @@ class Limits(NamedTuple):
     max_hessians: Array
 
 
-class Run(NamedTuple):
-    best: Point
-    counts: Counts
+class Tally(NamedTuple):
+    """How a run stands."""
+
     status: Array  # a Status, or RUNNING
     notes: Array  # the bits of a Note
-    min_curvature: Array
-
-    @classmethod
-    def starting_at(cls, point: Point) -> "Run":
-        nan = jnp.full((), jnp.nan, point.x.dtype)
-        return cls(point, Counts(count(0), count(0), count(0)), count(RUNNING), count(0), nan)
+    counts: Counts
 
     @property
     def running(self) -> Array:
         return self.status == RUNNING
 
-    def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Run":
+    def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Tally":
         """End the run with `status` where `when` holds, unless it has ended already."""
         when = when & self.running
         return self._replace(status=jnp.where(when, count(status.value), self.status)).noted(when, note)
 
-    def noted(self, when: Any, note: Note) -> "Run":
+    def noted(self, when: Any, note: Note) -> "Tally":
         return self._replace(notes=jnp.where(when, self.notes | note.value, self.notes)) if note else self
 
-    def spent(self, counts: Counts) -> "Run":
+    def spent(self, counts: Counts) -> "Tally":
         return self._replace(counts=self.counts.plus(counts))
 
-    def checked_start(self, start: Point, when: Any = True) -> "Run":
+    def resumed(self) -> "Tally":
+        return self._replace(status=count(RUNNING))
+
+    def checked_start(self, is_finite_x: Array, start: Level) -> "Tally":
         """End the run if its first point is not finite, and note which part is at fault."""
-        run = self.ended(when & ~jnp.all(jnp.isfinite(start.x)), Status.NON_FINITE, Note.BAD_START)
-        run = run.ended(when & ~jnp.isfinite(start.value), Status.NON_FINITE, Note.BAD_VALUE)
-        return run.ended(when & ~jnp.isfinite(start.grad_norm), Status.NON_FINITE, Note.BAD_GRADIENT)
+        tally = self.ended(~is_finite_x, Status.NON_FINITE, Note.BAD_START)
+        tally = tally.ended(~jnp.isfinite(start.value), Status.NON_FINITE, Note.BAD_VALUE)
+        return tally.ended(~jnp.isfinite(start.grad_norm), Status.NON_FINITE, Note.BAD_GRADIENT)
+
+
+class Run(NamedTuple):
+    best: Point
+    tally: Tally
+
+    @classmethod
+    def starting_at(cls, point: Point) -> "Run":
+        return cls(point, Tally(count(RUNNING), count(0), Counts(count(0), count(0), count(0))))
+
+    def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Run":
+        return Run(self.best, self.tally.ended(when, status, note))
+
+    def spent(self, counts: Counts) -> "Run":
+        return Run(self.best, self.tally.spent(counts))
 
 
 class Report(NamedTuple):
@@ -103,7 +131,7 @@ class Report(NamedTuple):
 
 def pack_report(run: Run, wants_hessian: Any = False) -> Array:
     """One int32 vector: the floats travel as their bits, because float32 cannot hold large counts."""
-    integers = jnp.stack([run.status, run.notes, *run.counts, count(wants_hessian)])
+    integers = jnp.stack([*jax.tree.leaves(run.tally), count(wants_hessian)])
     floats = jax.lax.bitcast_convert_type(jnp.stack([run.best.value, run.best.grad_norm]), jnp.int32)
     return jnp.concatenate([integers, floats.ravel()])
 

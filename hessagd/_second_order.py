@@ -12,7 +12,7 @@ from hessagd._arrays import count, dot, epsilon, norm, select
 from hessagd._oracles import product_at, product_queries
 from hessagd._problem import Data, Problem
 from hessagd._run import Counts, Limits, Point, Run
-from hessagd._status import RUNNING, Note, Status
+from hessagd._status import Note, Status
 
 # Up to this size the Lanczos basis spans the whole space, and the test is exact.
 _EXACT_SIZE = 512
@@ -108,11 +108,11 @@ def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limit
         step = jnp.where(grows, 4 * carry.step, carry.step / 4)
         return Carry(select(fell, trial, carry.best), step, carry.trials + 1, (fell | found) & ~grows, ~grows)
 
-    allowed = jnp.minimum(_MAX_TRIALS, limits.max_grads - run.counts.n_grad)
+    allowed = jnp.minimum(_MAX_TRIALS, limits.max_grads - run.tally.counts.n_grad)
     # Long enough for the curvature to show above the noise.
     step = jnp.maximum(1, 16 * jnp.sqrt(noise / jnp.abs(curvature.lowest)))
     no = jnp.asarray(False)
-    carry = Carry(origin, step, count(0), ~run.running, no)
+    carry = Carry(origin, step, count(0), ~run.tally.running, no)
     carry = jax.lax.while_loop(lambda carry: ~carry.done & (carry.trials < allowed), try_step, carry)
     return run._replace(best=carry.best).spent(Counts(n_grad=carry.trials)), carry.best.value < origin.value
 
@@ -123,14 +123,19 @@ def needs_test(status: Array, notes: Array) -> Array:
     return stationary & ((notes & Note.CURVATURE_CHECKED.value) == 0)
 
 
-def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits: Limits) -> Run:
+class Tested(NamedTuple):
+    run: Run
+    min_curvature: Array  # at the best point, or NaN if it has not been tested
+
+
+def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits: Limits) -> Tested:
     """Test the best point. The run is RUNNING again, from a lower point, if it was a saddle.
 
     With `exact` the test is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
     """
-    point, status = run.best, run.status
+    point = run.best
     product = product_at(problem, point, data, exact)
-    allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, limits.max_grads - run.counts.n_grad)
+    allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, limits.max_grads - run.tally.counts.n_grad)
 
     def is_negative(curvature: _Curvature) -> Array:
         return curvature.lowest < -_threshold(curvature, point.grad_norm, exact)
@@ -145,33 +150,34 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
         functools.partial(_lanczos, product, allowed=allowed),
         _Curvature(zero, zero, start / norm(start), count(0), jnp.asarray(False)),
     )
-    run = run.spent(product_queries(curvature.products, exact)._replace(n_hess=int(exact)))
     unfinished = is_open(curvature) & (curvature.products < _EXACT_SIZE)
-    run = run._replace(status=count(RUNNING), min_curvature=jnp.where(unfinished, jnp.nan, curvature.lowest))
-    run = run.ended(unfinished, Status.MAX_GRADS).ended(jnp.isnan(curvature.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
-    passed = run.running & ~is_negative(curvature)
-    run = run._replace(status=jnp.where(passed, status, run.status)).noted(passed, Note.CURVATURE_CHECKED)
+    tally = run.tally.resumed().spent(product_queries(curvature.products, exact)._replace(n_hess=int(exact)))
+    tally = tally.ended(unfinished, Status.MAX_GRADS)
+    tally = tally.ended(jnp.isnan(curvature.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
+    passed = tally.running & ~is_negative(curvature)
+    tally = tally._replace(status=jnp.where(passed, run.tally.status, tally.status)).noted(passed, Note.CURVATURE_CHECKED)
 
-    run, escaped = _escape(problem, run, curvature, data, limits)
-    run = run._replace(min_curvature=jnp.where(escaped, jnp.nan, run.min_curvature))
-    return run.ended(run.counts.n_grad >= limits.max_grads, Status.MAX_GRADS).ended(~escaped, Status.NEGATIVE_CURVATURE)
+    run, escaped = _escape(problem, Run(point, tally), curvature, data, limits)
+    run = run.ended(run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS).ended(~escaped, Status.NEGATIVE_CURVATURE)
+    return Tested(run, jnp.where(unfinished | escaped, jnp.nan, curvature.lowest))
 
 
 def solve_traced(
-    problem: Problem, has_products: bool, solve: Callable[[Run], Run], run: Run, data: Data, limits: Limits
-) -> Run:
+    problem: Problem, has_products: bool, solve: Callable[[Run], Run], start: Tested, data: Data, limits: Limits
+) -> Tested:
     """Alternate `solve` and the test under a trace. Each pass spends a gradient, so `max_grads` caps the loop."""
 
-    def test_where(exact: bool, run: Run) -> Run:
-        def is_wanted(run: Run) -> Array:
-            can_query = has_products & (run.counts.n_hess < limits.max_hessians)
-            return needs_test(run.status, run.notes) & (can_query == exact)
+    def test_where(exact: bool, tested: Tested) -> Tested:
+        def is_wanted(tested: Tested) -> Array:
+            tally = tested.run.tally
+            can_query = has_products & (tally.counts.n_hess < limits.max_hessians)
+            return needs_test(tally.status, tally.notes) & (can_query == exact)
 
         # A loop of at most one pass, which unlike a cond stays lazy under vmap.
-        return jax.lax.while_loop(is_wanted, lambda run: test_and_escape(problem, exact, run, data, limits), run)
+        return jax.lax.while_loop(is_wanted, lambda now: test_and_escape(problem, exact, now.run, data, limits), tested)
 
-    def solve_and_test(run: Run) -> Run:
-        run = solve(run)
-        return test_where(False, test_where(True, run) if has_products else run)
+    def solve_and_test(tested: Tested) -> Tested:
+        tested = tested._replace(run=solve(tested.run))
+        return test_where(False, test_where(True, tested) if has_products else tested)
 
-    return jax.lax.while_loop(lambda run: run.running, solve_and_test, run)
+    return jax.lax.while_loop(lambda tested: tested.run.tally.running, solve_and_test, start)

@@ -18,7 +18,9 @@ from hessagd._monitor import Monitor
 from hessagd._oracles import FiniteDifferenceHessian, Oracle
 from hessagd._problem import Data, Problem
 from hessagd._result import History, Result
-from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
+from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
+from hessagd._second_order import Tested
+from hessagd._adaptive.schedule import Price
 from hessagd._status import RUNNING, Note
 from hessagd._certified.options import Certified
 from hessagd._certified.driver import CertifiedSolver
@@ -42,10 +44,9 @@ class Request(NamedTuple):
         return problem.has_products and not isinstance(self.oracle, FiniteDifferenceHessian)
 
 
-def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> tuple[Plan, float]:
+def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> Plan:
     require_memory(oracle, problem.size, problem.dtype, method.memory)
-    plan = problem.built(make_plan, oracle, method.memory)
-    return plan, plan.interval_for(method)
+    return problem.built(make_plan, oracle, method.memory)
 
 
 def _precision_note(problem: Problem) -> int:
@@ -67,10 +68,10 @@ def _result(binding: Binding, best: Point, tally: Sequence[Any], min_curvature: 
     return Result(x, value, grad, best.grad_norm, aux, status, n_grad, n_hess, n_hvp, min_curvature, history, notes)
 
 
-def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Run, Array]:
-    run = Run.starting_at(best)._replace(status=tally[0], notes=tally[1], counts=Counts(*tally[2:]))
-    run = _second_order.test_and_escape(problem, exact, run, data, limits)
-    return run, pack_report(run)
+def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Tested, Array]:
+    run = Run(best, Tally(tally[0], tally[1], Counts(*tally[2:])))
+    tested = _second_order.test_and_escape(problem, exact, run, data, limits)
+    return tested, pack_report(tested.run)
 
 
 def _solver(binding: Binding, request: Request, limits: Limits, monitor: Monitor) -> Callable[[Run | Array], tuple[Report, Point]]:
@@ -78,9 +79,9 @@ def _solver(binding: Binding, request: Request, limits: Limits, monitor: Monitor
     if isinstance(method, Certified):
         monitor.attach(binding.tree, None, placement.spans_processes)
         return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
-    plan, interval = _plan(problem, request.oracle, method)
+    plan = _plan(problem, request.oracle, method)
     monitor.attach(binding.tree, plan.step_cost if problem.is_predictable else None, placement.spans_processes)
-    price = placement.scalar(interval, problem.dtype)
+    price = plan.price(method, placement.scalar, problem.dtype)
     return functools.partial(drive, problem, plan, binding.data, limits, price, placement, monitor)
 
 
@@ -98,8 +99,8 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
                 break
             can_query = request.max_hessians is None or report.n_hess < request.max_hessians
             test = problem.jitted(_test, can_query and request.tests_with_products(problem))
-            run, packed = test(best, placement.replicate(np.array(report[:5], np.int32)), data, limits)
-            report, best, min_curvature = read_report(packed), run.best, run.min_curvature
+            (run, min_curvature), packed = test(best, placement.replicate(np.array(report[:5], np.int32)), data, limits)
+            report, best = read_report(packed), run.best
             if monitor.goes_on(report, best):
                 report, best = solve(run)
     report, best = monitor.fallback or (report, best)
@@ -109,14 +110,16 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
     return _result(binding, best, (status, notes, *report[2:5]), min_curvature, monitor.history(report))
 
 
-def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Run]:
-    def solve(x: Array, data: Data, options: tuple[Limits, Array]) -> Run:
-        limits, interval = options
-
-        descend = functools.partial(drive_traced, problem, plan, data, limits, interval)
-        run = Run.starting_at(problem.unevaluated(x))
-        run = _second_order.solve_traced(problem, has_products, descend, run, data, limits) if second_order else descend(run)
-        return run._replace(notes=_data_note(problem, run.notes, data))
+def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Tested]:
+    def solve(x: Array, data: Data, options: tuple[Limits, Price]) -> Tested:
+        limits, price = options
+        descend = functools.partial(drive_traced, problem, plan, data, limits, price)
+        start = Tested(problem.run_from(x), jnp.full((), jnp.nan, x.dtype))
+        if second_order:
+            (best, tally), min_curvature = _second_order.solve_traced(problem, has_products, descend, start, data, limits)
+        else:
+            (best, tally), min_curvature = descend(start.run), start.min_curvature
+        return Tested(Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))), min_curvature)
 
     return jax.jit(_implicit.differentiable(problem, solve))
 
@@ -124,8 +127,9 @@ def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_product
 def solve_traced(binding: Binding, request: Request) -> Result:
     problem = binding.problem
     assert isinstance(request.method, Adaptive)
-    plan, interval = _plan(problem, request.oracle, request.method)
+    plan = _plan(problem, request.oracle, request.method)
     solve = problem.built(_traced_solver, plan, request.second_order, request.tests_with_products(problem))
     limits = request.limits(jnp.asarray, problem.dtype)
-    run = solve(binding.x, binding.data, (limits, jnp.asarray(interval, problem.dtype)))
-    return _result(binding, run.best, (run.status, run.notes, *run.counts), run.min_curvature if request.second_order else None, None)
+    price = plan.price(request.method, jnp.asarray, problem.dtype)
+    run, min_curvature = solve(binding.x, binding.data, (limits, price))
+    return _result(binding, run.best, jax.tree.leaves(run.tally), min_curvature if request.second_order else None, None)

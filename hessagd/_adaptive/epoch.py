@@ -7,7 +7,7 @@ Gradients are taken at y only, so the state holds y and the velocity x[k] - x[k-
 its line search sets eta.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,6 @@ from hessagd._arrays import count, dot
 class Epoch(NamedTuple):
     k: Array
     eta: Array
-    velocity: Array
     speed: Array  # |velocity|^2 in the norm M
     movement: Array  # the sum of the speeds so far
     decrease: Array  # of the value, so far
@@ -26,32 +25,33 @@ class Epoch(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A proposed step from y[k] to y[k+1], and the epoch that follows if it is kept."""
+    """A proposed step from y[k] to y[k+1]."""
 
     displacement: Array
+    velocity: Array
     slope: Array  # displacement . grad
-    epoch: Epoch
+    speed: Array
 
 
-def first_epoch(x: Array) -> Epoch:
-    zero = jnp.zeros((), x.dtype)
-    return Epoch(count(0), zero + 1, jnp.zeros_like(x), zero, zero, zero, zero)
+def first_epoch(dtype: Any) -> Epoch:
+    zero = jnp.zeros((), dtype)
+    return Epoch(count(0), zero + 1, zero, zero, zero, zero)
 
 
-def propose(epoch: Epoch, grad: Array, direction: Array, searched_step: Array) -> Move:
+def propose(epoch: Epoch, velocity: Array, grad: Array, direction: Array) -> Move:
     """The next step, where `direction` is W grad."""
-    first = epoch.k == 0
     k = epoch.k.astype(grad.dtype)
-    eta = jnp.where(first, searched_step, epoch.eta)
-    before, now = (k - 1) / (k + 2), k / (k + 3)
-    velocity = jnp.where(first, 0, before * epoch.velocity) - eta * direction
-    descent = eta * dot(grad, direction)
-    drift = jnp.where(first, 0, before * dot(grad, epoch.velocity))
+    before, now = jnp.maximum(k - 1, 0) / (k + 2), k / (k + 3)
+    descent, drift = epoch.eta * dot(grad, direction), before * dot(grad, velocity)
+    velocity = before * velocity - epoch.eta * direction
     # Expanding |velocity|^2 leaves M only in the products M W grad, so M itself is never needed.
-    speed = jnp.where(first, 0, before**2 * epoch.speed) - 2 * drift + descent
-    movement = jnp.where(first, 0, epoch.movement) + speed
-    following = Epoch(epoch.k + 1, eta, velocity, speed, movement, epoch.decrease, epoch.threshold)
-    return Move(now * velocity - eta * direction, now * (drift - descent) - descent, following)
+    speed = before**2 * epoch.speed - 2 * drift + descent
+    return Move(now * velocity - epoch.eta * direction, velocity, now * (drift - descent) - descent, speed)
+
+
+def advanced(epoch: Epoch, speed: Array, decrease: Array) -> Epoch:
+    """The epoch after a step that was kept."""
+    return epoch._replace(k=epoch.k + 1, speed=speed, movement=epoch.movement + speed, decrease=epoch.decrease + decrease)
 
 
 def is_triggered(epoch: Epoch) -> Array:
@@ -59,10 +59,6 @@ def is_triggered(epoch: Epoch) -> Array:
     return epoch.k.astype(epoch.movement.dtype) * epoch.movement >= epoch.threshold
 
 
-def restarted(epoch: Epoch, when: Array, ratio: float) -> Epoch:
-    """Where `when` holds, a new epoch whose threshold is `ratio` times the decrease of this one."""
-    return epoch._replace(
-        k=jnp.where(when, 0, epoch.k),
-        decrease=jnp.where(when, 0, epoch.decrease),
-        threshold=jnp.where(when, ratio * epoch.decrease, epoch.threshold),
-    )
+def restarted(epoch: Epoch, ratio: float) -> Epoch:
+    """A new epoch, whose threshold is `ratio` times the decrease of this one."""
+    return first_epoch(epoch.eta.dtype)._replace(threshold=ratio * epoch.decrease)

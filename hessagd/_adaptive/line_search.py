@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._arrays import count, select
-from hessagd._tune import P
 
 # The usual constants for quasi-Newton directions: nearly any decrease, and any real flattening of the slope.
 _DECREASE = 1e-4
-_CURVATURE = P("wolfe", 0.9)
+_CURVATURE = 0.9
 # After this many trials in a bracket any decrease will do: a kink or a wall of NaN has no Wolfe point.
 _PICKY_TRIALS = 6
 # Shrinking and growing both accelerate, so this many trials span the whole range of float64.
@@ -26,20 +25,14 @@ class Sample(NamedTuple):
 
 
 class Search(NamedTuple):
-    step: Array  # the next trial
     short: Sample  # the longest step known to be too short
     long: Sample  # the shortest known to be too long, or infinity
     trials: Array
 
 
-class Verdict(NamedTuple):
-    accepted: Array
-    failed: Array
-
-
 def new_search(dtype: Any) -> Search:
     zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
-    return Search(one, Sample(zero, zero, -one), Sample(jnp.inf * one, zero, zero), count(0))
+    return Search(Sample(zero, zero, -one), Sample(jnp.inf * one, zero, zero), count(0))
 
 
 def reopened(search: Search, when: Array) -> Search:
@@ -47,24 +40,35 @@ def reopened(search: Search, when: Array) -> Search:
     return search._replace(long=search.long._replace(step=jnp.where(when, jnp.inf, search.long.step)))
 
 
-def judge(search: Search, trial: Sample, moved: Array) -> tuple[Search, Verdict]:
-    """Judge a trial, whose change is NaN or infinite if it is unusable, and choose the next."""
-    decreased = trial.change <= -_DECREASE * trial.step
-    was_bracketed = jnp.isfinite(search.long.step)
-    flattened = (trial.slope >= -_CURVATURE) | (was_bracketed & (search.trials >= _PICKY_TRIALS))
-    accepted = decreased & flattened & moved
-    failed = ~accepted & ((search.trials >= _MAX_TRIALS) | (was_bracketed & ~moved))
+def _has_decreased(trial: Sample) -> Array:
+    """False also for an unusable trial, whose change is NaN."""
+    return trial.change <= -_DECREASE * trial.step
 
+
+def accepts(search: Search, trial: Sample) -> Array:
+    is_weary = jnp.isfinite(search.long.step) & (search.trials >= _PICKY_TRIALS)
+    return _has_decreased(trial) & ((trial.slope >= -_CURVATURE) | is_weary)
+
+
+def is_hopeless(search: Search, moved: Array) -> Array:
+    """Whether to give up after a trial that was not accepted."""
+    return (search.trials >= _MAX_TRIALS) | (jnp.isfinite(search.long.step) & ~moved)
+
+
+def narrowed(search: Search, trial: Sample) -> tuple[Search, Array]:
+    """Take in a trial that was not accepted, and choose the next step."""
+    decreased = _has_decreased(trial)
     short, long = select(decreased, trial, search.short), select(decreased, search.long, trial)
     boldness = jnp.exp2(search.trials.astype(trial.step.dtype))
     # The slope's own trend says how far it has to go to reach zero.
     reach = jnp.where(trial.slope > -1, 1 / (1 + trial.slope), 4 * boldness)
-    further = trial.step * jnp.clip(reach, 2, P("reach", 10.0) * boldness)
-    least = jnp.where(short.step > 0, 0.1, P("least", 0.1) / boldness)
+    further = trial.step * jnp.clip(reach, 2, 10 * boldness)
+    # Interpolation is kept away from both ends of the bracket. It has nothing to go on after a non-finite trial.
+    least = jnp.where(short.step > 0, 0.1, 0.02 / boldness)
     fraction = _cubic_minimum(short, long)
-    fraction = jnp.where(jnp.isfinite(fraction), jnp.clip(fraction, least, 0.7), jnp.minimum(0.5, 3 * least))
+    fraction = jnp.where(jnp.isfinite(fraction), jnp.clip(fraction, least, 0.7), jnp.maximum(least, 0.3 / boldness))
     step = jnp.where(jnp.isfinite(long.step), short.step + fraction * (long.step - short.step), further)
-    return Search(step, short, long, search.trials + 1), Verdict(accepted, failed)
+    return Search(short, long, search.trials + 1), step
 
 
 def _cubic_minimum(a: Sample, b: Sample) -> Array:

@@ -1,33 +1,45 @@
 """Chooses the oracle and the form of the secant memory, and prices a refresh, from sizes and costs alone."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
 
 from hessagd import _cost, _memory, _oracles
 from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.step import TRIGGER_WITH_PAIRS, TRIGGER_WITHOUT_PAIRS, Rules
+from hessagd._adaptive.schedule import Price
+from hessagd._adaptive.state import Rules
 from hessagd._oracles import LowRankHessian, Oracle
 from hessagd._problem import Problem
-from hessagd._tune import P
 
 # Beyond this size a factorisation takes seconds, and applying a dense metric outweighs most gradients.
-_DENSE_LIMIT = P("dense", 2000)
+_DENSE_LIMIT = 2000
 # The bookkeeping of one step, and a refresh's round trip through Python, in the nanoseconds of `_cost`.
-_STEP_OVERHEAD = 3e3
-_ROUND_TRIP = 1.5e5
+_STEP_OVERHEAD = 1e4
+# Updating one entry of a folded matrix.
+_FOLD = 0.33
+# `memory` still bounds the storage: a matrix is used up to this many variables for each pair.
+_FOLD_PER_PAIR = 50
+_ROUND_TRIP = 5e5
 # Pairs need a few steps to pay back before a refresh clears them.
-_SHORTEST_INTERVAL = P("minint", 5.0)
+_SHORTEST_INTERVAL = 5.0
 
 
 class Plan(NamedTuple):
     oracle: Oracle
     rules: Rules
-    rank: int | None  # of the metric; None is dense
     step_cost: float
     interval: float
     probes: int
 
-    def interval_for(self, method: Adaptive) -> float:
-        return self.interval if method.hessian_cost is None else method.hessian_cost
+    def price(self, method: Adaptive, scalar: Callable[[Any, Any], Array], dtype: Any) -> Price:
+        return make_price(method, self.interval, self.probes, scalar, dtype)
+
+
+def make_price(method: Adaptive, estimate: float, probes: int, scalar: Callable[[Any, Any], Array], dtype: Any) -> Price:
+    adapts = method.hessian_cost is None
+    return Price(scalar(estimate if adapts else method.hessian_cost, dtype), scalar(probes, np.int32), scalar(adapts, np.bool_))
 
 
 def rank_of(oracle: Oracle | None, size: int) -> int | None:
@@ -37,9 +49,10 @@ def rank_of(oracle: Oracle | None, size: int) -> int | None:
     return oracle.rank_for(size) if isinstance(oracle, LowRankHessian) else None
 
 
-def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float) -> Rules:
-    folds_pairs = rank is None and 0 < size <= P("fold", 2.0) * memory
-    return Rules(memory, folds_pairs, TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS, value_epsilon)
+def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Rules:
+    """Folding every pair into a matrix saves a third to a half of the gradients, so it may double a step's cost."""
+    is_affordable = _FOLD * size**2 <= gradient_cost + 2 * _STEP_OVERHEAD
+    return Rules(memory, rank, rank is None and is_affordable and size <= _FOLD_PER_PAIR * memory, value_epsilon)
 
 
 def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
@@ -64,22 +77,22 @@ def _automatic(problem: Problem) -> Oracle:
     return LowRankHessian(max(10, min(LowRankHessian().rank_for(d), affordable)))
 
 
-def make_plan(problem: Problem, requested: Oracle | None, memory: int) -> Plan:
+def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: bool = False) -> Plan:
+    """With `by_size`, the shapes of the state do not depend on the objective."""
     d = problem.size
     oracle = requested or _automatic(problem)
     _oracles.check_oracle(oracle, problem)
     rank = rank_of(oracle, d)
-    rules = rules_for(d, rank, memory, problem.value_epsilon)
-    reads = 5 * d if rules.folds_pairs else 4 * memory + (d if rank is None else 2 * rank)
-    step_cost = problem.gradient_cost + _STEP_OVERHEAD + _cost.READ * d * (reads + 20)
-    refresh_cost = _oracles.query_cost(oracle, problem) + (0 if rank else 0.15 * d**3 + 60 * d**2)
+    rules = rules_for(d, rank, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
+    metric_cost = _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * (4 * memory + (d / 2 if rank is None else 2 * rank))
+    step_cost = problem.gradient_cost + _STEP_OVERHEAD + metric_cost + 20 * _cost.READ * d
+    refresh_cost = _oracles.query_cost(oracle, problem) + (0 if rank else 0.1 * d**3 + 100 * d**2)
     # A user who names an oracle wants it used, even on a problem so small that the round trip outweighs it.
     refresh_cost += _ROUND_TRIP if requested is None else 0
-    interval = max(P("imul", 1.0) * refresh_cost / step_cost, _SHORTEST_INTERVAL)
-    return Plan(oracle, rules, rank, step_cost, interval, _oracles.queries(oracle, problem).n_grad)
+    interval = max(refresh_cost / step_cost, _SHORTEST_INTERVAL)
+    return Plan(oracle, rules, step_cost, interval, _oracles.queries(oracle, problem).n_grad)
 
 
-def unseen_interval(size: int, rank: int | None, has_matrix: bool) -> float:
+def unseen_interval(products: int, has_matrix: bool) -> float:
     """The price of a refresh for a host function: a gradient for each product, or a quarter with its own Hessian."""
-    products = size if rank is None else 2 * rank
     return max(products / 4 if has_matrix else products, _SHORTEST_INTERVAL)

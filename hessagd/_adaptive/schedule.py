@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count
-from hessagd._run import Counts, Limits
-from hessagd._tune import P
+from hessagd._run import Counts, Level, Limits
+
+# Under a cap, an interval is at least this many times the run so far, divided by the Hessians left.
+_RATIONING = 2.5
+# A Hessian has helped if log |grad| then falls by this much in the time that the Hessian took.
+_HELPFUL_FALL = 4.0
 
 
 class Price(NamedTuple):
@@ -15,19 +18,23 @@ class Price(NamedTuple):
 
     interval: Array  # its time, in steps
     probes: Array  # the gradients that the oracle itself spends
+    adapts: Array  # the interval is our own estimate, and may be stretched
 
 
 class Schedule(NamedTuple):
     last: Array  # n_grad at the last refresh
     last_norm: Array  # the gradient norm then
-    last_rate: Array  # the fall of log |grad| for each gradient, in the interval before
     stretch: Array  # intervals are this many times the price
     wanted: Array
 
 
 def new_schedule(n_grad: Array, dtype: Any) -> Schedule:
     zero = jnp.zeros((), dtype)
-    return Schedule(n_grad, zero, zero, zero + P("first", 1.0), jnp.asarray(False))
+    return Schedule(n_grad, zero, zero + 1, jnp.asarray(False))
+
+
+def started(schedule: Schedule, start: Level) -> Schedule:
+    return schedule._replace(last_norm=start.grad_norm)
 
 
 def is_affordable(counts: Counts, limits: Limits, price: Price) -> Array:
@@ -35,22 +42,23 @@ def is_affordable(counts: Counts, limits: Limits, price: Price) -> Array:
     return (counts.n_hess < limits.max_hessians) & (counts.n_grad + price.probes < limits.max_grads)
 
 
-def _rate(schedule: Schedule, n_grad: Array, grad_norm: Array) -> Array:
-    return jnp.log(schedule.last_norm / grad_norm) / jnp.maximum(n_grad - schedule.last, 1).astype(grad_norm.dtype)
+def _rate(schedule: Schedule, counts: Counts, best: Level) -> Array:
+    spent = jnp.maximum(counts.n_grad - schedule.last, 1).astype(best.value.dtype)
+    return jnp.log(schedule.last_norm / best.grad_norm) / spent
 
 
-def is_due(schedule: Schedule, counts: Counts, grad_norm: Array, limits: Limits, price: Price) -> Array:
-    dtype = grad_norm.dtype
-    left = jnp.maximum(limits.max_hessians - counts.n_hess, 1).astype(dtype)
-    # Under a cap, intervals grow with the run, and the faster the fewer Hessians are left.
-    rationed = P("ration", 3.0) * (schedule.last.astype(dtype) + price.interval) / left
-    waited = (counts.n_grad - schedule.last).astype(dtype) >= jnp.maximum(price.interval * schedule.stretch, rationed)
-    arrives_sooner = _rate(schedule, counts.n_grad, grad_norm) * price.interval * P("soon", 1.0) > jnp.log(grad_norm / limits.tol)
+def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, price: Price) -> Array:
+    spent, last, left = (
+        number.astype(best.value.dtype) for number in (counts.n_grad, schedule.last, limits.max_hessians - counts.n_hess)
+    )
+    rationed = _RATIONING * (last + price.interval) / jnp.maximum(left, 1)
+    waited = spent - last >= jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
+    arrives_sooner = _rate(schedule, counts, best) * price.interval > jnp.log(best.grad_norm / limits.tol)
     return waited & ~arrives_sooner
 
 
-def refreshed(schedule: Schedule, counts: Counts, grad_norm: Array, helps: Array) -> Schedule:
-    """The schedule after a refresh. `helps` is false if the Hessian could not be used."""
-    rate = _rate(schedule, counts.n_grad, grad_norm)
-    stretch = jnp.where(helps, jnp.where(counts.n_hess == 1, 1, schedule.stretch), 4 * schedule.stretch)
-    return Schedule(count(counts.n_grad), grad_norm, rate, stretch, jnp.asarray(False))
+def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usable: Array) -> Schedule:
+    """The schedule after a refresh, whose queries `counts` includes. Each useless Hessian doubles the interval."""
+    helped = _rate(schedule, counts, best) * price.interval > _HELPFUL_FALL
+    is_worthwhile = usable & (helped | (counts.n_hess == 1) | ~price.adapts)
+    return Schedule(counts.n_grad, best.grad_norm, jnp.where(is_worthwhile, 1, 2 * schedule.stretch), jnp.asarray(False))

@@ -12,17 +12,17 @@ from jax import Array
 
 from hessagd._arrays import count, dot, epsilon, select
 from hessagd._metric import DenseMetric, Metric
-from hessagd._tune import P
 
 
 class Base(NamedTuple):
     """W0: the Hessian metric, or a multiple of the identity while there is none."""
 
-    metric: Metric
+    metric: Metric | None
     uses_hessian: Array
     scale: Array
 
     def apply(self, v: Array) -> Array:
+        assert self.metric is not None
         return jax.lax.cond(self.uses_hessian, self.metric.apply, lambda v: self.scale * v, v)
 
 
@@ -31,7 +31,7 @@ class Event(NamedTuple):
 
     rebase: Array  # let the next pair start here
     learn: Array  # first add the pair that ends here; needs `rebase`
-    forget: Array  # first drop every pair, because W0 is new; needs `rebase`
+    forget: Array  # first drop every pair; needs `rebase`
 
 
 def _is_usable(sy: Array, ywy: Array) -> Array:
@@ -45,31 +45,36 @@ class Folded(NamedTuple):
 
     x: Array  # where the next pair starts
     grad: Array
+    direction: Array  # W grad there
     inverse: Array
-    learned: Array
+    is_fitted: Array  # to at least one pair
 
     @classmethod
     def empty(cls, x: Array) -> "Folded":
-        return cls(x, jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype), count(0))
+        zeros = jnp.zeros_like(x)
+        return cls(x, zeros, zeros, jnp.zeros((x.size, x.size), x.dtype), jnp.asarray(False))
+
+    def renewed(self, metric: Metric, when: Array) -> tuple["Folded", None]:
+        """Start again from a new metric. Also returns what of it the stage must be given."""
+        assert isinstance(metric, DenseMetric)
+        return self._replace(inverse=jnp.where(when, metric.inverse, self.inverse), is_fitted=self.is_fitted & ~when), None
 
     def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Folded", Array]:
-        """Take in a point, and return W grad."""
-        assert isinstance(base.metric, DenseMetric)
-        s, y = x - self.x, grad - self.grad
-        wy = dot(self.inverse, y)
+        """Take in a point, and return W grad. The matrix is read once and rewritten once."""
+        direction = dot(self.inverse, grad)
+        s, y, wy = x - self.x, grad - self.grad, direction - self.direction
         sy, ywy = dot(s, y), dot(y, wy)
         learn = event.learn & _is_usable(sy, ywy)
         # W is rescaled to fit the first pair, and later only upwards: BFGS is slow to mend a W that is too small.
         fit = sy / ywy
-        rescale = jnp.where((self.learned == 0) & ~(base.uses_hessian & bool(P("nofirst", 0))), fit, jnp.clip(fit, P("sslo", 1.0), P("sshi", 1e6)))
-        u = s / sy
-        v = (1 + rescale / fit) / 2 * s - rescale * wy
-        u, v, rescale = select(learn, (u, v, rescale), (jnp.zeros_like(s), jnp.zeros_like(s), jnp.ones_like(sy)))
+        rescale = jnp.where(learn, jnp.where(self.is_fitted, jnp.maximum(fit, 1), fit), 1)
+        u = jnp.where(learn, s / sy, 0)
+        v = jnp.where(learn, (1 + rescale / fit) / 2 * s - rescale * wy, 0)
         updated = rescale * self.inverse + (u[:, None] * v[None, :] + v[:, None] * u[None, :])
-        diagonal = jnp.where(jnp.eye(x.size, dtype=bool), base.scale, 0)
-        inverse = jnp.where(event.forget, jnp.where(base.uses_hessian, base.metric.inverse, diagonal), updated)
-        learned = jnp.where(event.forget, 0, self.learned + count(learn))
-        return Folded(*select(event.rebase, (x, grad), (self.x, self.grad)), inverse, learned), dot(inverse, grad)
+        inverse = jnp.where(event.forget, jnp.where(jnp.eye(x.size, dtype=bool), base.scale, 0), updated)
+        direction = jnp.where(event.forget, base.scale * grad, rescale * direction + u * dot(v, grad) + v * dot(u, grad))
+        start = select(event.rebase, (x, grad, direction), tuple(self[:3]))
+        return Folded(*start, inverse, ~event.forget & (self.is_fitted | learn)), direction
 
 
 class Pairs(NamedTuple):
@@ -101,6 +106,10 @@ class Pairs(NamedTuple):
         square = jnp.zeros((slots, slots), x.dtype)
         rows = jnp.zeros((2 * slots, x.size), x.dtype)
         return cls(x, zeros, zeros, rows[:, 0], rows, square, square[0], square, jnp.ones((), x.dtype), count(0))
+
+    def renewed(self, metric: Metric, when: Array) -> tuple["Pairs", Metric]:
+        """Start again from a new metric. Also returns what of it the stage must be given."""
+        return self._replace(r_inverse=jnp.where(when, 0, self.r_inverse), gamma=jnp.where(when, 1, self.gamma)), metric
 
     def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Pairs", Array]:
         """Take in a point, and return W grad."""

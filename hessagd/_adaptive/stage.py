@@ -1,92 +1,116 @@
 """The two compiled parts that every driver alternates: a stage of AGD epochs, and a refresh of the metric."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hessagd import _oracles
-from hessagd._adaptive import epoch, line_search, schedule, step
+from hessagd._adaptive import decide, epoch, line_search, schedule, step
 from hessagd._adaptive.plan import Plan
 from hessagd._adaptive.schedule import Price
-from hessagd._adaptive.secants import Secants
-from hessagd._adaptive.step import Rules, State
-from hessagd._arrays import select
-from hessagd._metric import Metric, build_metric
+from hessagd._adaptive.secants import Folded, Pairs, Secants
+from hessagd._adaptive.state import Rules, State, first_state
+from hessagd._arrays import any_nonzero, select
+from hessagd._metric import Metric, blank_metric, build_metric
 from hessagd._oracles import Spectrum
-from hessagd._packing import Packing
+from hessagd._packing import pack
 from hessagd._problem import Data, Problem
-from hessagd._run import Counts, Limits, Point
+from hessagd._run import Counts, Limits, Point, Run
 from hessagd._status import Note
+
+
+class Carry(NamedTuple):
+    """What a stage changes. The metric stays outside it, so that the loop never copies it."""
+
+    state: State
+    secants: Secants
+
+    def packed(self) -> "Carry":
+        """For a loop that the host drives. Under vmap, separate scalars vectorise better."""
+        return Carry(self.state._replace(scalars=pack(self.state.ledger)), self.secants)
+
+
+def begin(rules: Rules, run: Run) -> Carry:
+    x = run.best.x
+    return Carry(first_state(run), Folded.empty(x) if rules.folds_pairs else Pairs.empty(x, rules.memory))
+
+
+def first_metric(rules: Rules, x: Array | jax.ShapeDtypeStruct) -> Metric | None:
+    """Stands in until the first refresh, so that the stage is compiled once. Folded pairs hold their own metric."""
+    return None if rules.folds_pairs else blank_metric(x.size, rules.rank, x.dtype)
 
 
 def run_stage(
     rules: Rules,
     evaluate: Callable[[State, Array], Point],
-    carry: Any,
-    metric: Metric,
+    carry: Carry,
+    metric: Metric | None,
     limits: Limits,
     price: Price,
     length: Array | int,
-    packing: Packing[tuple[State, Secants]] | None = None,
-) -> Any:
+) -> Carry:
     """The inner loop: AGD epochs, until the run ends, a Hessian is wanted or `length` gradients are spent.
 
-    A `length` of 0 runs one whole step, however many trials its search takes. `carry` is (state, secants), packed
-    if `packing` is given. The movement trigger is carried in `state.epoch`.
+    A `length` of 0 runs one whole step, however many trials its search takes. The movement trigger is carried in
+    the ledger's `epoch`.
     """
-    pack, unpack = (packing.pack, packing.unpack) if packing else (tuple, tuple)
-    first = unpack(carry)[0].run.counts.n_grad
+    first = carry.state.ledger.tally.counts.n_grad
 
-    def goes_on(carry: Any) -> Array:
-        state, _ = unpack(carry)
-        spent = state.run.counts.n_grad - first
-        has_room = jnp.where(length == 0, (spent == 0) | ~state.control.settled, spent < length)
-        return state.run.running & ~state.schedule.wanted & has_room
+    def goes_on(carry: Carry) -> Array:
+        ledger = carry.state.ledger
+        spent = ledger.tally.counts.n_grad - first
+        has_room = jnp.where(length == 0, (spent == 0) | ~ledger.control.settled, spent < length)
+        return ledger.tally.running & ~ledger.schedule.wanted & has_room
 
-    def one_gradient(carry: Any) -> Any:
-        state, secants = unpack(carry)
-        secants, move, x = step.propose(state, secants, metric)
-        return pack((step.absorb(rules, state, move, evaluate(state, x), limits, price), secants))
+    def one_gradient(carry: Carry) -> Carry:
+        secants, move, x = step.propose(carry.state, carry.secants, metric)
+        return Carry(step.absorb(rules, carry.state, move, evaluate(carry.state, x), limits, price), secants)
 
     return jax.lax.while_loop(goes_on, one_gradient, carry)
 
 
-def refresh_if_wanted(problem: Problem, plan: Plan, state: State, metric: Metric, data: Data) -> tuple[State, Metric]:
+def refresh(problem: Problem, plan: Plan, carry: Carry, data: Data, price: Price) -> tuple[Carry, Metric | None]:
+    """Query the Hessian at the current point, and make it the metric."""
+    hessian = _oracles.query(plan.oracle, problem, carry.state.point, data, carry.state.ledger.tally.counts.n_hess)
+    return adopt(carry, hessian, _oracles.queries(plan.oracle, problem), price)
+
+
+def refresh_if_wanted(
+    problem: Problem, plan: Plan, carry: Carry, metric: Metric | None, data: Data, price: Price
+) -> tuple[Carry, Metric | None]:
     # Under vmap a cond runs both branches. A loop of at most one pass is skipped unless some member needs it.
     return jax.lax.while_loop(
-        lambda carry: carry[0].schedule.wanted, lambda carry: refresh(problem, plan, carry[0], data), (state, metric)
+        lambda both: both[0].state.ledger.schedule.wanted,
+        lambda both: refresh(problem, plan, both[0], data, price),
+        (carry, metric),
     )
 
 
-def refresh(problem: Problem, plan: Plan, state: State, data: Data) -> tuple[State, Metric]:
-    """Query the Hessian at the current point, and make it the metric."""
-    hessian = _oracles.query(plan.oracle, problem, state.point, data, state.run.counts.n_hess)
-    return adopt(state, hessian, _oracles.queries(plan.oracle, problem))
-
-
-def adopt(state: State, hessian: Array | Spectrum, spent: Counts) -> tuple[State, Metric]:
+def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) -> tuple[Carry, Metric | None]:
     """Make a Hessian the metric. One that is not finite is noted, and the run goes on with gradients."""
-    point, control = state.point, state.control
+    state, ledger = carry.state, carry.state.ledger
     is_finite = _is_finite(hessian)
     # LAPACK may not return from a matrix of NaN.
     hessian = jax.tree.map(lambda part: jnp.where(is_finite, part, 0), hessian)
-    last_step = jnp.where(jnp.any(state.last_step != 0), state.last_step, control.scale * point.grad)
-    metric = build_metric(hessian, point.grad, last_step)
+    scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
+    metric = build_metric(hessian, state.grad, jnp.where(any_nonzero(state.last_step), state.last_step, scale * state.grad))
     usable = is_finite & _is_finite(metric)
-    run = state.run.spent(spent).noted(~is_finite, Note.BAD_HESSIAN)
-    changed = usable | control.uses_hessian
-    scale = step.gradient_scale(point, state.watch.start_size)
-    state = state._replace(
-        run=run,
-        epoch=epoch.restarted(state.epoch, jnp.asarray(True), 0.0),
-        search=line_search.new_search(point.x.dtype),
-        schedule=schedule.refreshed(state.schedule, run.counts, run.best.grad_norm, usable),
-        control=select(changed, control._replace(forget=changed, uses_hessian=usable, scale=scale), control),
+    tally = ledger.tally.spent(spent).noted(~is_finite, Note.BAD_HESSIAN)
+    # After an unusable Hessian the pairs go on, unless they refined the metric that it replaces.
+    changed = usable | ledger.control.uses_hessian
+    control = ledger.control._replace(rebases=changed, forget=~usable, uses_hessian=usable, scale=scale)
+    ledger = ledger._replace(
+        tally=tally,
+        epoch=epoch.first_epoch(scale.dtype),
+        search=line_search.new_search(scale.dtype),
+        schedule=schedule.refreshed(ledger.schedule, tally.counts, ledger.best, price, usable),
+        control=select(changed, control, ledger.control),
     )
-    return state, metric
+    secants, kept = carry.secants.renewed(metric, usable)
+    return Carry(state.with_ledger(ledger), secants), kept
 
 
 def _is_finite(arrays: Array | Spectrum | Metric) -> Array:

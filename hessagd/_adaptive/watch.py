@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count, epsilon, norm, select
-from hessagd._run import Point, Run
+from hessagd._arrays import count, epsilon, norm
+from hessagd._run import Level, Tally
 from hessagd._status import Status
 
 # A computed value is trusted to this many units in the last place, until the run shows that it is noisier.
@@ -38,10 +38,9 @@ def new_watch(x: Array) -> Watch:
     return Watch(zero, zero, 1 + norm(x), zero, zero, zero, zero, count(0), count(0), zero)
 
 
-def started(watch: Watch, point: Point, when: Array) -> Watch:
-    value, size = point.value, point.grad_norm
-    fresh = watch._replace(start_value=value, start_norm=size, lowest=value, mark_value=value, mark_norm=size)
-    return select(when, fresh, watch)
+def started(watch: Watch, start: Level) -> Watch:
+    value, size = start
+    return watch._replace(start_value=value, start_norm=size, lowest=value, mark_value=value, mark_norm=size)
 
 
 def noise(watch: Watch, value_epsilon: float) -> Array:
@@ -49,28 +48,27 @@ def noise(watch: Watch, value_epsilon: float) -> Array:
     return jnp.maximum(_ULPS * value_epsilon * jnp.abs(watch.lowest), watch.measured_noise)
 
 
-def with_noise_from(watch: Watch, rise: Array, slopes: tuple[Array, Array], value_epsilon: float) -> Watch:
+def with_noise_from(watch: Watch, rise: Array, before: Array, after: Array, value_epsilon: float) -> Watch:
     """Learn from a step so short that the slope hardly changed, and on which the value rose all the same.
 
     That happens when f is a small difference of large terms. A jump or a wrong gradient looks alike, hence the cap.
     """
-    before, after = slopes
     cap = value_epsilon**0.5 * jnp.maximum(jnp.abs(watch.start_value), jnp.abs(watch.lowest))
     is_noise = (jnp.abs(after - before) < -0.5 * before) & (rise > noise(watch, value_epsilon)) & (4 * rise <= cap)
     return watch._replace(measured_noise=jnp.where(is_noise, 4 * rise, watch.measured_noise))
 
 
-def is_level(watch: Watch, trial: Point, value_epsilon: float) -> Array:
+def is_low(watch: Watch, trial: Level, value_epsilon: float) -> Array:
     """Whether a trial is, within noise, as low as any point so far, and not above the start."""
     ceiling = watch.start_value + 4 * _ULPS * value_epsilon * jnp.abs(watch.start_value)
     return trial.finite & (trial.value <= jnp.minimum(watch.lowest + noise(watch, value_epsilon), ceiling))
 
 
-def observe(watch: Watch, best: Point, trial: Point, tol: Array, value_epsilon: float) -> tuple[Watch, Array]:
-    """Take in a trial. Also returns whether it replaces `best`: among level points, the smaller gradient wins."""
+def observe(watch: Watch, best: Level, trial: Level, tol: Array, value_epsilon: float) -> tuple[Watch, Array]:
+    """Take in a trial. Also returns whether it replaces `best`: among low points, the smaller gradient wins."""
     margin = noise(watch, value_epsilon)
     lowest = jnp.where(trial.finite, jnp.minimum(watch.lowest, trial.value), watch.lowest)
-    is_better = is_level(watch, trial, value_epsilon) & (
+    is_better = is_low(watch, trial, value_epsilon) & (
         (best.value > lowest + margin) | (trial.grad_norm < best.grad_norm) | (trial.grad_norm <= tol)
     )
     fell = is_better & (trial.value < watch.mark_value - margin)
@@ -97,16 +95,16 @@ def set_back(watch: Watch, when: Array) -> Watch:
     return watch._replace(idle=jnp.where(when, 0, watch.idle), setbacks=watch.setbacks + count(when))
 
 
-def conclude(watch: Watch, run: Run) -> Run:
+def conclude(watch: Watch, best: Level, tally: Tally) -> Tally:
     """End the run if it has run away or is stuck."""
-    best, dtype = run.best, run.best.x.dtype
+    dtype = best.value.dtype
     stuck = watch.setbacks >= MAX_SETBACKS
     # The fall in value, in units of what the start gave reason to expect.
     fall = (watch.start_value - best.value) / (jnp.abs(watch.start_value) + watch.start_norm * watch.start_size)
     still_steep = best.grad_norm > 1e-3 * watch.start_norm
     # A run that still moves is given half the exponent range. One that rounding has stopped far out needs less.
     ran_away = fall > jnp.where(stuck, 1e-3 / epsilon(dtype), float(jnp.finfo(dtype).max) ** 0.5)
-    run = run.ended((ran_away & still_steep) | (stuck & (watch.obstacle == -jnp.inf)), Status.UNBOUNDED)
+    tally = tally.ended((ran_away & still_steep) | (stuck & (watch.obstacle == -jnp.inf)), Status.UNBOUNDED)
     # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
-    run = run.ended(stuck & jnp.isnan(watch.obstacle) & (best.grad_norm > epsilon(dtype) ** 0.5 * watch.start_norm), Status.NON_FINITE)
-    return run.ended(stuck, Status.PRECISION_LIMIT)
+    tally = tally.ended(stuck & jnp.isnan(watch.obstacle) & (best.grad_norm > epsilon(dtype) ** 0.5 * watch.start_norm), Status.NON_FINITE)
+    return tally.ended(stuck, Status.PRECISION_LIMIT)

@@ -70,7 +70,7 @@ def as_arrays(parameters: Any, dtype: Any) -> Any:
 def _query(
     problem: Problem, oracle: Oracle, run: Run, point: Point, space: Subspace | None, data: Data
 ) -> tuple[Run, Spectrum]:
-    hessian = _oracles.query(oracle, problem, point, data, run.counts.n_hess)
+    hessian = _oracles.query(oracle, problem, point, data, run.tally.counts.n_hess)
     if isinstance(hessian, Spectrum):
         hessian = dot(hessian.vectors.T, hessian.values[:, None] * hessian.vectors)
     is_finite = jnp.all(jnp.isfinite(hessian))

@@ -28,11 +28,11 @@ class Pinned(Certified):
 
 
 def _start(problem: Problem, start: Run | Array, data: Data, limits: Limits, reserve: Array) -> tuple[Run, Array]:
-    run = start if isinstance(start, Run) else Run.starting_at(problem.unevaluated(start))
+    run = problem.run_from(start)
     point = problem.evaluate(run.best.x, data)
-    run = run._replace(best=point).spent(Counts(n_grad=1)).checked_start(point)
+    run = Run(point, run.tally.spent(Counts(n_grad=1)).checked_start(jnp.all(jnp.isfinite(point.x)), point.level))
     run = run.ended(point.grad_norm <= limits.tol, Status.CONVERGED)
-    run = run.ended(run.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
+    run = run.ended(run.tally.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
     return run, pack_report(run)
 
 

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count, dot, select
+from hessagd._arrays import dot, select
 from hessagd._certified.context import Context, Subspace
 from hessagd._oracles import Spectrum
 from hessagd._problem import Data, Problem
 from hessagd._run import Counts, Limits, Report, Run, pack_report, read_report
-from hessagd._status import RUNNING, Note, Status
+from hessagd._status import Note, Status
 
 #: Finds an eps/2-critical point of f on the subspace, given the restricted Hessian at the best point of the run.
 InnerSolver = Callable[[Context, Run, Spectrum | None, Subspace, Limits], tuple[Run, Report]]
@@ -30,7 +30,7 @@ def _newton_step(problem: Problem, run: Run, spectrum: Spectrum, ell: Array, dat
     components = jnp.where(spectrum.values > ell, dot(spectrum.vectors, z.grad) / spectrum.values, 0)
     point = problem.evaluate(z.x - dot(components, spectrum.vectors), data)
     is_better = point.finite & ((point.grad_norm <= limits.tol) | ((point.value <= z.value) & (z.grad_norm > limits.tol)))
-    run = run._replace(best=select(is_better, point, z), status=count(RUNNING)).spent(Counts(n_grad=1))
+    run = Run(select(is_better, point, z), run.tally.resumed()).spent(Counts(n_grad=1))
     run = run.ended(run.best.grad_norm <= limits.tol, Status.CONVERGED)
     run = run.ended(True, Status.INVALID_CONSTANTS, Note.STIFF_RESIDUAL)
     return run, pack_report(run)

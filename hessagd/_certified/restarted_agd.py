@@ -70,13 +70,13 @@ def _batch(
     length: Array,
 ) -> tuple[State, Array]:
     """Iterate until the run ends, a Hessian is due or `length` gradients are spent."""
-    pause = jnp.minimum(state.run.counts.n_grad + length, limits.max_grads)
+    pause = jnp.minimum(state.run.tally.counts.n_grad + length, limits.max_grads)
 
     def gradient(y: Array) -> Array:
         return project(space, problem.gradient(in_subspace(space, y), data))
 
     def wants_hessian(state: State) -> Array:
-        counts = state.run.counts
+        counts = state.run.tally.counts
         is_affordable = (counts.n_hess < limits.max_hessians) & (counts.n_grad + terms.probes < limits.max_grads)
         return terms.uses_hessian & is_affordable & (norm(state.point.x - curvature.anchor) >= terms.R)
 
@@ -89,17 +89,17 @@ def _batch(
 
     def iterate(state: State) -> State:
         # The last gradient of the budget is kept for the point that a cut epoch has reached.
-        allowed = jnp.minimum(pause, limits.max_grads - 1) - state.run.counts.n_grad
+        allowed = jnp.minimum(pause, limits.max_grads - 1) - state.run.tally.counts.n_grad
         epoch = algorithm_1.further_steps(gradient, state.epoch, curvature.metric, terms.epoch, allowed)
         state = State(state.run.spent(Counts(n_grad=epoch.k - state.epoch.k)), state.point, epoch)
-        is_done = algorithm_1.is_over(epoch, terms.epoch) | (state.run.counts.n_grad >= limits.max_grads - 1)
+        is_done = algorithm_1.is_over(epoch, terms.epoch) | (state.run.tally.counts.n_grad >= limits.max_grads - 1)
         return jax.lax.cond(is_done, finish_iteration, lambda state: state, state)
 
     def goes_on(state: State) -> Array:
-        return state.run.running & (state.run.counts.n_grad < pause) & ~wants_hessian(state)
+        return state.run.tally.running & (state.run.tally.counts.n_grad < pause) & ~wants_hessian(state)
 
     state = jax.lax.while_loop(goes_on, iterate, state)
-    run = state.run.ended(state.run.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    run = state.run.ended(state.run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     return state._replace(run=run), pack_report(run, wants_hessian(state))
 
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd import _oracles
-from hessagd._adaptive import step
+from hessagd._adaptive import stage
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan, make_plan, rank_of, require_memory, rules_for
 from hessagd._adaptive.schedule import Price
-from hessagd._adaptive.secants import Secants
+from hessagd._adaptive.stage import Carry
 from hessagd._arrays import PyTree, count, epsilon
 from hessagd._binding import Binding, bind
 from hessagd._checks import check_budget
 from hessagd._layout import Layout, layout_of
-from hessagd._metric import Metric, blank_metric
+from hessagd._metric import Metric
 from hessagd._oracles import HessianArgument, LowRankHessian, parse_oracle
 from hessagd._problem import Data, Problem
 from hessagd._run import UNLIMITED, Limits, Point, Run
@@ -29,17 +29,18 @@ FORMAT = 1
 
 
 class Core(NamedTuple):
-    state: step.State
-    secants: Secants
-    metric: Metric
+    carry: Carry
+    metric: Metric | None
+
+
+def _named(core: Core) -> dict[str, Any]:
+    leaves = jax.tree.flatten_with_path(core)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
 def store(core: Core) -> dict[str, Array]:
     """One flat dict. Its dotted keys also keep `optax.tree.get(state, "value")` from finding the solver's own."""
-    leaves = jax.tree.flatten_with_path(core)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves} | {
-        "format": count(FORMAT)
-    }
+    return _named(core) | {"format": count(FORMAT)}
 
 
 class Call(NamedTuple):
@@ -69,15 +70,14 @@ class Options:
     def _core(self, layout: Layout, x: Array) -> Core:
         rank = rank_of(self._oracle, layout.size)
         rules = rules_for(layout.size, rank, self._method.memory, epsilon(layout.dtype))
-        return Core(*step.begin(rules, Run.starting_at(Point.unevaluated(x))), blank_metric(x.size, rank, x.dtype))
+        return Core(stage.begin(rules, Run.starting_at(Point.unevaluated(x))), stage.first_metric(rules, x))
 
     def restore(self, stored: dict[str, Array], binding: Binding) -> Core:
         like = jax.eval_shape(functools.partial(self._core, binding.problem.layout), binding.x)
-        expected = {key: leaf.shape for key, leaf in jax.eval_shape(store, like).items()}
-        if expected != {key: jnp.shape(leaf) for key, leaf in stored.items()}:
+        shapes = {key: leaf.shape for key, leaf in _named(like).items()}
+        if any(key not in stored or jnp.shape(stored[key]) != shape for key, shape in shapes.items()):
             raise ValueError(f"`state` does not fit: it must come from `init` of {self._name} with the same options and params.")
-        paths, structure = jax.tree.flatten_with_path(like)
-        return jax.tree.unflatten(structure, [stored[jax.tree_util.keystr(path, simple=True, separator=".")] for path, _ in paths])
+        return jax.tree.unflatten(jax.tree.structure(like), [stored[key] for key in shapes])
 
     def read(
         self, params: PyTree, value: Any, grad: PyTree, value_fn: Callable[..., Any] | None, extra: dict[str, Any]
@@ -99,9 +99,9 @@ class Options:
         problem = binding.problem
         rank = rank_of(self._oracle, problem.size)
         oracle = self._oracle or (LowRankHessian(rank) if rank else _oracles.dense_oracle(problem))
-        plan = problem.built(make_plan, oracle, self._method.memory)
+        plan = problem.built(make_plan, oracle, self._method.memory, True)
         limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
-        price = Price(jnp.asarray(plan.interval_for(self._method), problem.dtype), count(plan.probes))
+        price = plan.price(self._method, jnp.asarray, problem.dtype)
         return binding, plan, Call(binding.x, binding.data, _given(binding, value, grad), limits, price)
 
 

@@ -11,7 +11,8 @@ from jax import Array
 from hessagd._adaptive import step
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan
-from hessagd._adaptive.stage import refresh_if_wanted, run_stage
+from hessagd._adaptive.stage import Carry, refresh_if_wanted, run_stage
+from hessagd._adaptive.state import State, first_state
 from hessagd._arrays import PyTree, count, epsilon, norm, select
 from hessagd._interop.optax_core import Call, Core, Options, evaluate, is_same_value, still_holds, store
 from hessagd._layout import layout_of
@@ -42,46 +43,52 @@ class HessianAgdState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _restarted(plan: Plan, core: Core, x: Array) -> Core:
+def _restarted(core: Core, x: Array) -> Carry:
     """Start afresh at x, and keep what has been learnt about curvature."""
-    old = core.state
-    secants, _ = step.refine(old, core.secants, core.metric, jnp.asarray(True))
-    run = Run.starting_at(Point.unevaluated(x))._replace(counts=old.run.counts)
-    new = step.begin(plan.rules, run)[0]
-    control = old.control._replace(fresh=new.control.fresh, rebases=new.control.rebases)
-    schedule = old.schedule._replace(wanted=new.schedule.wanted)
-    return Core(new._replace(control=control, schedule=schedule, last_step=old.last_step), secants, core.metric)
-
-
-def _update(problem: Problem, plan: Plan, core: Core, call: Call) -> Core:
-    """One accepted step from `call.x`."""
-    x, given, expected = call.x, call.given, core.state.point
-    # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
-    is_trusted = given.finite & jax.lax.cond(
-        given.value == expected.value, lambda: still_holds(problem, given, call.data), lambda: jnp.asarray(True)
+    old, ledger = core.carry.state, core.carry.state.ledger
+    secants, _ = step.refine(old, core.carry.secants, core.metric, jnp.asarray(True))
+    new = first_state(Run(Point.unevaluated(x), ledger.tally.resumed()))
+    control = new.ledger.control._replace(
+        forget=ledger.control.forget, uses_hessian=ledger.control.uses_hessian, scale=ledger.control.scale
     )
-    rounding = 4 * epsilon(problem.layout.coarsest) * (jnp.abs(x) + jnp.abs(core.state.last_step))
+    schedule = ledger.schedule._replace(wanted=jnp.asarray(False))
+    new = new._replace(last_step=old.last_step).with_ledger(new.ledger._replace(control=control, schedule=schedule))
+    return Carry(new, secants)
+
+
+def _update(problem: Problem, plan: Plan, core: Core, call: Call) -> tuple[Core, Point]:
+    """One accepted step from `call.x`, and the point that it reaches."""
+    x, given, expected = call.x, call.given, _reached(core.carry.state)
+    # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
+    is_ours = given.value == expected.value
+    rounding = 4 * epsilon(problem.layout.coarsest) * (jnp.abs(x) + jnp.abs(core.carry.state.last_step))
     is_in_place = jnp.all(jnp.abs(x - expected.x) <= rounding)
-    is_trusted &= is_in_place | (given.value != expected.value)
+    is_trusted = given.finite & jax.lax.cond(
+        is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
+    )
     is_same_slope = norm(given.grad - expected.grad) <= 1e-2 * expected.grad_norm
     goes_on = is_trusted & is_in_place & is_same_slope & is_same_value(problem, given.value, expected.value)
-    core = jax.lax.cond(goes_on, lambda: core, lambda: _restarted(plan, core, x))
-    start = core.state.point.x
+    core = core._replace(carry=jax.lax.cond(goes_on, lambda: core.carry, lambda: _restarted(core, x)))
+    start = core.carry.state.x
 
-    def evaluate_unless_given(state: step.State, x: Array) -> Point:
-        return jax.lax.cond(state.control.fresh & is_trusted, lambda: given, lambda: evaluate(problem, x, call.data))
+    def evaluate_unless_given(state: State, x: Array) -> Point:
+        is_given = state.ledger.control.fresh & is_trusted
+        return jax.lax.cond(is_given, lambda: given, lambda: evaluate(problem, x, call.data))
 
     def advance(core: Core) -> Core:
-        state, metric = refresh_if_wanted(problem, plan, core.state, core.metric, call.data)
-        state, secants = run_stage(plan.rules, evaluate_unless_given, (state, core.secants), metric, call.limits, call.price, 0)
-        return Core(state, secants, metric)
+        carry, metric = refresh_if_wanted(problem, plan, *core, call.data, call.price)
+        return Core(run_stage(plan.rules, evaluate_unless_given, carry, metric, call.limits, call.price, 0), metric)
 
     def has_not_moved(core: Core) -> Array:
-        return core.state.run.running & (core.state.control.fresh | jnp.all(core.state.point.x == start))
+        state = core.carry.state
+        return state.ledger.tally.running & (state.ledger.control.fresh | jnp.all(state.x == start))
 
     core = jax.lax.while_loop(has_not_moved, advance, core)
-    point = select(core.state.run.running, core.state.point, core.state.run.best)
-    return core._replace(state=core.state._replace(point=point))
+    return core, _reached(core.carry.state)
+
+
+def _reached(state: State) -> Point:
+    return select(state.ledger.tally.running, state.point, state.best)
 
 
 def hessian_agd(
@@ -119,14 +126,15 @@ def hessian_agd(
     """
     options = Options("hessian_agd", method, hessian, max_hessians)
 
-    def state_of(updates: Array, core: Core, grad: PyTree) -> HessianAgdState:
-        counts = core.state.run.counts
-        return HessianAgdState(updates, core.state.point.value, grad, counts.n_grad, counts.n_hess, store(core))
+    def state_of(updates: Array, core: Core, value: Array, grad: PyTree) -> HessianAgdState:
+        counts = core.carry.state.ledger.tally.counts
+        return HessianAgdState(updates, value, grad, counts.n_grad, counts.n_hess, store(core))
 
     def init(params: PyTree) -> HessianAgdState:
         core, layout = options.begin(params), layout_of(params)[0]
+        start = core.carry.state.best
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(jnp.copy, state_of(count(0), core, layout.tree(layout.unravel(core.state.point.grad))))
+        return jax.tree.map(jnp.copy, state_of(count(0), core, start.value, layout.tree(layout.unravel(start.grad))))
 
     def update(
         updates: PyTree,
@@ -140,11 +148,11 @@ def hessian_agd(
     ) -> tuple[PyTree, HessianAgdState]:
         del updates
         binding, plan, call = options.read(params, value, grad, value_fn, extra)
-        core = binding.problem.jitted(_update, plan)(options.restore(state.solver, binding), call)
-        point, layout = core.state.point, binding.problem.layout
+        core, point = binding.problem.jitted(_update, plan)(options.restore(state.solver, binding), call)
+        layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         displacement = jnp.where(point.finite, jnp.asarray(rate, layout.dtype) * (point.x - call.x), 0)
-        new_state = state_of(optax.safe_increment(state.count), core, binding.gradient_tree(point.grad))
+        new_state = state_of(optax.safe_increment(state.count), core, point.value, binding.gradient_tree(point.grad))
         return layout.tree(layout.unravel(displacement)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

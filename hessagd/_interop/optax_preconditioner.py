@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from hessagd._adaptive import schedule, step
+from hessagd._adaptive import decide, schedule, step
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan
 from hessagd._adaptive.secants import Secants
-from hessagd._adaptive.stage import refresh_if_wanted
+from hessagd._adaptive.stage import Carry, refresh_if_wanted
+from hessagd._adaptive.state import State
 from hessagd._arrays import PyTree, count, select
 from hessagd._interop.optax_core import Call, Core, Options, evaluate, flatten_gradient, still_holds, store
 from hessagd._oracles import HessianArgument
 from hessagd._problem import Problem
-from hessagd._run import Counts
+from hessagd._run import Counts, Point
 
 _DEFAULT_METHOD = Adaptive()
 
@@ -36,36 +37,37 @@ class ScaleByLazyHessianState(NamedTuple):
     solver: dict[str, Array]
 
 
+def _standing_at(state: State, point: Point, **control: Array) -> State:
+    ledger = state.ledger
+    ledger = ledger._replace(best=point.level, point=point.level, control=ledger.control._replace(**control))
+    return state._replace(best=point, x=point.x, grad=point.grad).with_ledger(ledger)
+
+
 def _precondition(problem: Problem, plan: Plan, core: Core, call: Call, vector: Array) -> tuple[Array, Core]:
-    state, secants, metric = core
-    yes, before = jnp.asarray(True), state.point
+    (state, secants), metric = core
+    ledger, before, yes = state.ledger, state.point, jnp.asarray(True)
     point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, call.data))
 
     def rebased() -> Secants:
         """Both ends of a pair must see the same batch, so the last point's gradient is taken again on this one."""
-        again = state._replace(point=evaluate(problem, before.x, call.data), control=state.control._replace(rebases=yes))
-        return step.refine(again, secants, metric, yes)[0]
+        return step.refine(_standing_at(state, evaluate(problem, before.x, call.data), rebases=yes), secants, metric, yes)[0]
 
-    is_first = state.control.fresh
+    is_first = ledger.control.fresh
     secants = jax.lax.cond(is_first | still_holds(problem, before, call.data), lambda: secants, rebased)
 
-    run = state.run._replace(best=point).spent(Counts(n_grad=1))
-    is_due = schedule.is_due(state.schedule, run.counts, point.grad_norm, call.limits, call.price)
-    wanted = is_due & point.finite & schedule.is_affordable(run.counts, call.limits, call.price)
-    scale = jnp.where(is_first, step.gradient_scale(point, state.watch.start_size), state.control.scale)
-    state = state._replace(
-        run=run,
-        point=point,
-        last_step=jnp.where(is_first, 0, point.x - before.x),
-        schedule=state.schedule._replace(wanted=wanted),
-        control=state.control._replace(forget=is_first, rebases=is_first, scale=scale),
-    )
-    state, metric = refresh_if_wanted(problem, plan, state, metric, call.data)
+    tally = ledger.tally.spent(Counts(n_grad=1))
+    is_due = schedule.is_due(ledger.schedule, tally.counts, point.level, call.limits, call.price)
+    wanted = is_due & point.finite & schedule.is_affordable(tally.counts, call.limits, call.price)
+    scale = jnp.where(is_first, decide.gradient_scale(point.grad_norm, ledger.watch.start_size), ledger.control.scale)
+    state = state.with_ledger(ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted)))
+    state = _standing_at(state, point, forget=is_first, rebases=is_first, scale=scale)
+    state = state._replace(last_step=jnp.where(is_first, 0, point.x - before.x))
+    (state, secants), metric = refresh_if_wanted(problem, plan, Carry(state, secants), metric, call.data, call.price)
     secants, _ = step.refine(state, secants, metric, yes)
-    state = state._replace(control=state.control._replace(fresh=~yes, forget=~yes))
-    _, direction = step.refine(state._replace(point=point._replace(grad=vector)), secants, metric, ~yes)
+    state = _standing_at(state, point, fresh=~yes, forget=~yes)
+    _, direction = step.refine(state._replace(grad=vector), secants, metric, ~yes)
     # A call whose value or gradient is not finite leaves no mark on the state.
-    return direction, select(point.finite, Core(state, secants, metric), core)
+    return direction, select(point.finite, Core(Carry(state, secants), metric), core)
 
 
 def scale_by_lazy_hessian(
@@ -110,7 +112,7 @@ def scale_by_lazy_hessian(
             raise ValueError("`updates` must have the structure and shapes of `params`.")
         core = options.restore(state.solver, binding)
         direction, core = binding.problem.jitted(_precondition, plan)(core, call, vector)
-        new_state = ScaleByLazyHessianState(optax.safe_increment(state.count), core.state.run.counts.n_hess, store(core))
+        new_state = ScaleByLazyHessianState(optax.safe_increment(state.count), core.carry.state.ledger.tally.counts.n_hess, store(core))
         return binding.gradient_tree(direction), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

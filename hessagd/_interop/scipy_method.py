@@ -16,15 +16,17 @@ import numpy as np
 from jax import Array
 
 from hessagd._adaptive import stage, step
-from hessagd._adaptive.plan import rank_of, require_memory, rules_for, unseen_interval
+from hessagd._adaptive.plan import make_price, rank_of, require_memory, rules_for, unseen_interval
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.schedule import Price
 from hessagd._arrays import count, epsilon
 from hessagd._checks import check_budget, check_number
 from hessagd._interop.scipy_oracles import HostObjective
-from hessagd._metric import Metric, blank_metric
+from hessagd._metric import Metric
 from hessagd._monitor import Monitor
-from hessagd._packing import Packed, Packing
+from hessagd._adaptive.stage import Carry
+from hessagd._adaptive.state import Rules, State
+from hessagd._adaptive.epoch import Move
 from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._status import RUNNING, Note, Status, describe
 
@@ -41,39 +43,21 @@ _CODES = {
 _DEFAULT_METHOD = Adaptive()
 
 
-class _Machine:
-    """The halves of a step, jitted for one size."""
-
-    def __init__(self, size: int, rank: int | None, memory: int):
-        rules = rules_for(size, rank, memory, epsilon(np.float64))
-
-        def fresh(x: Array) -> Any:
-            state, secants = step.begin(rules, Run.starting_at(Point.unevaluated(x)))
-            return state, *step.propose(state, secants, blank_metric(size, rank, x.dtype))
-
-        packing: Packing[Any] = Packing(jax.eval_shape(fresh, jnp.zeros(size)))
-
-        def propose(packed: Packed, metric: Metric) -> tuple[Packed, Array]:
-            state, secants, _, _ = packing.unpack(packed)
-            secants, move, x = step.propose(state, secants, metric)
-            return packing.pack((state, secants, move, x)), x
-
-        def absorb(packed: Packed, value: Array, grad: Array, limits: Limits, price: Price) -> Any:
-            state, secants, move, x = packing.unpack(packed)
-            state = step.absorb(rules, state, move, Point.of(x, value, grad), limits, price)
-            report = pack_report(state.run, state.schedule.wanted)
-            return packing.pack((state, secants, move, x)), report, state.run.best, state.point
-
-        def adopt(packed: Packed, hessian: Any, probes: Array) -> tuple[Packed, Metric]:
-            state, *rest = packing.unpack(packed)
-            state, metric = stage.adopt(state, hessian, Counts(n_grad=probes, n_hess=1))
-            return packing.pack((state, *rest)), metric
-
-        self.begin = jax.jit(lambda x: packing.pack(fresh(x)))
-        self.propose, self.absorb, self.adopt = jax.jit(propose), jax.jit(absorb), jax.jit(adopt)
+@functools.partial(jax.jit, static_argnums=0)
+def _begin(rules: Rules, x: Array) -> tuple[Carry, Metric | None]:
+    return stage.begin(rules, Run.starting_at(Point.unevaluated(x))).packed(), stage.first_metric(rules, x)
 
 
-_machine = functools.lru_cache(maxsize=16)(_Machine)
+_propose = jax.jit(step.propose)
+_adopt = jax.jit(stage.adopt)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _absorb(
+    rules: Rules, state: State, move: Move, x: Array, value: Array, grad: Array, limits: Limits, price: Price
+) -> tuple[State, Array, Array]:
+    state = step.absorb(rules, state, move, Point.of(x, value, grad), limits, price)
+    return state, state.point.value, pack_report(state.run, state.ledger.schedule.wanted)
 
 
 class _Steps:
@@ -109,27 +93,28 @@ def _iterate(
 ) -> tuple[Report, Point]:
     size, rank = x0.size, rank_of(None, x0.size)
     require_memory(None, size, x0.dtype, method.memory)
-    machine = _machine(size, rank, method.memory)
+    rules = rules_for(size, rank, method.memory, epsilon(x0.dtype))
     products = size if rank is None else 2 * rank
-    probes = count(0 if objective.has_curvature else products)
-    interval = unseen_interval(size, rank, objective.has_matrix) if method.hessian_cost is None else method.hessian_cost
-    price = Price(jnp.asarray(interval, float), probes)
-    packed, metric, here = machine.begin(x0), blank_metric(size, rank, float), x0
+    probes = 0 if objective.has_curvature else products
+    price = make_price(method, unseen_interval(products, objective.has_matrix), probes, jnp.asarray, x0.dtype)
+    (state, secants), metric = _begin(rules, x0)
+    here = x0
     while True:
-        packed, x = machine.propose(packed, metric)
-        packed, packed_report, best, point = machine.absorb(packed, *objective.evaluate(np.asarray(x)), limits, price)
-        report = read_report(packed_report)
-        goes_on = monitor.goes_on(report, best)
-        point = point if goes_on else best
-        if not np.array_equal(point.x, here, equal_nan=True):
-            here = np.array(point.x)
-            if steps.stop_after(here.copy(), float(point.value)) and goes_on:
-                return report._replace(status=Status.STOPPED), best
+        secants, move, x = _propose(state, secants, metric)
+        state, value, packed = _absorb(rules, state, move, x, *objective.evaluate(np.asarray(x)), limits, price)
+        report = read_report(packed)
+        goes_on = monitor.goes_on(report, state.best)
+        reached, value = (state.x, value) if goes_on else (state.best.x, state.best.value)
+        if not np.array_equal(reached, here, equal_nan=True):
+            here = np.array(reached)
+            if steps.stop_after(here.copy(), float(value)) and goes_on:
+                return report._replace(status=Status.STOPPED), state.best
         if not goes_on or steps.are_spent:
-            return report, best
+            return report, state.best
         if report.wants_hessian:
-            hessian = objective.hessian(here, np.asarray(point.grad), rank, report.n_hess)
-            packed, metric = machine.adopt(packed, hessian, probes)
+            hessian = objective.hessian(here, np.asarray(state.grad), rank, report.n_hess)
+            spent = Counts(count(probes), count(1), count(0))
+            (state, secants), metric = _adopt(Carry(state, secants), hessian, spent, price)
 
 
 def scipy_method(

@@ -1,0 +1,127 @@
+"""What follows a gradient: keep the trial or not, restart, buy a Hessian, stop. It reads and writes scalars only."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._adaptive import epoch as epochs
+from hessagd._adaptive import line_search, schedule, watch
+from hessagd._adaptive.schedule import Price
+from hessagd._adaptive.state import Control, Ledger, Rules
+from hessagd._arrays import select
+from hessagd._run import Counts, Level, Limits
+from hessagd._status import Status
+
+# The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
+# them epochs should be short. Without them only momentum accelerates.
+TRIGGER_WITH_PAIRS = 1e-4
+TRIGGER_WITHOUT_PAIRS = 1e3
+# The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
+_FIRST_STEP = 0.1
+
+
+class Trial(NamedTuple):
+    """The scalars of a proposed step, and of the gradient call at its end."""
+
+    level: Level
+    slope_before: Array
+    slope_after: Array
+    speed: Array
+    moved: Array
+    is_finite_x: Array
+
+
+class Outcome(NamedTuple):
+    """What becomes of the vectors."""
+
+    is_best: Array
+    is_kept: Array
+    returns_to_best: Array
+
+
+def is_downhill(slope: Array) -> Array:
+    return (slope < 0) & jnp.isfinite(slope)
+
+
+def gradient_scale(grad_norm: Array, size: Array) -> Array:
+    """The multiple of the gradient to try first, when nothing is known about curvature."""
+    tiny = jnp.finfo(size.dtype).tiny
+    return jnp.clip(_FIRST_STEP * size / grad_norm, tiny, 1 / tiny)
+
+
+def after_start(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+    """After the gradient at a point that was set from outside. What is known of curvature is kept, if anything is."""
+    level, control = trial.level, ledger.control
+    yes, no = jnp.asarray(True), jnp.asarray(False)
+    scale = jnp.where(control.forget, gradient_scale(level.grad_norm, ledger.watch.start_size), control.scale)
+    ledger = ledger._replace(
+        tally=ledger.tally.spent(Counts(n_grad=1)).checked_start(trial.is_finite_x, level),
+        best=level,
+        point=level,
+        watch=watch.started(ledger.watch, level),
+        schedule=select(control.forget, schedule.started(ledger.schedule, level), ledger.schedule),
+        control=control._replace(fresh=no, rebases=yes, scale=scale, settled=yes),
+    )
+    return _concluded(ledger, yes, no, limits, price), Outcome(yes, no, yes)
+
+
+def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+    eps, level, epoch = rules.value_epsilon, trial.level, ledger.epoch
+    slope, searching = trial.slope_before, epoch.k == 0
+
+    # Where the change in value is lost in rounding, the slopes at the two ends measure it instead.
+    rise = level.value - ledger.point.value
+    guard = watch.with_noise_from(ledger.watch, rise, slope, trial.slope_after, eps)
+    change = jnp.where(jnp.abs(rise) <= watch.noise(guard, eps), (slope + trial.slope_after) / 2, rise)
+    change = jnp.where(level.finite & ((change > 0) | watch.is_low(guard, level, eps)), change, jnp.nan)
+
+    sample = line_search.Sample(epoch.eta, epoch.eta * (change / -slope), trial.slope_after / -slope)
+    search = line_search.reopened(ledger.search, guard.measured_noise > ledger.watch.measured_noise)
+    is_kept = is_downhill(slope) & trial.moved & jnp.where(searching, line_search.accepts(search, sample), change < 0)
+    failed = searching & ~is_kept & (line_search.is_hopeless(search, trial.moved) | ~is_downhill(slope))
+
+    tally = ledger.tally.spent(Counts(n_grad=1))
+    guard, is_best = watch.observe(guard, ledger.best, level, limits.tol, eps)
+    best = select(is_best, level, ledger.best)
+    setback = failed | watch.is_idle(guard, tally.counts.n_grad)
+    guard = watch.set_back(guard, setback)
+
+    # A momentum step that is not kept is rolled back, and ends the epoch as the trigger does.
+    epoch = select(is_kept, epochs.advanced(epoch, trial.speed, -change), epoch)
+    restarts = setback | jnp.where(is_kept, epochs.is_triggered(epoch), ~searching)
+    settled = restarts | is_kept
+    search, eta = jax.lax.cond(
+        settled, lambda: (line_search.new_search(change.dtype), epoch.eta), lambda: line_search.narrowed(search, sample)
+    )
+    ratio = TRIGGER_WITH_PAIRS if rules.memory else TRIGGER_WITHOUT_PAIRS
+    control = Control(
+        fresh=jnp.asarray(False),
+        rebases=setback,
+        forget=setback,
+        uses_hessian=ledger.control.uses_hessian & (guard.setbacks < 2),
+        scale=jnp.where(setback, gradient_scale(best.grad_norm, guard.start_size), ledger.control.scale),
+        settled=settled,
+    )
+    ledger = Ledger(
+        tally=tally,
+        best=best,
+        point=select(setback, best, select(is_kept, level, ledger.point)),
+        epoch=select(restarts, epochs.restarted(epoch, ratio), epoch._replace(eta=eta)),
+        search=search,
+        watch=guard,
+        schedule=ledger.schedule,
+        control=control,
+    )
+    return _concluded(ledger, restarts, setback, limits, price), Outcome(is_best, is_kept, setback)
+
+
+def _concluded(ledger: Ledger, restarts: Array, setback: Array, limits: Limits, price: Price) -> Ledger:
+    """End the run if it should end, and otherwise ask for a Hessian if one is due."""
+    best, counts = ledger.best, ledger.tally.counts
+    tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= limits.tol, Status.CONVERGED))
+    tally = tally.ended(counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price)
+    wanted = jnp.where(setback, ledger.watch.setbacks == 1, is_due) & schedule.is_affordable(counts, limits, price)
+    return ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted & tally.running))
