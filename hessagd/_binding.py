@@ -49,7 +49,7 @@ def _unravel_gradient(problem: Problem, grad: Array) -> list[Array]:
 class _Reading:
     """One way to read a call: which leaves are traced data, and which are fixed while tracing."""
 
-    def __init__(self, x0: PyTree, call: tuple[Any, ...], traced_numbers: tuple[type, ...]):
+    def __init__(self, x0: PyTree, call: tuple[Any, ...], traced_numbers: tuple[type, ...]) -> None:
         self.layout, start = layout_of(x0)
         self.variables, self.settings = self.layout.variables(start), self.layout.settings(start)
         self._leaves, self._structure = jax.tree.flatten((call, self.settings))
@@ -127,10 +127,10 @@ def _readings(x0: PyTree, call: tuple[Any, ...]) -> Iterator[_Reading]:
 def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., Any] | None, has_aux: bool) -> Binding:
     """Trace `fun`, or find it traced. `args` that is not a plain tuple is the one argument."""
     call = (_opened(fun), _opened(hessian), args if type(args) is tuple else (args,))
-    tried = []
+    tried: list[tuple[_Reading, Hashable, Placement]] = []
     for reading in _readings(x0, call):
         placement = Placement.of([*reading.variables, *reading.arguments])
-        key = (reading.key(), has_aux, placement.mesh, jax.config.jax_enable_x64)
+        key = (reading.key(), len(tried), has_aux, placement.mesh, jax.dtypes.canonicalize_dtype(float))
         if (found := _problems.get(key, reading.fixed)) is not None:
             return _binding(reading, *found)
         tried.append((reading, key, placement))

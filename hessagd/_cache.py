@@ -29,7 +29,7 @@ def key_of(leaf: Any) -> Hashable:
         hash(leaf)
     except TypeError:
         return id(leaf)
-    return type(leaf), leaf
+    return id(type(leaf)), leaf
 
 
 def _reads(thing: Any, depth: int, home: Any = None) -> Iterator[Any]:
@@ -126,4 +126,4 @@ def _parts(leaf: Any) -> tuple[Any, ...]:
 
 
 def _identity(value: Any) -> Hashable:
-    return (type(value), value) if isinstance(value, _PLAIN) else id(value)
+    return (id(type(value)), value) if isinstance(value, _PLAIN) else id(value)

@@ -43,4 +43,8 @@ def check_budget(name: str, value: Any, minimum: int) -> Any:
     """A cap on a counter. A traced one cannot be refused, so it is clipped."""
     if is_traced(value):
         return jnp.clip(value, minimum, UNLIMITED)
-    return UNLIMITED if isinstance(value, float) and value == math.inf else min(check_integer(name, value, minimum), UNLIMITED)
+    return (
+        UNLIMITED
+        if isinstance(value, float) and value == math.inf
+        else min(check_integer(name, value, minimum), UNLIMITED)
+    )

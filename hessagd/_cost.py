@@ -59,7 +59,7 @@ def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:
     if any(True for _ in jaxprs_in_params(equation.params)):
         return 0.0
     name = equation.primitive.name
-    inputs = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
+    inputs: list[tuple[int, ...]] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     output = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]

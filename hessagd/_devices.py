@@ -54,6 +54,9 @@ class Placement(NamedTuple):
             return leaf
         if isinstance(leaf, jax.Array) and self.sharding is None:
             return leaf
+        if self.spans_processes and not isinstance(leaf, jax.Array):
+            # device_put would compare the processes' copies, which costs a round trip and fails on NaN.
+            return jax.make_array_from_callback(np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__)
         return jax.device_put(leaf, self.sharding)
 
     def scalar(self, value: float, dtype: Any) -> Array:

@@ -63,7 +63,9 @@ def _zero_tangent(leaf: Array) -> Any:
     return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
-def differentiable(problem: Problem, solve: Callable[[Array, Data, Any], Tested]) -> Callable[[Array, Data, Any], Tested]:
+def differentiable(
+    problem: Problem, solve: Callable[[Array, Data, Any], Tested]
+) -> Callable[[Array, Data, Any], Tested]:
     """Give `solve(x0, data, options)` derivatives of every order with respect to `data`."""
     solution = jax.custom_jvp(solve)
 

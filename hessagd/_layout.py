@@ -16,7 +16,7 @@ from hessagd._arrays import PyTree, is_array, is_number
 class Slot(NamedTuple):
     """One optimised leaf."""
 
-    index: int
+    position: int
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -35,7 +35,7 @@ class Layout:
     Leaves follow in JAX's order, each raveled; a complex leaf gives its real parts and then its imaginary parts.
     """
 
-    def __init__(self, structure: Any, slots: tuple[Slot, ...]):
+    def __init__(self, structure: Any, slots: tuple[Slot, ...]) -> None:
         self.structure = structure
         self.slots = slots
         self.size = sum(slot.size for slot in slots)
@@ -47,11 +47,11 @@ class Layout:
         self.is_vector = jax.tree_util.treedef_is_leaf(structure) and slots == (Slot(0, (self.size,), self.dtype),)
 
     def variables(self, leaves: Sequence[Any]) -> list[Any]:
-        return [leaves[slot.index] for slot in self.slots]
+        return [leaves[slot.position] for slot in self.slots]
 
     def settings(self, leaves: Sequence[Any]) -> dict[int, Any]:
         """The leaves that are not optimised, by position."""
-        taken = {slot.index for slot in self.slots}
+        taken = {slot.position for slot in self.slots}
         return {index: leaf for index, leaf in enumerate(leaves) if index not in taken}
 
     def ravel(self, variables: Sequence[Any]) -> Array:
@@ -80,7 +80,7 @@ class Layout:
 
     def tree(self, variables: Sequence[Any], settings: dict[int, Any] | None = None) -> PyTree:
         """The pytree with these variables. Without `settings`, its other leaves are None."""
-        leaves = (settings or {}) | {slot.index: leaf for slot, leaf in zip(self.slots, variables, strict=True)}
+        leaves = (settings or {}) | {slot.position: leaf for slot, leaf in zip(self.slots, variables, strict=True)}
         return jax.tree.unflatten(self.structure, [leaves.get(i) for i in range(self.structure.num_leaves)])
 
 

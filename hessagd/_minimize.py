@@ -11,13 +11,13 @@ import numpy as np
 from hessagd._adaptive.options import Adaptive
 from hessagd._arrays import PyTree, is_traced
 from hessagd._binding import Binding, bind
+from hessagd._certified.options import Certified
 from hessagd._checks import check_budget, check_number
 from hessagd._monitor import Monitor
 from hessagd._oracles import HessianArgument, parse_oracle
 from hessagd._result import Progress, Result
 from hessagd._solve import Request, solve_on_host, solve_traced
 from hessagd._status import Note, Status
-from hessagd._certified.options import Certified
 
 _DEFAULT_METHOD = Adaptive()
 
@@ -82,7 +82,10 @@ def minimize_critical(
     if tol is not None and not is_traced(tol):
         tol = check_number("tol", tol)
     oracle, supplied = parse_oracle(hessian)
-    budgets = check_budget("max_grads", max_grads, 1), None if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+    budgets = (
+        check_budget("max_grads", max_grads, 1),
+        None if max_hessians is None else check_budget("max_hessians", max_hessians, 0),
+    )
     monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
 
     binding = bind(fun, x0, args, supplied, has_aux)
@@ -138,7 +141,9 @@ def _widened(binding: Binding) -> PyTree:
     """
     layout = binding.problem.layout
     variables = layout.unravel(binding.x)
-    wide = [leaf.astype(np.result_type(layout.dtype, 1j) if jnp.iscomplexobj(leaf) else layout.dtype) for leaf in variables]
+    wide = [
+        leaf.astype(np.result_type(layout.dtype, 1j) if jnp.iscomplexobj(leaf) else layout.dtype) for leaf in variables
+    ]
     return layout.tree(wide, binding.settings)
 
 

@@ -36,7 +36,7 @@ class Monitor:
         callback: Callable[[Progress], Any] | None = None,
         progress: bool = False,
         history: bool = False,
-    ):
+    ) -> None:
         self._started = self._last_time = time.perf_counter()
         self._max_seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, finite=False)
         self._callback, self._shows_progress = callback, progress

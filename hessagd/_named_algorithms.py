@@ -89,7 +89,9 @@ def critical_or_progress(
     matrix = jnp.asarray(hessian, problem.dtype)
     if jnp.atleast_2d(matrix).shape != (problem.size, problem.size):
         raise ValueError(f"`hessian` must have shape ({problem.size}, {problem.size}), but it has {matrix.shape}.")
-    x, triggered, n_grad = problem.jitted(_epoch)(binding.x, jnp.atleast_2d(matrix), binding.data, as_arrays(q, problem.dtype))
+    x, triggered, n_grad = problem.jitted(_epoch)(
+        binding.x, jnp.atleast_2d(matrix), binding.data, as_arrays(q, problem.dtype)
+    )
     return EpochResult(binding.tree(x), triggered, n_grad, q.D)
 
 

@@ -35,7 +35,10 @@ def unpack(scalars: T | Packed[T]) -> T:
     if not isinstance(scalars, Packed):
         return scalars
     floats, integers = iter(jnp.unstack(scalars.floats)), iter(jnp.unstack(scalars.integers))
-    leaves = [next(floats) if kind == "f" else next(integers) != 0 if kind == "b" else next(integers) for kind in scalars.kinds]
+    leaves = [
+        next(floats) if kind == "f" else next(integers) != 0 if kind == "b" else next(integers)
+        for kind in scalars.kinds
+    ]
     return jax.tree.unflatten(scalars.structure, leaves)
 
 

@@ -30,7 +30,7 @@ _FORWARD_CHUNK = 64
 class Problem:
     """An objective and its derivatives. It holds no data and no reference to the user's function."""
 
-    def __init__(self, layout: Layout, value: Any, hessian: Any, outputs: "_Outputs", sizes: tuple[int, int]):
+    def __init__(self, layout: Layout, value: Any, hessian: Any, outputs: "_Outputs", sizes: tuple[int, int]) -> None:
         self.layout = layout
         self.size, self.dtype = layout.size, layout.dtype
         self._value, self._hessian, self._outputs = value, hessian, outputs
@@ -168,7 +168,7 @@ def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) 
 class _Outputs:
     """Checks what `fun` returns while it is traced, and remembers how to put `aux` together again."""
 
-    def __init__(self, has_aux: bool):
+    def __init__(self, has_aux: bool) -> None:
         self._has_aux = has_aux
 
     def flatten(self, output: Any) -> list[Array]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Arr
     is_finite = jnp.all(jnp.isfinite(carry.projected))
     projected = jnp.where(is_finite, jnp.tril(carry.projected), 0)
     # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
-    padding = jnp.diag(jnp.where(jnp.arange(rows) >= carry.k, projected[0, 0], 0))
+    padding = jnp.diag(jnp.where(jnp.arange(rows, dtype=jnp.int32) >= carry.k, projected[0, 0], 0))
     values, vectors = jnp.linalg.eigh(projected + jnp.tril(projected, -1).T + padding)
     direction = dot(vectors[:, 0], carry.basis)
     length = norm(direction)
@@ -117,7 +117,7 @@ def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limit
     return run._replace(best=carry.best).spent(Counts(n_grad=carry.trials)), carry.best.value < origin.value
 
 
-def needs_test(status: Array, notes: Array) -> Array:
+def needs_test(status: Any, notes: Any) -> Any:
     """Whether a run has stopped at a stationary point that has not been tested. Also works on Python ints."""
     stationary = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
     return stationary & ((notes & Note.CURVATURE_CHECKED.value) == 0)
@@ -155,10 +155,14 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
     tally = tally.ended(unfinished, Status.MAX_GRADS)
     tally = tally.ended(jnp.isnan(curvature.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
     passed = tally.running & ~is_negative(curvature)
-    tally = tally._replace(status=jnp.where(passed, run.tally.status, tally.status)).noted(passed, Note.CURVATURE_CHECKED)
+    tally = tally._replace(status=jnp.where(passed, run.tally.status, tally.status)).noted(
+        passed, Note.CURVATURE_CHECKED
+    )
 
     run, escaped = _escape(problem, Run(point, tally), curvature, data, limits)
-    run = run.ended(run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS).ended(~escaped, Status.NEGATIVE_CURVATURE)
+    run = run.ended(run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS).ended(
+        ~escaped, Status.NEGATIVE_CURVATURE
+    )
     return Tested(run, jnp.where(unfinished | escaped, jnp.nan, curvature.lowest))
 
 

@@ -13,17 +13,17 @@ from hessagd import _implicit, _second_order
 from hessagd._adaptive.driver import drive, drive_traced
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan, make_plan, require_memory
+from hessagd._adaptive.schedule import Price
 from hessagd._binding import Binding
+from hessagd._certified.driver import CertifiedSolver
+from hessagd._certified.options import Certified
 from hessagd._monitor import Monitor
 from hessagd._oracles import FiniteDifferenceHessian, Oracle
 from hessagd._problem import Data, Problem
 from hessagd._result import History, Result
 from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
 from hessagd._second_order import Tested
-from hessagd._adaptive.schedule import Price
 from hessagd._status import RUNNING, Note
-from hessagd._certified.options import Certified
-from hessagd._certified.driver import CertifiedSolver
 
 
 class Request(NamedTuple):
@@ -74,7 +74,9 @@ def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, 
     return tested, pack_report(tested.run)
 
 
-def _solver(binding: Binding, request: Request, limits: Limits, monitor: Monitor) -> Callable[[Run | Array], tuple[Report, Point]]:
+def _solver(
+    binding: Binding, request: Request, limits: Limits, monitor: Monitor
+) -> Callable[[Run | Array], tuple[Report, Point]]:
     problem, placement, method = binding.problem, binding.placement, request.method
     if isinstance(method, Certified):
         monitor.attach(binding.tree, None, placement.spans_processes)
@@ -116,7 +118,9 @@ def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_product
         descend = functools.partial(drive_traced, problem, plan, data, limits, price)
         start = Tested(problem.run_from(x), jnp.full((), jnp.nan, x.dtype))
         if second_order:
-            (best, tally), min_curvature = _second_order.solve_traced(problem, has_products, descend, start, data, limits)
+            (best, tally), min_curvature = _second_order.solve_traced(
+                problem, has_products, descend, start, data, limits
+            )
         else:
             (best, tally), min_curvature = descend(start.run), start.min_curvature
         return Tested(Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))), min_curvature)

@@ -18,6 +18,9 @@ from hessagd._status import Status
 # them epochs should be short. Without them only momentum accelerates.
 TRIGGER_WITH_PAIRS = 1e-4
 TRIGGER_WITHOUT_PAIRS = 1e3
+# The paper's K. After a steep fall the threshold is far off and eta is out of date, so an epoch must also end by
+# its length. Without pairs the cap grows with the run, since acceleration needs about sqrt(condition) steps.
+_LONGEST_EPOCH = 4
 # The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
 _FIRST_STEP = 0.1
 
@@ -90,7 +93,8 @@ def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, pric
 
     # A momentum step that is not kept is rolled back, and ends the epoch as the trigger does.
     epoch = select(is_kept, epochs.advanced(epoch, trial.speed, -change), epoch)
-    restarts = setback | jnp.where(is_kept, epochs.is_triggered(epoch), ~searching)
+    longest = _LONGEST_EPOCH + (0 if rules.memory else tally.counts.n_grad // 2)
+    restarts = setback | jnp.where(is_kept, epochs.is_triggered(epoch) | (epoch.k >= longest), ~searching)
     settled = restarts | is_kept
     search, eta = jax.lax.cond(
         settled, lambda: (line_search.new_search(change.dtype), epoch.eta), lambda: line_search.narrowed(search, sample)

@@ -20,7 +20,14 @@ from hessagd._run import Limits, Point, Report, Run, pack_report, read_report
 
 
 def _stage(
-    problem: Problem, plan: Plan, carry: Carry, metric: Metric | None, data: Data, limits: Limits, price: Price, length: Array
+    problem: Problem,
+    plan: Plan,
+    carry: Carry,
+    metric: Metric | None,
+    data: Data,
+    limits: Limits,
+    price: Price,
+    length: Array,
 ) -> Carry:
     return stage.run_stage(plan.rules, lambda _, x: problem.evaluate(x, data), carry, metric, limits, price, length)
 
@@ -28,7 +35,7 @@ def _stage(
 class _Compiled:
     """The jitted parts of the Python driver. The refresh is compiled only if a run comes to need it."""
 
-    def __init__(self, problem: Problem, plan: Plan, placement: Placement):
+    def __init__(self, problem: Problem, plan: Plan, placement: Placement) -> None:
         def begin(start: Run | Array) -> Carry:
             return stage.begin(plan.rules, problem.run_from(start)).packed()
 
@@ -40,8 +47,14 @@ class _Compiled:
             return stage.refresh(problem, plan, rest._replace(state=rest.state._replace(best=best)), *inputs)
 
         jit: Callable[..., Any] = functools.partial(jax.jit, out_shardings=placement.sharding)
-        self.begin, self.advance, self.refresh = jit(begin), jit(advance, donate_argnums=1), jit(refresh, donate_argnums=1)
-        shapes = jax.eval_shape(lambda: stage.first_metric(plan.rules, jax.ShapeDtypeStruct((problem.size,), problem.dtype)))
+        self.begin, self.advance, self.refresh = (
+            jit(begin),
+            jit(advance, donate_argnums=1),
+            jit(refresh, donate_argnums=1),
+        )
+        shapes = jax.eval_shape(
+            lambda: stage.first_metric(plan.rules, jax.ShapeDtypeStruct((problem.size,), problem.dtype))
+        )
         self.first_metric = jax.tree.map(lambda leaf: placement.replicate(np.zeros(leaf.shape, leaf.dtype)), shapes)
 
 

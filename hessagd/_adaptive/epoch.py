@@ -51,7 +51,9 @@ def propose(epoch: Epoch, velocity: Array, grad: Array, direction: Array) -> Mov
 
 def advanced(epoch: Epoch, speed: Array, decrease: Array) -> Epoch:
     """The epoch after a step that was kept."""
-    return epoch._replace(k=epoch.k + 1, speed=speed, movement=epoch.movement + speed, decrease=epoch.decrease + decrease)
+    return epoch._replace(
+        k=epoch.k + 1, speed=speed, movement=epoch.movement + speed, decrease=epoch.decrease + decrease
+    )
 
 
 def is_triggered(epoch: Epoch) -> Array:

@@ -21,7 +21,7 @@ _STEP_OVERHEAD = 1e4
 _FOLD = 0.33
 # `memory` still bounds the storage: a matrix is used up to this many variables for each pair.
 _FOLD_PER_PAIR = 50
-_ROUND_TRIP = 5e5
+_ROUND_TRIP = 2.4e5
 # Pairs need a few steps to pay back before a refresh clears them.
 _SHORTEST_INTERVAL = 5.0
 
@@ -37,9 +37,13 @@ class Plan(NamedTuple):
         return make_price(method, self.interval, self.probes, scalar, dtype)
 
 
-def make_price(method: Adaptive, estimate: float, probes: int, scalar: Callable[[Any, Any], Array], dtype: Any) -> Price:
+def make_price(
+    method: Adaptive, estimate: float, probes: int, scalar: Callable[[Any, Any], Array], dtype: Any
+) -> Price:
     adapts = method.hessian_cost is None
-    return Price(scalar(estimate if adapts else method.hessian_cost, dtype), scalar(probes, np.int32), scalar(adapts, np.bool_))
+    return Price(
+        scalar(estimate if adapts else method.hessian_cost, dtype), scalar(probes, np.int32), scalar(adapts, np.bool_)
+    )
 
 
 def rank_of(oracle: Oracle | None, size: int) -> int | None:
@@ -84,11 +88,14 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     _oracles.check_oracle(oracle, problem)
     rank = rank_of(oracle, d)
     rules = rules_for(d, rank, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
-    metric_cost = _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * (4 * memory + (d / 2 if rank is None else 2 * rank))
+    metric_cost = (
+        _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * (4 * memory + (d / 2 if rank is None else 2 * rank))
+    )
     step_cost = problem.gradient_cost + _STEP_OVERHEAD + metric_cost + 20 * _cost.READ * d
     refresh_cost = _oracles.query_cost(oracle, problem) + (0 if rank else 0.1 * d**3 + 100 * d**2)
     # A user who names an oracle wants it used, even on a problem so small that the round trip outweighs it.
-    refresh_cost += _ROUND_TRIP if requested is None else 0
+    # Below four variables a few secant pairs tell nearly all that a Hessian would, so it must wait longer.
+    refresh_cost += _ROUND_TRIP * max(1, 4 / d) if requested is None else 0
     interval = max(refresh_cost / step_cost, _SHORTEST_INTERVAL)
     return Plan(oracle, rules, step_cost, interval, _oracles.queries(oracle, problem).n_grad)
 

@@ -49,7 +49,8 @@ def _rate(schedule: Schedule, counts: Counts, best: Level) -> Array:
 
 def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, price: Price) -> Array:
     spent, last, left = (
-        number.astype(best.value.dtype) for number in (counts.n_grad, schedule.last, limits.max_hessians - counts.n_hess)
+        number.astype(best.value.dtype)
+        for number in (counts.n_grad, schedule.last, limits.max_hessians - counts.n_hess)
     )
     rationed = _RATIONING * (last + price.interval) / jnp.maximum(left, 1)
     waited = spent - last >= jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
@@ -61,4 +62,6 @@ def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usa
     """The schedule after a refresh, whose queries `counts` includes. Each useless Hessian doubles the interval."""
     helped = _rate(schedule, counts, best) * price.interval > _HELPFUL_FALL
     is_worthwhile = usable & (helped | (counts.n_hess == 1) | ~price.adapts)
-    return Schedule(counts.n_grad, best.grad_norm, jnp.where(is_worthwhile, 1, 2 * schedule.stretch), jnp.asarray(False))
+    return Schedule(
+        counts.n_grad, best.grad_norm, jnp.where(is_worthwhile, 1, 2 * schedule.stretch), jnp.asarray(False)
+    )

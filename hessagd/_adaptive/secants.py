@@ -57,7 +57,9 @@ class Folded(NamedTuple):
     def renewed(self, metric: Metric, when: Array) -> tuple["Folded", None]:
         """Start again from a new metric. Also returns what of it the stage must be given."""
         assert isinstance(metric, DenseMetric)
-        return self._replace(inverse=jnp.where(when, metric.inverse, self.inverse), is_fitted=self.is_fitted & ~when), None
+        return self._replace(
+            inverse=jnp.where(when, metric.inverse, self.inverse), is_fitted=self.is_fitted & ~when
+        ), None
 
     def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Folded", Array]:
         """Take in a point, and return W grad. The matrix is read once and rewritten once."""
@@ -72,8 +74,10 @@ class Folded(NamedTuple):
         v = jnp.where(learn, (1 + rescale / fit) / 2 * s - rescale * wy, 0)
         updated = rescale * self.inverse + (u[:, None] * v[None, :] + v[:, None] * u[None, :])
         inverse = jnp.where(event.forget, jnp.where(jnp.eye(x.size, dtype=bool), base.scale, 0), updated)
-        direction = jnp.where(event.forget, base.scale * grad, rescale * direction + u * dot(v, grad) + v * dot(u, grad))
-        start = select(event.rebase, (x, grad, direction), tuple(self[:3]))
+        direction = jnp.where(
+            event.forget, base.scale * grad, rescale * direction + u * dot(v, grad) + v * dot(u, grad)
+        )
+        start = select(event.rebase, (x, grad, direction), (self.x, self.grad, self.direction))
         return Folded(*start, inverse, ~event.forget & (self.is_fitted | learn)), direction
 
 
@@ -122,9 +126,9 @@ class Pairs(NamedTuple):
         products = dot(rows, grad)
         with_y = (products - self.products).reshape(slots, 2)
 
-        is_new = learn & (jnp.arange(slots) == self.spare)
+        is_new = learn & (jnp.arange(slots, dtype=jnp.int32) == self.spare)
         spare = jnp.where(learn, (self.spare + 1) % slots, self.spare)
-        is_kept = ~event.forget & (jnp.arange(slots) != spare)
+        is_kept = ~event.forget & (jnp.arange(slots, dtype=jnp.int32) != spare)
         # Appending a column to R appends this one to R^-1. Dropping the oldest pair just drops its row and column.
         column = jnp.where(is_new, 1, -dot(self.r_inverse, with_y[:, 0])) / sy
         r_inverse = jnp.where(is_new[None, :], column[:, None], self.r_inverse)
@@ -138,7 +142,8 @@ class Pairs(NamedTuple):
         a = dot(r_inverse, sg)
         b = dot(curvatures * a + gamma * (dot(gram, a) - zg), r_inverse)
         direction = gamma * base_direction + dot(jnp.stack([b, -gamma * a], axis=1).ravel(), rows)
-        start = select(event.rebase, (x, grad, base_direction, products), tuple(self[:4]))
+        before = (self.x, self.grad, self.base_direction, self.products)
+        start = select(event.rebase, (x, grad, base_direction, products), before)
         return Pairs(*start, rows, r_inverse, curvatures, gram, gamma, spare), direction
 
 

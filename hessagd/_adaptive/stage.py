@@ -96,7 +96,9 @@ def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) 
     # LAPACK may not return from a matrix of NaN.
     hessian = jax.tree.map(lambda part: jnp.where(is_finite, part, 0), hessian)
     scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
-    metric = build_metric(hessian, state.grad, jnp.where(any_nonzero(state.last_step), state.last_step, scale * state.grad))
+    metric = build_metric(
+        hessian, state.grad, jnp.where(any_nonzero(state.last_step), state.last_step, scale * state.grad)
+    )
     usable = is_finite & _is_finite(metric)
     tally = ledger.tally.spent(spent).noted(~is_finite, Note.BAD_HESSIAN)
     # After an unusable Hessian the pairs go on, unless they refined the metric that it replaces.

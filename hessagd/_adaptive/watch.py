@@ -106,5 +106,8 @@ def conclude(watch: Watch, best: Level, tally: Tally) -> Tally:
     ran_away = fall > jnp.where(stuck, 1e-3 / epsilon(dtype), float(jnp.finfo(dtype).max) ** 0.5)
     tally = tally.ended((ran_away & still_steep) | (stuck & (watch.obstacle == -jnp.inf)), Status.UNBOUNDED)
     # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
-    tally = tally.ended(stuck & jnp.isnan(watch.obstacle) & (best.grad_norm > epsilon(dtype) ** 0.5 * watch.start_norm), Status.NON_FINITE)
+    tally = tally.ended(
+        stuck & jnp.isnan(watch.obstacle) & (best.grad_norm > epsilon(dtype) ** 0.5 * watch.start_norm),
+        Status.NON_FINITE,
+    )
     return tally.ended(stuck, Status.PRECISION_LIMIT)

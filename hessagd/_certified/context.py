@@ -62,7 +62,11 @@ def as_arrays(parameters: Any, dtype: Any) -> Any:
         if isinstance(number, bool):
             return np.asarray(number)
         with np.errstate(over="ignore"):
-            return np.asarray(min(number, 2 * UNLIMITED - 1), np.int32) if isinstance(number, int) else np.asarray(number, dtype)
+            return (
+                np.asarray(min(number, 2 * UNLIMITED - 1), np.int32)
+                if isinstance(number, int)
+                else np.asarray(number, dtype)
+            )
 
     return jax.tree.map(convert, parameters)
 
@@ -80,7 +84,7 @@ def _query(
 
 
 class Context:
-    def __init__(self, binding: Binding, strategy: Strategy, tol: float, monitor: Monitor):
+    def __init__(self, binding: Binding, strategy: Strategy, tol: float, monitor: Monitor) -> None:
         assert strategy.oracle is not None
         self.problem, self.data, self.placement = binding.problem, binding.data, binding.placement
         self.strategy, self.oracle, self.monitor = strategy, strategy.oracle, monitor

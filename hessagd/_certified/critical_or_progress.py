@@ -77,7 +77,9 @@ def first_step(x: Array, grad: Array, metric: BandedMetric, q: EpochParameters) 
     # Not in print: the trigger bounds the movement only from the second step on, so a first step that fires it
     # may leave the region where H is accurate, and raise f.
     length = norm(epoch.x - x)
-    return epoch._replace(x=jnp.where(epoch.triggered & (length > q.clip), x + q.clip / length * (epoch.x - x), epoch.x))
+    return epoch._replace(
+        x=jnp.where(epoch.triggered & (length > q.clip), x + q.clip / length * (epoch.x - x), epoch.x)
+    )
 
 
 def is_over(epoch: Epoch, q: EpochParameters) -> Array:

@@ -15,7 +15,7 @@ from hessagd._certified.restarted_agd import restarted_agd
 from hessagd._monitor import Monitor
 from hessagd._oracles import ExactHessian, Oracle, Spectrum
 from hessagd._problem import Data, Problem
-from hessagd._run import UNLIMITED, Limits, Counts, Point, Report, Run, pack_report, read_report
+from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._status import Note, Status
 
 
@@ -48,7 +48,7 @@ class CertifiedSolver:
         max_hessians: int | None,
         limits: Limits,
         monitor: Monitor,
-    ):
+    ) -> None:
         problem = binding.problem
         oracle = oracle or _oracles.dense_oracle(problem)
         choice = method if isinstance(method, Pinned) else Pinned(**vars(method))

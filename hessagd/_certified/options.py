@@ -27,7 +27,7 @@ class Certified:
     stiffness_threshold: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.L1, float) and self.L1 == float("inf"):
+        if isinstance(self.L1, float) and float("inf") == self.L1:
             object.__setattr__(self, "L1", None)
         optional = [name for name in ("L1", "stiffness_threshold") if getattr(self, name) is not None]
         for name in ("L2", "gap", "hessian_error", *optional):

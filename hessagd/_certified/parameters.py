@@ -110,7 +110,9 @@ def stiffness_threshold(c: Certified, eps: float, n_H: float) -> float:
         R_out = 3 * c.gap * logs / e
         gap_out = c.gap + d1 * e / (logs * c.L2) + math.sqrt(e**3 / c.L2 / logs)
         w = c.hessian_error + c.L2 * R_out
-        ell = max(800 * gap_out * (w / eps) * (w / eps), 48 * c.L2 * gap_out / eps, 24 * math.cbrt(gap_out * c.L2**2), 2 * w)
+        ell = max(
+            800 * gap_out * (w / eps) * (w / eps), 48 * c.L2 * gap_out / eps, 24 * math.cbrt(gap_out * c.L2**2), 2 * w
+        )
         if 2 * ell <= 2.0**p * d1:
             return ell
     raise _too_large()
@@ -135,7 +137,12 @@ Algorithm = Literal["restarted_agd", "reduction"]
 
 
 def choose_strategy(
-    c: Certified, oracle: Oracle | None, eps: float, max_hessians: int | None, d: int, algorithm: Algorithm | None = None
+    c: Certified,
+    oracle: Oracle | None,
+    eps: float,
+    max_hessians: int | None,
+    d: int,
+    algorithm: Algorithm | None = None,
 ) -> Strategy:
     """Theorem 1's choice between Algorithms 2 and 3, unless `algorithm` makes it."""
     if eps == 0:
@@ -145,8 +152,10 @@ def choose_strategy(
         c, oracle, n_H = _with_differences(c, oracle, eps, n_H, d)
     if c.L1 is not None and algorithm != "reduction":
         delta = c.hessian_error
-        is_smooth = c.stiffness_threshold is None and c.L1 <= c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta
-        if algorithm or is_smooth or n_H == 0 or delta >= c.L1 or c.L1 <= 2 * stiffness_threshold(c, eps, n_H):
+        is_smooth = (
+            c.stiffness_threshold is None and c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta >= c.L1
+        )
+        if algorithm or is_smooth or n_H == 0 or delta >= c.L1 or 2 * stiffness_threshold(c, eps, n_H) >= c.L1:
             return Strategy(c, oracle, n_H, restart_parameters(c, c.L1, eps, n_H), None)
     if n_H == 0:
         raise ValueError("The reduction needs a Hessian. With `max_hessians=0`, give `L1`; otherwise allow at least 1.")
@@ -180,7 +189,9 @@ def bounds_of(strategy: Strategy, d: int) -> QueryBounds:
     n_hess = int(reduces)
     if restart.uses_hessian:
         # The path is at most 7B / D long for each unit of decrease, and each R of it costs one Hessian.
-        n_hess = int(min(strategy.n_H, 1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9)))
+        n_hess = int(
+            min(strategy.n_H, 1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9))
+        )
     probes = d * (2 if strategy.oracle.central else 1) if isinstance(strategy.oracle, FiniteDifferenceHessian) else 0
     return QueryBounds(
         n_grad=epochs * restart.epoch.K + 1 + probes * n_hess + 2 * reduces,

@@ -16,7 +16,9 @@ from hessagd._status import Note, Status
 InnerSolver = Callable[[Context, Run, Spectrum | None, Subspace, Limits], tuple[Run, Report]]
 
 
-def _split(problem: Problem, x: Array, spectrum: Spectrum, ell: Array, limits: Limits) -> tuple[Subspace, Spectrum, Limits]:
+def _split(
+    problem: Problem, x: Array, spectrum: Spectrum, ell: Array, limits: Limits
+) -> tuple[Subspace, Spectrum, Limits]:
     # By sign, not by size: a Newton step along a stiff negative direction would ascend.
     is_soft = spectrum.values <= ell
     soft = jnp.where(is_soft[:, None], spectrum.vectors, 0)
@@ -25,11 +27,15 @@ def _split(problem: Problem, x: Array, spectrum: Spectrum, ell: Array, limits: L
     return Subspace(x, dot(soft.T, soft)), restricted, limits._replace(max_grads=limits.max_grads - 1)
 
 
-def _newton_step(problem: Problem, run: Run, spectrum: Spectrum, ell: Array, data: Data, limits: Limits) -> tuple[Run, Array]:
+def _newton_step(
+    problem: Problem, run: Run, spectrum: Spectrum, ell: Array, data: Data, limits: Limits
+) -> tuple[Run, Array]:
     z = run.best
     components = jnp.where(spectrum.values > ell, dot(spectrum.vectors, z.grad) / spectrum.values, 0)
     point = problem.evaluate(z.x - dot(components, spectrum.vectors), data)
-    is_better = point.finite & ((point.grad_norm <= limits.tol) | ((point.value <= z.value) & (z.grad_norm > limits.tol)))
+    is_better = point.finite & (
+        (point.grad_norm <= limits.tol) | ((point.value <= z.value) & (z.grad_norm > limits.tol))
+    )
     run = Run(select(is_better, point, z), run.tally.resumed()).spent(Counts(n_grad=1))
     run = run.ended(run.best.grad_norm <= limits.tol, Status.CONVERGED)
     run = run.ended(True, Status.INVALID_CONSTANTS, Note.STIFF_RESIDUAL)

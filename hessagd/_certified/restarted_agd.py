@@ -19,6 +19,9 @@ from hessagd._problem import Data, Problem
 from hessagd._run import Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._status import Status
 
+# A negative-curvature step is exactly R long, and rounding must not keep it from bringing a new Hessian.
+_ALMOST = 1 - 1e-6
+
 
 class Curvature(NamedTuple):
     """What is kept of the Hessian at the anchor."""
@@ -41,7 +44,8 @@ def _begin_iteration(point: Point, curvature: Curvature, space: Subspace | None,
     epoch = algorithm_1.first_step(point.x, grad, curvature.metric, terms.epoch)
     v = jnp.where(dot(curvature.bottom, grad) > 0, -curvature.bottom, curvature.bottom)
     x = jnp.where(curvature.is_negative, point.x + terms.R * v, epoch.x)
-    return epoch._replace(x=x, triggered=epoch.triggered | curvature.is_negative)
+    # If the first step is lost in rounding, all K would be.
+    return epoch._replace(x=x, triggered=epoch.triggered | curvature.is_negative | jnp.all(x == point.x))
 
 
 def _anchor(
@@ -52,7 +56,9 @@ def _anchor(
         curvature = Curvature(point.x, metric, jnp.asarray(False), jnp.zeros_like(point.x))
     else:
         lowest = jnp.argmin(spectrum.values)
-        curvature = Curvature(point.x, metric, spectrum.values[lowest] < -3 * terms.delta_tilde, spectrum.vectors[lowest])
+        curvature = Curvature(
+            point.x, metric, spectrum.values[lowest] < -3 * terms.delta_tilde, spectrum.vectors[lowest]
+        )
         run = check_hessian(run, spectrum, terms)
     run = run.ended(norm(project(space, point.grad)) <= terms.tol, Status.CONVERGED)
     return State(run, point, _begin_iteration(point, curvature, space, terms)), curvature
@@ -78,13 +84,15 @@ def _batch(
     def wants_hessian(state: State) -> Array:
         counts = state.run.tally.counts
         is_affordable = (counts.n_hess < limits.max_hessians) & (counts.n_grad + terms.probes < limits.max_grads)
-        return terms.uses_hessian & is_affordable & (norm(state.point.x - curvature.anchor) >= terms.R)
+        return terms.uses_hessian & is_affordable & (norm(state.point.x - curvature.anchor) >= _ALMOST * terms.R)
 
     def finish_iteration(state: State) -> State:
         point = evaluate_in(space, problem, algorithm_1.output(state.epoch, terms.epoch), data)
         is_critical = point.finite & (norm(project(space, point.grad)) <= terms.tol)
         run = state.run.spent(Counts(n_grad=1))
-        run = check_iteration(run, state.point, state.epoch, point, is_critical, start_value, terms, problem.value_epsilon)
+        run = check_iteration(
+            run, state.point, state.epoch, point, is_critical, start_value, terms, problem.value_epsilon
+        )
         return State(run, point, _begin_iteration(point, curvature, space, terms))
 
     def iterate(state: State) -> State:

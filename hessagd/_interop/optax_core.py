@@ -54,7 +54,7 @@ class Call(NamedTuple):
 
 
 class Options:
-    def __init__(self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any):
+    def __init__(self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any) -> None:
         if not isinstance(method, Adaptive):
             raise TypeError(f"`method` of {name} must be Adaptive(...), but it is {method!r}.")
         self._name, self._method = name, method
@@ -76,7 +76,9 @@ class Options:
         like = jax.eval_shape(functools.partial(self._core, binding.problem.layout), binding.x)
         shapes = {key: leaf.shape for key, leaf in _named(like).items()}
         if any(key not in stored or jnp.shape(stored[key]) != shape for key, shape in shapes.items()):
-            raise ValueError(f"`state` does not fit: it must come from `init` of {self._name} with the same options and params.")
+            raise ValueError(
+                f"`state` does not fit: it must come from `init` of {self._name} with the same options and params."
+            )
         return jax.tree.unflatten(jax.tree.structure(like), [stored[key] for key in shapes])
 
     def read(
@@ -119,7 +121,11 @@ def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
     layout, leaves = binding.problem.layout, jax.tree.leaves(tree)
     if len(leaves) == layout.structure.num_leaves:
         leaves = layout.variables(leaves)
-    return layout.ravel_gradient(leaves) if [jnp.shape(leaf) for leaf in leaves] == [s.shape for s in layout.slots] else None
+    return (
+        layout.ravel_gradient(leaves)
+        if [jnp.shape(leaf) for leaf in leaves] == [s.shape for s in layout.slots]
+        else None
+    )
 
 
 def _given(binding: Binding, value: Any, grad: PyTree) -> Point:

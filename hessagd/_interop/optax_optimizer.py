@@ -35,7 +35,7 @@ class HessianAgdState(NamedTuple):
         solver: The solver's own arrays, by name. Save and restore them, but do not rely on their meaning.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     value: Array
     grad: PyTree
     n_grad: Array

@@ -32,7 +32,7 @@ class ScaleByLazyHessianState(NamedTuple):
         solver: The metric's own arrays, by name. Save and restore them, but do not rely on their meaning.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
     n_hess: Array
     solver: dict[str, Array]
 
@@ -50,7 +50,9 @@ def _precondition(problem: Problem, plan: Plan, core: Core, call: Call, vector: 
 
     def rebased() -> Secants:
         """Both ends of a pair must see the same batch, so the last point's gradient is taken again on this one."""
-        return step.refine(_standing_at(state, evaluate(problem, before.x, call.data), rebases=yes), secants, metric, yes)[0]
+        return step.refine(
+            _standing_at(state, evaluate(problem, before.x, call.data), rebases=yes), secants, metric, yes
+        )[0]
 
     is_first = ledger.control.fresh
     secants = jax.lax.cond(is_first | still_holds(problem, before, call.data), lambda: secants, rebased)
@@ -112,7 +114,9 @@ def scale_by_lazy_hessian(
             raise ValueError("`updates` must have the structure and shapes of `params`.")
         core = options.restore(state.solver, binding)
         direction, core = binding.problem.jitted(_precondition, plan)(core, call, vector)
-        new_state = ScaleByLazyHessianState(optax.safe_increment(state.count), core.carry.state.ledger.tally.counts.n_hess, store(core))
+        new_state = ScaleByLazyHessianState(
+            optax.safe_increment(state.count), core.carry.state.ledger.tally.counts.n_hess, store(core)
+        )
         return binding.gradient_tree(direction), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -16,17 +16,17 @@ import numpy as np
 from jax import Array
 
 from hessagd._adaptive import stage, step
-from hessagd._adaptive.plan import make_price, rank_of, require_memory, rules_for, unseen_interval
+from hessagd._adaptive.epoch import Move
 from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.plan import make_price, rank_of, require_memory, rules_for, unseen_interval
 from hessagd._adaptive.schedule import Price
+from hessagd._adaptive.stage import Carry
+from hessagd._adaptive.state import Rules, State
 from hessagd._arrays import count, epsilon
 from hessagd._checks import check_budget, check_number
 from hessagd._interop.scipy_oracles import HostObjective
 from hessagd._metric import Metric
 from hessagd._monitor import Monitor
-from hessagd._adaptive.stage import Carry
-from hessagd._adaptive.state import Rules, State
-from hessagd._adaptive.epoch import Move
 from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._status import RUNNING, Note, Status, describe
 
@@ -63,7 +63,7 @@ def _absorb(
 class _Steps:
     """Counts accepted steps, and reports each to a callback of either of SciPy's two forms."""
 
-    def __init__(self, callback: Callable[..., Any] | None, maxiter: int):
+    def __init__(self, callback: Callable[..., Any] | None, maxiter: int) -> None:
         self.taken, self._callback, self._maxiter = 0, callback, maxiter
         try:
             self._takes_result = callback and set(inspect.signature(callback).parameters) == {"intermediate_result"}
@@ -178,7 +178,9 @@ def scipy_method(
     tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
     maxiter = UNLIMITED if maxiter is None else check_budget("maxiter", maxiter, 0)
     max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
-    objective = HostObjective(fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp)
+    objective = HostObjective(
+        fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp
+    )
     steps = _Steps(callback, maxiter)
     with jax.enable_x64(True), Monitor(max_seconds=max_seconds) as monitor:
         limits = Limits(jnp.asarray(tol, float), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))

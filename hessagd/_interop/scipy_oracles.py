@@ -12,7 +12,7 @@ from hessagd._oracles import LowRankHessian, Spectrum, difference_steps, sketch,
 
 
 class HostObjective:
-    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any):
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> None:
         self._fun, self._args, self._jac = fun, args, jac
         # The names of difference schemes and SciPy's update strategies all leave the Hessian to us.
         self._hess = hess if callable(hess) else None
@@ -91,7 +91,9 @@ class HostObjective:
 
 def _scalar(value: Any) -> float:
     if np.size(value) != 1 or np.iscomplexobj(value):
-        raise ValueError(f"`fun` must return a real scalar, but it returned {np.asarray(value).dtype}{np.shape(value)}.")
+        raise ValueError(
+            f"`fun` must return a real scalar, but it returned {np.asarray(value).dtype}{np.shape(value)}."
+        )
     return float(np.asarray(value).item())
 
 
