@@ -1,7 +1,5 @@
 """Small array helpers that every layer uses."""
 
-import functools
-import operator
 from typing import Any, TypeVar
 
 import jax
@@ -12,14 +10,9 @@ from jax import Array
 T = TypeVar("T")
 PyTree = Any
 
-# A product this short is written out, so that XLA fuses it with its neighbours and vectorises it under vmap.
-_UNROLLED = 8
-
 
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: GPUs otherwise round float32 inputs to ten bits."""
-    if b.ndim == 1 and b.size <= _UNROLLED:
-        return functools.reduce(operator.add, jnp.unstack(a * jnp.broadcast_to(b, a.shape), axis=-1))
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -13,6 +13,8 @@ from hessagd._oracles import Spectrum
 _TRUST = 4.0
 # Newton's method on the secular equation converges from below, and the shift need not be accurate.
 _SECULAR_STEPS = 8
+# Dividing the condition number by less than this saves under half of the steps, and the metric makes each dearer.
+_LEAST_SPREAD = 4.0
 
 
 class DenseMetric(NamedTuple):
@@ -20,6 +22,10 @@ class DenseMetric(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         return dot(self.inverse, v)
+
+    @property
+    def is_informative(self) -> Array:
+        return jnp.asarray(True)
 
 
 class LowRankMetric(NamedTuple):
@@ -31,6 +37,11 @@ class LowRankMetric(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         return self.rest * v + dot(self.weights * dot(self.vectors, v), self.vectors)
+
+    @property
+    def is_informative(self) -> Array:
+        """False if the top of the spectrum is so flat that W is nearly a multiple of the identity."""
+        return self.rest > _LEAST_SPREAD * (self.rest + jnp.min(self.weights))
 
 
 Metric = DenseMetric | LowRankMetric

@@ -147,8 +147,9 @@ def query_cost(oracle: Oracle, problem: Problem) -> float:
     cost = counts.n_grad * problem.gradient_cost
     if counts.n_hvp:
         cost += problem.gradient_cost + counts.n_hvp * problem.product_cost(min(problem.size, _CHUNK))
-    if isinstance(oracle, LowRankHessian):  # a QR factorisation and three thin products
-        cost += 12 * _cost.MULTIPLY_ADD * problem.size * oracle.rank_for(problem.size) ** 2
+    if isinstance(oracle, LowRankHessian):  # random numbers and copies, then a QR factorisation and thin products
+        rank = oracle.rank_for(problem.size)
+        cost += problem.size * rank * (60 + 12 * _cost.MULTIPLY_ADD * rank)
     return cost
 
 

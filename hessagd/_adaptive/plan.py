@@ -93,9 +93,12 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     )
     step_cost = problem.gradient_cost + _STEP_OVERHEAD + metric_cost + 20 * _cost.READ * d
     refresh_cost = _oracles.query_cost(oracle, problem) + (0 if rank else 0.1 * d**3 + 100 * d**2)
-    # A user who names an oracle wants it used, even on a problem so small that the round trip outweighs it.
-    # Below four variables a few secant pairs tell nearly all that a Hessian would, so it must wait longer.
-    refresh_cost += _ROUND_TRIP * max(1, 4 / d) if requested is None else 0
+    # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
+    if requested is None:
+        # Below four variables a few secant pairs tell nearly all that a Hessian would.
+        refresh_cost += _ROUND_TRIP * max(1, 4 / d)
+        # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
+        refresh_cost *= 4 if rank and problem.gradient_cost < metric_cost else 1
     interval = max(refresh_cost / step_cost, _SHORTEST_INTERVAL)
     return Plan(oracle, rules, step_cost, interval, _oracles.queries(oracle, problem).n_grad)
 

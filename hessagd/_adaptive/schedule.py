@@ -59,9 +59,7 @@ def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, pric
 
 
 def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usable: Array) -> Schedule:
-    """The schedule after a refresh, whose queries `counts` includes. Each useless Hessian doubles the interval."""
-    helped = _rate(schedule, counts, best) * price.interval > _HELPFUL_FALL
-    is_worthwhile = usable & (helped | (counts.n_hess == 1) | ~price.adapts)
-    return Schedule(
-        counts.n_grad, best.grad_norm, jnp.where(is_worthwhile, 1, 2 * schedule.stretch), jnp.asarray(False)
-    )
+    """The schedule after a refresh, whose queries `counts` includes. Hessians that do not help become rare."""
+    helped = (_rate(schedule, counts, best) * price.interval > _HELPFUL_FALL) | (counts.n_hess == 1) | ~price.adapts
+    stretch = jnp.where(usable, jnp.where(helped, 1, 2 * schedule.stretch), 8 * schedule.stretch)
+    return Schedule(counts.n_grad, best.grad_norm, stretch, jnp.asarray(False))

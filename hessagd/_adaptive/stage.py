@@ -99,7 +99,7 @@ def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) 
     metric = build_metric(
         hessian, state.grad, jnp.where(any_nonzero(state.last_step), state.last_step, scale * state.grad)
     )
-    usable = is_finite & _is_finite(metric)
+    usable = is_finite & _is_finite(metric) & (metric.is_informative | ~price.adapts)
     tally = ledger.tally.spent(spent).noted(~is_finite, Note.BAD_HESSIAN)
     # After an unusable Hessian the pairs go on, unless they refined the metric that it replaces.
     changed = usable | ledger.control.uses_hessian
