@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from hessagd._arrays import PyTree, is_array, is_number, is_traced
-from hessagd._cache import TraceCache, key_of
+from hessagd._cache import TraceCache, key_of, snapshot
 from hessagd._devices import Placement
 from hessagd._layout import Layout, layout_of
-from hessagd._problem import Data, OutputError, Problem, trace_problem
+from hessagd._problem import Data, Problem
+from hessagd._tracing import OutputError, trace_problem
 
 _problems: TraceCache[tuple[Problem, Data]] = TraceCache()
 
@@ -136,6 +137,7 @@ def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., 
         tried.append((reading, key, placement))
     errors = []
     for reading, key, placement in tried:
+        before = snapshot(reading.fixed)
         try:
             flat_hessian = None if hessian is None else reading.flat(1)
             problem, captured = trace_problem(
@@ -145,7 +147,8 @@ def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., 
             errors.append(error)
             continue
         if not any(map(is_traced, captured)):
-            _problems.put(key, reading.fixed, (problem, captured))
+            # Host callbacks change Python state as they run, and read it live, so there it is not watched.
+            _problems.put(key, reading.fixed, {} if problem.calls_host else before, (problem, captured))
         return _binding(reading, problem, captured)
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 

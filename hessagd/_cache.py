@@ -8,14 +8,18 @@ import weakref
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 # Each entry holds compiled code of a few megabytes, and the arrays that its function captures.
 _CAPACITY = 64
-# How many references deep `_reads` looks: function -> helper -> its settings object -> a field.
+# How many references deep `snapshot` looks: function -> helper -> its settings object -> a field.
 _DEPTH = 4
 # Containers longer than this are data, and are compared by identity alone.
 _LONGEST = 64
+#: Up to this size a NumPy array is compared by content, so that a change in place is noticed.
+SMALL_ARRAY = 2**14
 _PLAIN = (int, float, complex, str, bytes, bool, type(None))
 
 
@@ -32,28 +36,22 @@ def key_of(leaf: Any) -> Hashable:
     return id(type(leaf)), leaf
 
 
-def _reads(thing: Any, depth: int, home: Any = None) -> Iterator[Any]:
-    """The Python values that tracing `thing` may have baked in, as far as they are cheap to find."""
+def _read_by(thing: Any, home: dict[str, Any] | None) -> Sequence[Any]:
+    """The values that tracing may read through `thing`. `home` is the globals of the user's own module."""
     if isinstance(thing, types.MethodType):
-        inner: Any = (thing.__func__, thing.__self__)
-    elif isinstance(thing, functools.partial):
-        inner = (thing.func, *thing.args, *thing.keywords.values())
-    elif isinstance(thing, types.FunctionType):
-        inner = [*_cell_contents(thing), *(thing.__defaults__ or ())]
-        # Globals are followed in the user's own module only, and not through the libraries that it calls.
-        home = thing.__globals__ if home is None else home
-        if thing.__globals__ is home:
-            inner += [home[name] for name in _names(thing.__code__) if name in home]
-    elif isinstance(thing, dict | list | tuple):
-        inner = () if len(thing) > _LONGEST else thing.values() if isinstance(thing, dict) else thing
-    elif isinstance(thing, types.ModuleType | type) or hasattr(thing, "shape"):
-        return
-    else:
-        inner = getattr(thing, "__dict__", {}).values()
-    for value in inner:
-        yield value
-        if depth > 1 and not isinstance(value, _PLAIN):
-            yield from _reads(value, depth - 1, home)
+        return thing.__func__, thing.__self__
+    if isinstance(thing, functools.partial):
+        return thing.func, *thing.args, *thing.keywords.values()
+    if isinstance(thing, types.FunctionType):
+        names = _names(thing.__code__) if thing.__globals__ is home else ()
+        return *_cell_contents(thing), *(thing.__defaults__ or ()), *(home[n] for n in names if home and n in home)
+    if isinstance(thing, dict | list | tuple):
+        return () if len(thing) > _LONGEST else tuple(thing.values() if isinstance(thing, dict) else thing)
+    if isinstance(thing, np.ndarray) and thing.size <= SMALL_ARRAY:
+        return (thing.tobytes(),)
+    if isinstance(thing, types.ModuleType | type) or hasattr(thing, "shape"):
+        return ()
+    return tuple(getattr(thing, "__dict__", {}).values())
 
 
 def _cell_contents(function: types.FunctionType) -> Iterator[Any]:
@@ -71,13 +69,32 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _snapshot(leaves: Sequence[Any]) -> list[Any]:
-    return [value for leaf in leaves if not isinstance(leaf, _PLAIN) for value in _reads(leaf, _DEPTH)]
+#: For each object by id, the values read through it.
+Snapshot = dict[int, Sequence[Any]]
+
+
+def snapshot(leaves: Sequence[Any]) -> Snapshot:
+    """The Python values that tracing may bake in, as far as they are cheap to find."""
+    found: Snapshot = {}
+    queue: collections.deque[tuple[Any, int, Any]] = collections.deque(
+        (part, _DEPTH, None) for leaf in leaves for part in _parts(leaf)
+    )
+    while queue:
+        thing, depth, home = queue.popleft()
+        if depth and not isinstance(thing, _PLAIN) and id(thing) not in found:
+            home = thing.__globals__ if home is None and isinstance(thing, types.FunctionType) else home
+            found[id(thing)] = _read_by(thing, home)
+            queue.extend((value, depth - 1, home) for value in found[id(thing)])
+    return found
+
+
+def _identities(values: Sequence[Any]) -> list[Hashable]:
+    return [(id(type(value)), value) if isinstance(value, _PLAIN) else id(value) for value in values]
 
 
 class _Entry(NamedTuple):
     value: Any
-    snapshot: list[Hashable]
+    reads: dict[int, list[Hashable]]
     anchors: list[Any]  # keeps each id in the key and the snapshot from being used again
 
 
@@ -95,18 +112,24 @@ class TraceCache(Generic[T]):
     def get(self, key: Hashable, leaves: Sequence[Any]) -> T | None:
         with self._lock:
             entry = self._entries.pop(key, None)
-            if entry is None or entry.snapshot != list(map(_identity, _snapshot(leaves))):
+            if entry is None:
+                return None
+            now = snapshot(leaves)
+            if any(_identities(now[owner]) != reads for owner, reads in entry.reads.items() if owner in now):
                 return None
             self._entries[key] = entry
             return entry.value
 
-    def put(self, key: Hashable, leaves: Sequence[Any], value: T) -> None:
-        """Store `value`, which was traced from the non-array `leaves`."""
-        snapshot = _snapshot(leaves)
-        owners = [part for leaf in leaves for part in _parts(leaf)]
-        anchors = [self._anchor(key, thing) for thing in (*owners, *snapshot) if not isinstance(thing, _PLAIN)]
+    def put(self, key: Hashable, leaves: Sequence[Any], before: Snapshot, value: T) -> None:
+        """Store `value`, which was traced from the non-array `leaves` after the snapshot `before`."""
+        after = snapshot(leaves)
+        # What tracing itself changed, such as a counter of calls, is an output and not an input.
+        reads = {owner: _identities(after[owner]) for owner in before if owner in after}
+        reads = {owner: found for owner, found in reads.items() if found == _identities(before[owner])}
+        things = [part for leaf in leaves for part in _parts(leaf)] + [v for owner in reads for v in after[owner]]
+        anchors = [self._anchor(key, thing) for thing in things if not isinstance(thing, _PLAIN)]
         with self._lock:
-            self._entries[key] = _Entry(value, list(map(_identity, snapshot)), anchors)
+            self._entries[key] = _Entry(value, reads, anchors)
             while len(self._entries) > _CAPACITY:
                 self._entries.popitem(last=False)
 
@@ -123,7 +146,3 @@ class TraceCache(Generic[T]):
 
 def _parts(leaf: Any) -> tuple[Any, ...]:
     return (leaf.__func__, leaf.__self__) if isinstance(leaf, types.MethodType) else (leaf,)
-
-
-def _identity(value: Any) -> Hashable:
-    return (id(type(value)), value) if isinstance(value, _PLAIN) else id(value)

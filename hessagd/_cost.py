@@ -34,25 +34,23 @@ _FACTORISATIONS = {"cholesky": 0.5, "lu": 1.0, "triangular_solve": 1.0, "qr": 4.
 _ASSUMED_TRIPS = 10
 
 
-def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     """Every equation at any depth, with the number of times that it runs."""
     for equation in jaxpr.eqns:
         yield equation, repeats
         name = equation.primitive.name
         trips = equation.params["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
         for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner, repeats * trips)
+            yield from _equations(inner, repeats * trips)
 
 
 def estimate(jaxpr: Any, batch: int = 1) -> float:
     """The cost of one evaluation, as one of `batch` that share their launches and their reads of matrices."""
-    return sum(repeats * _equation_cost(equation, batch, repeats > 1) for equation, repeats in equations(jaxpr))
+    return sum(repeats * _equation_cost(equation, batch, repeats > 1) for equation, repeats in _equations(jaxpr))
 
 
-def is_predictable(jaxpr: Any) -> bool:
-    """False if the time depends on something that the jaxpr does not show."""
-    names = {equation.primitive.name for equation, _ in equations(jaxpr)}
-    return not any(name == "while" or "callback" in name or "ffi" in name for name in names)
+def primitives(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation, _ in _equations(jaxpr)}
 
 
 def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:

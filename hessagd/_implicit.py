@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from hessagd._arrays import dot, epsilon, norm
-from hessagd._problem import Data, Problem, map_over_basis
+from hessagd._chunks import map_over_basis
+from hessagd._problem import Data, Problem
 from hessagd._second_order import Tested
 from hessagd._status import Status
 

@@ -1,13 +1,12 @@
 """`minimize_critical`: checks the call, and hands it to a solver."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from hessagd import _rounding
 from hessagd._adaptive.options import Adaptive
 from hessagd._arrays import PyTree, is_traced
 from hessagd._binding import Binding, bind
@@ -17,7 +16,6 @@ from hessagd._monitor import Monitor
 from hessagd._oracles import HessianArgument, parse_oracle
 from hessagd._result import Progress, Result
 from hessagd._solve import Request, solve_on_host, solve_traced
-from hessagd._status import Note, Status
 
 _DEFAULT_METHOD = Adaptive()
 
@@ -108,13 +106,12 @@ def minimize_critical(
 
     if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
         try:
-            wide = bind(fun, _widened(binding), args, supplied, has_aux)
+            wide = bind(fun, _rounding.widened(binding), args, supplied, has_aux)
         except TypeError:  # `fun` insists on the dtypes of x0
             return solve(binding, request, monitor)
         found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
-        rounded = binding._replace(x=layout.ravel(layout.variables(jax.tree.leaves(found.x))))
         check = request._replace(max_grads=1, method=_DEFAULT_METHOD, second_order=False)
-        return _after_rounding(found, solve(rounded, check, Monitor()))
+        return _rounding.combined(found, solve(_rounding.moved_to(binding, found.x), check, Monitor()), second_order)
     return solve(binding, request, monitor)
 
 
@@ -131,35 +128,3 @@ def _refuse_host_options(**options: bool) -> None:
             "compiled, and the host has no part in it. Leave it out, or call minimize_critical outside the "
             "transformation."
         )
-
-
-def _widened(binding: Binding) -> PyTree:
-    """The start with every variable in the solver's dtype.
-
-    Half-precision leaves make `fun` a staircase that no line search can descend. So the solve runs on a widened
-    copy, and its answer is rounded and judged afresh.
-    """
-    layout = binding.problem.layout
-    variables = layout.unravel(binding.x)
-    wide = [
-        leaf.astype(np.result_type(layout.dtype, 1j) if jnp.iscomplexobj(leaf) else layout.dtype) for leaf in variables
-    ]
-    return layout.tree(wide, binding.settings)
-
-
-def _after_rounding(found: Result, rounded: Result) -> Result:
-    """The rounded point, with the account of the run that found it."""
-    where: Any = jnp.where if is_traced(found.status) else lambda condition, a, b: a if condition else b
-    lost = where(rounded.status == Status.NON_FINITE, Status.NON_FINITE, Status.PRECISION_LIMIT)
-    status = where(found.success, where(rounded.success, Status.CONVERGED, lost), found.status)
-    return dataclasses.replace(
-        found,
-        x=rounded.x,
-        value=rounded.value,
-        grad=rounded.grad,
-        grad_norm=rounded.grad_norm,
-        aux=rounded.aux,
-        status=status,
-        n_grad=found.n_grad + 1,
-        _notes=found._notes | Note.LOW_PRECISION.value,
-    )

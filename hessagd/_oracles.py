@@ -11,7 +11,8 @@ from jax import Array
 from hessagd import _cost
 from hessagd._arrays import dot, epsilon, norm
 from hessagd._checks import check_integer, check_number
-from hessagd._problem import Data, Problem, map_in_chunks, map_over_basis
+from hessagd._chunks import map_in_chunks, map_over_basis
+from hessagd._problem import Data, Problem
 from hessagd._run import Counts, Point
 
 # Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.

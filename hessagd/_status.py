@@ -77,8 +77,7 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
     },
     Status.NON_FINITE: {
         Note.BAD_START: "The start `x0` holds NaN or infinity. Pass a finite start.",
-        Note.BAD_DATA: "The value at the start is not finite, and the data (`args`, or arrays that `fun` captures) "
-        "hold NaN. Clean the data.",
+        Note.BAD_DATA: "The value at the start is not finite, and the data hold NaN. Clean them.",
         Note.BAD_VALUE: "The value of `fun` at the start is NaN or infinite. Check the data, and start inside the "
         "domain of `fun`.",
         Note.BAD_GRADIENT: "The gradient at the start is NaN or infinite, though the value is finite. Look for "
