@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -20,6 +20,16 @@ from hessagd._status import RUNNING, Note, Status
 _SLICE_SECONDS = 0.2
 # A slice grows by at most this factor, in case gradients become dearer as the run goes on.
 _SLICE_GROWTH = 8
+
+
+class _Facts(NamedTuple):
+    """Everything on the host that a decision depends on."""
+
+    asked_to_stop: float
+    interrupted: float
+    sees_every_step: float
+    overdue: float  # seconds past `max_seconds`
+    seconds: float  # that the last slice took
 
 
 class Monitor:
@@ -47,19 +57,17 @@ class Monitor:
         self._latest: tuple[Report, Point] | None = None
         #: The last report and its best point, if a KeyboardInterrupt cut the run short.
         self.fallback: tuple[Report, Point] | None = None
+        #: Whether each slice is one step.
+        self.sees_every_step = callback is not None or bool(history)
         #: The gradients that the next slice may spend.
         self.slice = 1
         #: Why the host stopped the run, if it did.
         self.verdict: tuple[Status, Note] | None = None
 
-    @property
-    def sees_every_step(self) -> bool:
-        return self._callback is not None or self._records is not None
-
     def attach(self, to_tree: Callable[[Array], PyTree], step_nanoseconds: float | None, shared: bool) -> None:
         """Learn about the problem. `shared` says that other processes take part in the run."""
         self._to_tree, self._shared = to_tree, shared
-        if step_nanoseconds is not None:
+        if step_nanoseconds is not None and not shared:  # processes first agree on their options
             # A tenth of a slice by the estimate, which may be well off.
             self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) * 1e9 / step_nanoseconds)
 
@@ -102,26 +110,21 @@ class Monitor:
             self._bar.set_postfix_str(details, refresh=False)
             self._bar.update(spent)
         asked_to_stop = spent > 0 and self._ask_callback(report, best.x)
-        if report.status != RUNNING and not self._shared:
-            self._decide(asked_to_stop, self._interrupted, time.perf_counter() - self._started)
-            return False
         now = time.perf_counter()
-        facts = (asked_to_stop, self._interrupted, now - self._started, now - self._last_time)
-        asked_to_stop, interrupted, elapsed, seconds = _agree(facts) if self._shared else facts
-        self._last_time = now
-        self._decide(asked_to_stop, interrupted, elapsed)
-        if spent:
-            aim = min(_SLICE_SECONDS, self._max_seconds - elapsed)
-            self.slice = _power_of_two(min(spent * aim / max(seconds, 1e-9), _SLICE_GROWTH * self.slice))
-        return report.status == RUNNING and self.verdict is None
-
-    def _decide(self, asked_to_stop: bool, interrupted: bool, elapsed: float) -> None:
-        if interrupted:
+        overdue, seconds = now - self._started - self._max_seconds, now - self._last_time
+        facts = _Facts(asked_to_stop, self._interrupted, self.sees_every_step, overdue, seconds)
+        facts = _agreed(facts) if self._shared else facts
+        self._last_time, self.sees_every_step = now, bool(facts.sees_every_step)
+        if facts.interrupted:
             self.verdict = (Status.STOPPED, Note.INTERRUPTED)
-        elif asked_to_stop:
+        elif facts.asked_to_stop:
             self.verdict = (Status.STOPPED, Note.NONE)
-        elif elapsed >= self._max_seconds:
+        elif facts.overdue >= 0:
             self.verdict = (Status.MAX_SECONDS, Note.NONE)
+        if spent:
+            aim = min(_SLICE_SECONDS, -facts.overdue)
+            self.slice = _power_of_two(min(spent * aim / max(facts.seconds, 1e-9), _SLICE_GROWTH * self.slice))
+        return report.status == RUNNING and self.verdict is None
 
     def _ask_callback(self, report: Report, x: Array) -> bool:
         if self._callback is None:
@@ -154,8 +157,8 @@ def _power_of_two(gradients: float) -> int:
     return 1 << int(math.log2(min(max(gradients, 1), UNLIMITED)))
 
 
-def _agree(facts: tuple[Any, ...]) -> tuple[Any, ...]:
+def _agreed(facts: _Facts) -> _Facts:
     """The largest of each fact over all processes. Processes that took different decisions would deadlock."""
     from jax.experimental import multihost_utils  # noqa: PLC0415 (only distributed runs need it)
 
-    return tuple(multihost_utils.process_allgather(np.array(facts, np.float32)).max(axis=0).tolist())
+    return _Facts(*multihost_utils.process_allgather(np.array(facts, np.float32)).max(axis=0).tolist())

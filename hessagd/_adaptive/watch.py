@@ -49,12 +49,13 @@ def noise(watch: Watch, value_epsilon: float) -> Array:
 
 
 def with_noise_from(watch: Watch, rise: Array, before: Array, after: Array, value_epsilon: float) -> Watch:
-    """Learn from a step so short that the slope hardly changed, and on which the value rose all the same.
+    """Learn from a step so short that the slope hardly changed, and on which the value rose by more than it explains.
 
-    That happens when f is a small difference of large terms. A jump or a wrong gradient looks alike, hence the cap.
+    That happens when f is a small difference of large terms. A jump or a hump can look alike, hence the cap.
     """
     cap = value_epsilon**0.5 * jnp.maximum(jnp.abs(watch.start_value), jnp.abs(watch.lowest))
-    is_noise = (jnp.abs(after - before) < -0.5 * before) & (rise > noise(watch, value_epsilon)) & (4 * rise <= cap)
+    is_straight = jnp.abs(after - before) < -0.1 * before
+    is_noise = is_straight & (rise > jnp.maximum(noise(watch, value_epsilon), -4 * before)) & (4 * rise <= cap)
     return watch._replace(measured_noise=jnp.where(is_noise, 4 * rise, watch.measured_noise))
 
 
