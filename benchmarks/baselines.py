@@ -1,0 +1,48 @@
+"""Cubic Newton, from the paper's Table 1, with a Hessian at each step or a lazy one. Only its queries are counted."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+
+class Spent(NamedTuple):
+    n_grad: int
+    n_hess: int
+    success: bool
+
+
+def _cubic_step(values, vectors, grad, weight):
+    """The minimiser of g.s + s.H.s / 2 + weight |s|^3 / 6, which solves (H + weight |s| / 2) s = -g."""
+    components = vectors.T @ grad
+    least = max(0.0, -values[0]) * (1 + 1e-12) + 1e-14
+
+    def excess(shift):
+        return np.linalg.norm(components / (values + shift)) - 2 * shift / weight
+
+    if excess(least) <= 0:  # the hard case: the rest of the length goes along the lowest eigenvector
+        step = -components / (values + least)
+        step[0] = np.sqrt(max((2 * least / weight) ** 2 - step[1:] @ step[1:], 0))
+        return vectors @ step
+    shift = scipy.optimize.brentq(
+        excess, least, least + np.sqrt(weight * np.linalg.norm(grad)), xtol=1e-300, rtol=1e-12
+    )
+    return -vectors @ (components / (values + shift))
+
+
+def cubic_newton(gradient, hessian, x, tol, L2, max_grads, period=1, probes=0):
+    """A Hessian every `period` steps, each of which costs `probes` gradients.
+
+    Period 1 is Nesterov and Polyak's method, with weight L2. A longer one is the lazy method of Doikov, Chayti and
+    Jaggi, with their weight 6 * period * L2.
+    """
+    weight, n_hess, step = L2 if period == 1 else 6 * period * L2, 0, 0
+    while (n_grad := step + 1 + probes * n_hess) < max_grads:
+        grad = gradient(x)
+        if np.linalg.norm(grad) <= tol:
+            return Spent(n_grad, n_hess, True)
+        if step % period == 0:
+            values, vectors = np.linalg.eigh(hessian(x))
+            n_hess += 1
+        x, step = x + _cubic_step(values, vectors, grad, weight), step + 1
+    return Spent(n_grad, n_hess, False)

@@ -1,0 +1,56 @@
+"""CUTEst's unconstrained problems with d <= 502: who reaches |grad| <= 1e-5 in 20,000 gradients, and how."""
+
+import jax
+
+from benchmarks import harness
+from benchmarks.problems import cutest
+from benchmarks.solvers import SOLVERS
+
+MAX_GRADS = 20_000
+
+
+def is_worse(value, best):
+    """Beyond what stopping at a gradient of 1e-5 explains."""
+    return not value <= best + 1e-4 * max(1, abs(best))
+
+
+def summarise(results, names):
+    rows = []
+    for name in names:
+        runs = [row[name] for row in results.values()]
+        lowest = [min(run["value"] for run in row.values() if run["value"] == run["value"]) for row in results.values()]
+        false = sum(bool(run["claimed"]) and not run["solved"] for run in runs) if name == "hessagd" else "-"
+        worse = sum(is_worse(run["value"], best) for run, best in zip(runs, lowest, strict=True))
+        rows.append([name, sum(run["solved"] for run in runs), worse, false])
+    harness.print_table(["solver", f"solved, of {len(results)}", "ends at a worse value", "false successes"], rows)
+    print("\nhessagd misses:", [problem for problem, row in results.items() if not row["hessagd"]["solved"]])
+    if "trust-exact" in names:
+        both = [(row["hessagd"], row["trust-exact"]) for row in results.values()]
+        both = [(a, b) for a, b in both if a["solved"] and b["solved"]]
+        # A geometric mean cannot take 0, so a run with no Hessian is charged one.
+        ratio = harness.geometric_mean(max(a["n_hess"], 1) / max(b["n_hess"], 1) for a, b in both)
+        print(f"Hessians / trust-exact, on the {len(both)} that both solve: geometric mean {ratio:.3f}")
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--peers", nargs="*", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
+    parser.add_argument("--max-seconds", type=float, default=8.0, help="for each SciPy solve")
+    options = harness.start(parser)
+    names, results = ["hessagd", *options.peers], {}
+    for problem, (objective, x0) in cutest.problems(1, 502).items():
+        check = harness.checker(objective)
+        results[problem] = {}
+        for name in names:
+            max_seconds = None if name == "hessagd" else options.max_seconds
+            answer = SOLVERS[name](objective)(x0, harness.TOL, MAX_GRADS, max_seconds)
+            results[problem][name] = harness.record(answer, check, harness.TOL)
+        print(problem, "unsolved by:", [name for name in names if not results[problem][name]["solved"]], flush=True)
+        if len(results) % 20 == 0:
+            jax.clear_caches()  # compiled code would otherwise exhaust the process's memory maps
+    summarise(results, names)
+    harness.save(options, "cutest", problems=results)
+
+
+if __name__ == "__main__":
+    main()

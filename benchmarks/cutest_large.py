@@ -1,0 +1,43 @@
+"""CUTEst's unconstrained problems with d >= 1,000, 30 s each, beside the two limited-memory peers."""
+
+import math
+
+import jax
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.problems import cutest
+from benchmarks.solvers import SOLVERS
+
+NAMES = ["hessagd", "optax.lbfgs", "L-BFGS-B"]
+MAX_GRADS = 10**7
+
+
+def summarise(results):
+    times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in NAMES}
+    ours, rows = times["hessagd"], []
+    for name, theirs in [*times.items(), ("the faster peer", np.minimum(*(times[name] for name in NAMES[1:])))]:
+        both = np.isfinite(ours) & np.isfinite(theirs)
+        ratios = ours[both] / theirs[both]
+        rows.append([name, np.isfinite(theirs).sum(), harness.geometric_mean(ratios), float(ratios.max(initial=0))])
+    harness.print_table(["solver", f"solved, of {len(results)}", "hessagd's time / theirs", "worst"], rows)
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--max-seconds", type=float, default=30.0, help="for each solve")
+    parser.add_argument("--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own")
+    options = harness.start(parser)
+    results = {}
+    for problem, (objective, x0) in cutest.problems(1000, math.inf).items():
+        starts, check = harness.moved_starts(x0, options.starts) or [x0], harness.checker(objective)
+        limits = (MAX_GRADS, options.max_seconds)
+        results[problem] = {name: harness.measure(SOLVERS[name](objective), starts, check, *limits) for name in NAMES}
+        print(problem, x0.size, {name: round(run["seconds"], 4) for name, run in results[problem].items()}, flush=True)
+        jax.clear_caches()
+    summarise(results)
+    harness.save(options, "cutest_large", problems=results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,143 @@
+"""What the benchmarks share: the command line, the device, timing, checking answers, and output."""
+
+import argparse
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import re
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+TOL = 1e-5
+_PACKAGES = ("jax", "jaxlib", "optax", "optimistix", "scipy", "numpy")
+# A short solve is repeated for this long, and its quickest time is kept: noise only ever adds.
+_REPEAT_SECONDS = 0.3
+
+
+def parser(description):
+    result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    result.add_argument("--device", default="cpu", help="a JAX platform, with an optional index: cpu, gpu, gpu:1")
+    result.add_argument("--output", type=Path, default=Path("results"), help="the folder for JSON and figures")
+    return result
+
+
+def start(command_line):
+    """Parse the command line, switch on float64 and select the device."""
+    options = command_line.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    kind, _, index = options.device.partition(":")
+    try:
+        device = jax.devices(kind)[int(index or 0)]
+    except (RuntimeError, IndexError, ValueError):
+        command_line.error(
+            f"there is no device {options.device!r}: JAX sees {jax.devices()}. For an NVIDIA GPU, install JAX with "
+            'pip install "jax[cuda13]".'
+        )
+    jax.config.update("jax_default_device", device)
+    options.output.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def hardware():
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    device = jax.config.jax_default_device or jax.devices()[0]
+    return {
+        "device": f"{device.platform}: {device.device_kind}",
+        "processor": model[1] if model else platform.processor(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+        **{package: importlib.metadata.version(package) for package in _PACKAGES},
+    }
+
+
+def save(options, name, **results):
+    path = options.output / f"{name}.json"
+    content = {"arguments": sys.argv[1:], "hardware": hardware(), **results}
+    path.write_text(json.dumps(content, indent=1, default=lambda number: number.item()))
+    print(f"\n{content['hardware']}\nWrote {path}")
+
+
+def timed(function, *inputs):
+    started = time.perf_counter()
+    output = jax.block_until_ready(function(*inputs))
+    return output, time.perf_counter() - started
+
+
+def quickest(function, *inputs):
+    """The output and the best time of a warm function."""
+    output, best = timed(function, *inputs)
+    total = best
+    while total < _REPEAT_SECONDS:
+        seconds = timed(function, *inputs)[1]
+        best, total = min(best, seconds), total + seconds
+    return output, best
+
+
+def checker(objective):
+    """x -> (value, gradient norm), from a gradient that no solver has touched."""
+    value_and_grad = jax.jit(jax.value_and_grad(objective))
+
+    def check(x, *args):
+        value, grad = value_and_grad(x, *args)
+        with np.errstate(all="ignore"):
+            return float(value), float(np.linalg.norm(np.asarray(grad, np.longdouble)))
+
+    return check
+
+
+def record(answer, check, tol):
+    value, grad_norm = check(answer.x)
+    solved = bool(np.isfinite(value) and grad_norm <= tol)
+    counts = {name: getattr(answer, name) for name in ("n_grad", "n_hess", "n_hvp", "claimed")}
+    return {"value": value, "grad_norm": grad_norm, "solved": solved, **counts}
+
+
+def measure(solve, starts, check, max_grads, max_seconds):
+    """The time of one solver's first call, and its median warm time. An unsolved start takes infinite time."""
+    compiling = 0.0
+    if hasattr(solve, "budget_for"):
+        compiling = timed(solve, starts[0], TOL, 1)[1]
+        max_grads = min(max_grads, solve.budget_for(starts[0], TOL, max_seconds))
+    cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds)
+    runs = []
+    for x0 in starts:
+        # Warmth changes nothing for a first call that used up its time.
+        is_spent = not runs and first > 0.7 * max_seconds and not record(cold, check, TOL)["solved"]
+        answer, seconds = (cold, first) if is_spent else quickest(solve, x0, TOL, max_grads, max_seconds)
+        run = record(answer, check, TOL)
+        runs.append(run | {"seconds": seconds if run["solved"] else math.inf})
+        if 2 * sum(not run["solved"] for run in runs) > len(starts):
+            break  # the median is already infinite
+    seconds = float(np.median([run["seconds"] for run in runs]))
+    return {"first_call": compiling + first, "seconds": seconds, "runs": runs}
+
+
+def moved_starts(x0, number):
+    """Starts moved by 1% of each coordinate and by 1e-3, so that no result rests on one lucky path."""
+    noise = np.random.default_rng(0).normal(size=(number, 2, x0.size))
+    return [jax.numpy.asarray(np.asarray(x0) * (1 + 1e-2 * a) + 1e-3 * b) for a, b in noise]
+
+
+def geometric_mean(values):
+    values = list(values)
+    return float(np.exp(np.mean(np.log(values)))) if values else float("nan")
+
+
+def print_table(header, rows):
+    """As Markdown, ready for the docs."""
+
+    def cell(value):
+        if isinstance(value, float):
+            return "-" if not np.isfinite(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return str(value)
+
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(cell, row)) + " |")

@@ -1,0 +1,125 @@
+"""2,000 seeded solves of distorted CUTEst problems: no false success, no crash and no hang.
+
+Each solve moves the start, scales f by 1e-8 to 1e8 and `tol` with it, and may also scale the variables by 1e-3 to
+1e3, run in float32, or meet a region of NaN. Every answer is checked with a fresh gradient.
+"""
+
+import collections
+import functools
+import math
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import hessagd
+from benchmarks import harness
+from benchmarks.problems import cutest
+from benchmarks.solvers import optax_lbfgs
+
+MAX_GRADS = 5000
+HANG_SECONDS = 60
+TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
+
+
+class Distortion(NamedTuple):
+    scale: np.ndarray
+    units: np.ndarray
+    hole_centre: np.ndarray
+    hole_radius: np.ndarray
+
+
+def distorted(objective):
+    def fun(x, distortion):
+        x = x * distortion.units
+        is_in_hole = jnp.sum((x - distortion.hole_centre) ** 2) < distortion.hole_radius**2
+        # A product, so that the gradient is NaN there too.
+        return (distortion.scale * jnp.where(is_in_hole, jnp.nan, 1) * objective(x)).astype(x.dtype)
+
+    return fun
+
+
+def draw(rng, x0, downhill, dtype):
+    """The kinds of distortion, the start and the distortion. The hole lies across the first steps."""
+    start = x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * rng.normal(size=x0.size)
+    kinds = [dtype, *(kind for kind in ("badly scaled variables", "region of NaN") if rng.random() < 1 / 3)]
+    units = 10 ** rng.uniform(-3, 3, x0.size) if "badly scaled variables" in kinds else np.ones(x0.size)
+    offset = 10 ** rng.uniform(-1, 0.5) * (downhill + 0.5 * rng.normal(size=x0.size) / math.sqrt(x0.size))
+    radius = 0.5 * np.linalg.norm(offset) * ("region of NaN" in kinds)
+    parts = (10 ** rng.uniform(-8, 8), units, start + offset, radius)
+    return kinds, (start / units).astype(dtype), Distortion(*(np.asarray(part, dtype) for part in parts))
+
+
+def peer(fun, x0, distortion, tol):
+    return optax_lbfgs(lambda x: fun(x, distortion), x0, tol, MAX_GRADS)[0]
+
+
+def solve_all(name, objective, x0, dtype, solves, rng):
+    fun = distorted(objective)
+    check, lbfgs = harness.checker(fun), jax.jit(functools.partial(peer, fun))
+    grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
+    for _ in range(solves):
+        kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
+        tol = np.asarray(TOLERANCES[dtype] * distortion.scale, dtype)
+
+        def is_solved(x, tol=tol, distortion=distortion):
+            value, grad_norm = check(x, distortion)
+            return math.isfinite(value) and grad_norm <= float(tol)
+
+        run = {"problem": name, "kinds": kinds, "optax": is_solved(lbfgs(start, distortion, tol))}
+        started = time.perf_counter()
+        try:
+            result = hessagd.minimize_critical(fun, start, distortion, tol=tol, max_grads=MAX_GRADS)
+        except Exception as error:
+            yield run | {"status": f"CRASH {error!r}", "solved": False, "claimed": False, "seconds": 0.0}
+            continue
+        seconds = time.perf_counter() - started
+        outcome = {"status": result.status.name, "solved": is_solved(result.x), "claimed": result.success}
+        yield run | outcome | {"seconds": seconds, "checked_norm": check(result.x, distortion)[1] / float(tol)}
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--problems", type=int, default=40, help="drawn from those with d <= 100")
+    parser.add_argument("--solves", type=int, default=50, help="for each problem")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run just these of the problems drawn")
+    options = harness.start(parser)
+    rng, problems, runs = np.random.default_rng(options.seed), cutest.problems(1, 100), []
+    for index, name in enumerate(rng.choice(list(problems), options.problems, replace=False).tolist()):
+        dtype = "float32" if index % 3 == 2 else "float64"
+        objective, x0 = problems[name]
+        if options.only and name not in options.only:
+            continue
+        with jax.enable_x64(dtype == "float64"):
+            runs += solve_all(
+                name,
+                objective,
+                np.asarray(x0, dtype),
+                dtype,
+                options.solves,
+                np.random.default_rng([options.seed, index]),
+            )
+    rows = []
+    for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
+        if chosen := [run for run in runs if kind in ("all", *run["kinds"])]:
+            rows.append(
+                [kind, len(chosen), *(f"{np.mean([run[key] for run in chosen]):.1%}" for key in ("solved", "optax"))]
+            )
+    harness.print_table(["solves", "number", "hessagd solves", "optax.lbfgs solves"], rows)
+    print("\nStatuses:", dict(collections.Counter(run["status"] for run in runs)))
+    faults = {
+        "false successes": [run for run in runs if run["claimed"] and not run["solved"]],
+        "crashes": [run for run in runs if run["status"].startswith("CRASH")],
+        "hangs": [run for run in runs if run["seconds"] > HANG_SECONDS],
+    }
+    print({fault: len(found) for fault, found in faults.items()})
+    harness.save(options, "robustness", runs=runs)
+    if any(faults.values()):
+        raise SystemExit("There were faults: the JSON file lists each run.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""The two ends of the scale: a warm call on 2-D Rosenbrock, and time and memory up to a million variables."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks import harness
+from benchmarks.solvers import SOLVERS
+
+NAMES = ["hessagd", "optax.lbfgs"]
+MAX_GRADS = 100_000
+
+
+def rosenbrock(x):
+    return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
+def denoising(size):
+    """A noisy wave under a Cauchy loss and a smoothness penalty: not convex, and equally hard at every size."""
+    signal = jnp.sin(jnp.arange(size) / 50) + 0.3 * jax.random.normal(jax.random.key(0), (size,))
+    return lambda x: jnp.sum(jnp.log1p((x - signal) ** 2)) + 100 * jnp.sum(jnp.diff(x) ** 2), jnp.zeros(size)
+
+
+def _peak_gigabytes():
+    stats = jax.config.jax_default_device.memory_stats()
+    if stats:
+        return stats["peak_bytes_in_use"] / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def command_line():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--sizes", type=int, nargs="*", default=[100_000, 1_000_000])
+    return parser
+
+
+def large(name, size):
+    """Runs in a process of its own, since peak memory cannot be reset."""
+    harness.start(command_line())
+    objective, x0 = denoising(size)
+    solve = SOLVERS[name](objective)
+    solve(x0, harness.TOL, 1)
+    answer, seconds = harness.timed(solve, x0, harness.TOL, MAX_GRADS)
+    peak, run = _peak_gigabytes(), harness.record(answer, harness.checker(objective), harness.TOL)
+    speed = {"gradients": run["n_grad"], "s": seconds, "ms a gradient": 1e3 * seconds / run["n_grad"]}
+    return {"solver": name, "d": size, "solved": run["solved"], **speed, "peak GB": peak}
+
+
+def main():
+    options = harness.start(command_line())
+    starts, check = harness.moved_starts(jnp.array([-1.2, 1.0]), 3), harness.checker(rosenbrock)
+    small = {name: harness.measure(SOLVERS[name](rosenbrock), starts, check, MAX_GRADS, 10) for name in NAMES}
+    rows = [[name, 1e6 * run["seconds"], run["seconds"] / small[NAMES[1]]["seconds"]] for name, run in small.items()]
+    harness.print_table(["2-D Rosenbrock", "warm call, microseconds", "/ optax.lbfgs"], rows)
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        runs = [pool.submit(large, name, size).result() for name in NAMES for size in options.sizes]
+    if runs:
+        harness.print_table(list(runs[0]), [run.values() for run in runs])
+    harness.save(options, "scaling", rosenbrock=small, large=runs)
+
+
+if __name__ == "__main__":
+    main()

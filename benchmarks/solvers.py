@@ -1,0 +1,155 @@
+"""hessagd and its peers behind one interface, each in its best form and with the same stopping rule.
+
+`SOLVERS[name](objective)` gives `solve(x0, tol, max_grads, max_seconds) -> Answer`, which compiles on its first call.
+Every solver stops at Euclidean |grad| <= tol, and the peers' own tests of convergence are switched off.
+"""
+
+import contextlib
+import functools
+import math
+import time
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+
+import hessagd
+
+
+class Answer(NamedTuple):
+    x: object
+    n_grad: int
+    n_hess: int = 0
+    n_hvp: int = 0
+    claimed: bool | None = None  # the solver's own word on success, where it has one
+
+
+def ours(objective, **options):
+    def solve(x0, tol, max_grads, max_seconds=None):
+        result = hessagd.minimize_critical(
+            objective, x0, tol=tol, max_grads=max_grads, max_seconds=max_seconds, **options
+        )
+        return Answer(result.x, result.n_grad, result.n_hess, result.n_hvp, result.success)
+
+    return solve
+
+
+def optax_lbfgs(objective, x0, tol, max_grads):
+    """The whole solve as one JAX loop. Returns x and the number of gradients."""
+    optimizer = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(objective)
+
+    def step(carry):
+        x, state, n_grad, _ = carry
+        value, grad = value_and_grad(x, state=state)
+        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=objective)
+        n_grad += optax.tree.get(state, "num_linesearch_steps").astype(jnp.int32)
+        return x + update, state, n_grad, jnp.linalg.norm(optax.tree.get(state, "grad")) > tol
+
+    start = (x0, optimizer.init(x0), jnp.int32(1), jnp.asarray(True))
+    x, _, n_grad, _ = jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < max_grads), step, start)
+    return x, n_grad
+
+
+def optimistix_bfgs(objective, x0, tol, max_grads, solver=optimistix.BFGS):
+    """The whole solve as one JAX loop, through Optimistix's stepping interface."""
+    solver = solver(rtol=0.0, atol=0.0)
+    common = {"fn": lambda x, _: (objective(x), None), "args": None, "options": {}, "tags": frozenset()}
+
+    def step(carry):
+        x, state, n_grad = carry
+        return *solver.step(y=x, state=state, **common)[:2], n_grad + 1
+
+    def goes_on(carry):
+        _, state, n_grad = carry
+        return (n_grad == 0) | ((jnp.linalg.norm(state.f_info.grad) > tol) & (n_grad < max_grads))
+
+    state = solver.init(y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common)
+    x, _, n_grad = jax.lax.while_loop(goes_on, step, (x0, state, jnp.int32(0)))
+    return x, n_grad
+
+
+def _jitted(method, objective):
+    compiled = jax.jit(functools.partial(method, objective))
+
+    def solve(x0, tol, max_grads, max_seconds=None):
+        x, n_grad = compiled(x0, tol, max_grads)
+        return Answer(x, int(n_grad))
+
+    def budget_for(x0, tol, max_seconds):
+        """A compiled loop cannot watch a clock, so a time limit becomes the gradients that fit in it."""
+        budget = 16
+        while True:
+            started = time.perf_counter()
+            spent = solve(x0, tol, budget).n_grad
+            seconds = time.perf_counter() - started
+            if spent < budget or seconds > max_seconds / 40:
+                return min(2**30, math.ceil(max_seconds * (budget if spent >= budget else 2**30) / seconds))
+            budget *= 4
+
+    solve.budget_for = budget_for
+    return solve
+
+
+class _FinishedError(Exception):
+    """Ends a SciPy solve from inside its oracle."""
+
+
+def _scipy(method, objective):
+    # One output array makes one transfer.
+    evaluate = jax.jit(lambda x: jnp.append(*jax.value_and_grad(objective)(x)[::-1]))
+    hessian = jax.jit(jax.hessian(objective))
+    product = jax.jit(lambda x, v: jax.jvp(jax.grad(objective), (x,), (v,))[1])
+
+    def solve(x0, tol, max_grads, max_seconds=None):
+        deadline = time.perf_counter() + (max_seconds or math.inf)
+        counts = {"n_grad": 0, "n_hess": 0, "n_hvp": 0}
+        best = {"x": x0, "value": math.inf}
+
+        def counted(name, function, *inputs):
+            if counts["n_grad"] >= max_grads or time.perf_counter() > deadline:
+                raise _FinishedError
+            counts[name] += 1
+            return np.asarray(function(*inputs))
+
+        def fun(x):
+            both = counted("n_grad", evaluate, x)
+            value, grad = both[-1], both[:-1]
+            is_done = math.sqrt(grad @ grad) <= tol and value <= best["value"] + 1e-10 * abs(best["value"])
+            if is_done or value <= best["value"]:
+                best.update(x=x.copy(), value=value)
+            if is_done:
+                raise _FinishedError
+            return value, grad
+
+        options = {"gtol": 0.0, "maxiter": max_grads}
+        extras = {
+            "L-BFGS-B": {"options": options | {"ftol": 0.0, "maxfun": max_grads}},
+            "trust-exact": {"options": options, "hess": functools.partial(counted, "n_hess", hessian)},
+            "trust-ncg": {"options": options, "hessp": functools.partial(counted, "n_hvp", product)},
+        }[method]
+        # SciPy raises ValueError on NaN and UnboundLocalError on a zero gradient. It keeps its best point then.
+        with contextlib.suppress(_FinishedError, ValueError, UnboundLocalError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            best["x"] = scipy.optimize.minimize(fun, np.asarray(x0), jac=True, method=method, **extras).x
+        return Answer(best["x"], **counts)
+
+    return solve
+
+
+SOLVERS = {
+    "hessagd": ours,
+    "optax.lbfgs": functools.partial(_jitted, optax_lbfgs),
+    "Optimistix BFGS": functools.partial(_jitted, optimistix_bfgs),
+    "L-BFGS-B": functools.partial(_scipy, "L-BFGS-B"),
+    "trust-exact": functools.partial(_scipy, "trust-exact"),
+    "trust-ncg": functools.partial(_scipy, "trust-ncg"),
+}
+PEERS = [name for name in SOLVERS if name != "hessagd"]
+#: These hold a d x d matrix, and take seconds a step beyond a few thousand variables.
+DENSE_PEERS = ["Optimistix BFGS", "trust-exact"]

@@ -1,0 +1,57 @@
+"""The benchmarks' own machinery, on which every published figure rests."""
+
+import json
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import harness
+from benchmarks.baselines import cubic_newton
+from benchmarks.problems.nist import Fit
+from benchmarks.solvers import SOLVERS
+from tests.helpers import ROOT, START, python, rosenbrock
+
+pytestmark = pytest.mark.once
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_every_solver_stops_by_the_same_rule(name):
+    solve, check = SOLVERS[name](rosenbrock), harness.checker(rosenbrock)
+    loose, tight, cut = (solve(jnp.asarray(START), *limits) for limits in [(1e-2, 1000), (1e-7, 1000), (1e-7, 5)])
+    assert harness.record(loose, check, 1e-2)["solved"]
+    assert harness.record(tight, check, 1e-7)["solved"]
+    assert not harness.record(cut, check, 1e-7)["solved"]
+    assert cut.n_grad < loose.n_grad < tight.n_grad
+
+
+def test_nist_digits_allow_relabelling_and_nothing_else():
+    fit = Fit("Lanczos1", None, None, np.arange(1.0, 7))
+    assert fit.digits(np.array([5, 6, 1, 2, 3, 4.0])) == 11
+    assert fit.digits(np.array([2, 1, 3, 4, 5, 6.0])) < 1
+    assert fit.digits(fit.certified * (1 + 1e-4)) == pytest.approx(4)
+
+
+def test_lazy_cubic_newton_trades_gradients_for_hessians():
+    eager, lazy = (
+        cubic_newton(lambda x: -np.sin(x), lambda x: -np.diag(np.cos(x)), np.array([0.0, 1]), 1e-8, 1, 1000, period)
+        for period in (1, 20)
+    )
+    assert eager.success and lazy.success  # noqa: PT018
+    assert lazy.n_hess < eager.n_hess < lazy.n_grad
+
+
+def test_a_benchmark_writes_json_with_its_hardware(tmp_path):
+    python("-m", "benchmarks.scaling", "--output", tmp_path, "--device", "cpu", "--sizes")
+    written = json.loads((tmp_path / "scaling.json").read_text())
+    assert written["hardware"]["device"].startswith("cpu")
+    assert written["rosenbrock"]["hessagd"]["runs"][0]["solved"]
+
+
+def test_a_missing_device_is_a_clear_error():
+    command = [sys.executable, "-m", "benchmarks.batched", "--device", "cpu:99"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "there is no device 'cpu:99'" in done.stderr

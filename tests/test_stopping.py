@@ -1,0 +1,77 @@
+"""Runs that stop early keep their best point and their caps."""
+
+import signal
+
+import numpy as np
+import pytest
+
+from hessagd import Status, minimize_critical
+from tests.helpers import START, Calls, rosenbrock
+
+calls = Calls()
+recorded = calls.of(rosenbrock)
+
+
+@pytest.mark.parametrize("hessian", ["exact", "finite_difference"])
+def test_max_grads_is_never_exceeded(hessian):
+    for budget in range(1, 30):
+        result = minimize_critical(rosenbrock, START, max_grads=budget, hessian=hessian)
+        assert (result.status, result.n_grad) == (Status.MAX_GRADS, budget)
+
+
+def test_the_best_point_is_returned_even_from_inside_a_search():
+    calls.take()
+    for budget in range(1, 30):
+        result = minimize_critical(recorded, START, max_grads=budget, max_hessians=0)
+        assert result.value == min(calls.take())
+
+
+def _raise(error):
+    raise error
+
+
+def _twice():
+    signal.raise_signal(signal.SIGINT)
+    signal.raise_signal(signal.SIGINT)
+
+
+@pytest.mark.parametrize(
+    ("stop", "words"),
+    [
+        (lambda: True, "callback"),
+        (lambda: np.True_, "callback"),
+        (lambda: _raise(StopIteration), "callback"),
+        (lambda: _raise(KeyboardInterrupt), "Ctrl-C"),
+        (lambda: signal.raise_signal(signal.SIGINT), "Ctrl-C"),
+        (_twice, "Ctrl-C"),
+    ],
+)
+def test_a_stopped_run_can_go_on(stop, words):
+    seen, handler = [], signal.getsignal(signal.SIGINT)
+
+    def callback(progress):
+        seen.append(progress)
+        return stop() if len(seen) == 10 else None
+
+    result = minimize_critical(rosenbrock, START, callback=callback)
+    assert (result.status, len(seen)) == (Status.STOPPED, 10)
+    assert words in result.message
+    assert (result.value, result.n_grad) == (seen[-1].value, seen[-1].n_grad)
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert minimize_critical(rosenbrock, result.x).success
+
+
+def test_only_a_boolean_stops_a_run():
+    assert minimize_critical(rosenbrock, START, callback=lambda progress: 17).success
+
+
+def test_an_error_in_a_callback_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        minimize_critical(rosenbrock, START, callback=lambda progress: 1 / 0)
+
+
+def test_max_seconds():
+    result = minimize_critical(rosenbrock, START, max_seconds=0)
+    assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)
+    assert float(result.value) == pytest.approx(24.2)
+    assert minimize_critical(rosenbrock, np.ones(2), max_seconds=0).success
