@@ -53,9 +53,10 @@ def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, pric
         for number in (counts.n_grad, schedule.last, limits.max_hessians - counts.n_hess)
     )
     rationed = _RATIONING * (last + price.interval) / jnp.maximum(left, 1)
-    waited = spent - last >= jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
+    intervals = (spent - last) / jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
     arrives_sooner = _rate(schedule, counts, best) * price.interval > jnp.log(best.grad_norm / limits.tol)
-    return waited & ~arrives_sooner
+    # A steep fall at the start flatters the rate for a long time, so the forecast buys one more interval at most.
+    return intervals >= jnp.where(arrives_sooner, 2, 1)
 
 
 def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usable: Array) -> Schedule:

@@ -1,0 +1,98 @@
+"""The package as users get it: its names, its imports, its wheel and its manual."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import zipfile
+
+import pytest
+
+import hessagd
+from tests.helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: Each module may import only from the layers before its own.
+LAYERS = [
+    {"_arrays", "_status", "_cost", "_cache", "_memory", "_packing"},
+    {"_run", "_result", "_layout", "_devices"},
+    {"_checks", "_chunks"},
+    {"_problem"},
+    {"_tracing"},
+    {"_binding", "_oracles", "_monitor"},
+    {"_metric", "_second_order"},
+    {"_adaptive", "_certified", "_implicit"},
+    {"_solve", "_rounding"},
+    {"_minimize"},
+    {"_interop", "_named_algorithms", "_plots"},
+    {"theory", "plot"},
+    {"__init__"},
+]
+
+
+@pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])
+def test_only_listed_names_are_public_and_each_is_in_the_manual(module):
+    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    manual = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in module.__all__ if name not in manual] == []
+
+
+def test_imports_point_one_way():
+    layer = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "hessagd").rglob("*.py"):
+        own = path.relative_to(ROOT / "hessagd").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("hessagd"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert name == own or layer[name] < layer[own], f"{path} imports {name}"
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    script = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import hessagd
+assert dict(jax.config.values) == before and "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
+print(len(jax.devices("cpu")))
+"""
+    assert python("-c", script).strip() == "3"
+
+
+@pytest.mark.once
+def test_the_wheel_from_a_git_url_is_typed_and_runs_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "hessagd", source / "hessagd", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit --no-gpg-sign -m test"):
+        subprocess.run(["git", *command.split()], cwd=source, check=True, capture_output=True)
+    python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, f"git+{source.as_uri()}")
+    (wheel,) = tmp_path.glob("*.whl")
+    assert {"hessagd/py.typed", f"hessagd-{hessagd.__version__}.dist-info/licenses/LICENSE"} <= set(
+        zipfile.ZipFile(wheel).namelist()
+    )
+    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheel)
+    script = "import hessagd; print(hessagd.__file__, hessagd.minimize_critical(lambda x: (x - 2) ** 2, 0).success)"
+    printed = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    assert printed.split() == [str(tmp_path / "site" / "hessagd" / "__init__.py"), "True"]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run(page, tmp_path):
+    """In one new interpreter, in order. A `print(...)  # text` line must print that text."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    printed = python("-c", code, cwd=tmp_path)
+    assert printed
+    for expected in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
+        assert expected in printed.splitlines()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
