@@ -131,7 +131,7 @@ def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., 
     tried: list[tuple[_Reading, Hashable, Placement]] = []
     for reading in _readings(x0, call):
         placement = Placement.of([*reading.variables, *reading.arguments])
-        key = (reading.key(), len(tried), has_aux, placement.mesh, jax.dtypes.canonicalize_dtype(float))
+        key: Hashable = (reading.key(), len(tried), has_aux, placement.mesh, jax.dtypes.canonicalize_dtype(float))
         if (found := _problems.get(key, reading.fixed)) is not None:
             return _binding(reading, *found)
         tried.append((reading, key, placement))

@@ -13,6 +13,8 @@ from hessagd._binding import bind
 from hessagd._metric import DenseMetric, build_metric
 from tests.helpers import quadratic, rosenbrock, with_spectrum
 
+pytestmark = pytest.mark.once
+
 
 def bfgs(inverse, s, y):
     left = np.eye(len(s)) - np.outer(s, y) / (s @ y)

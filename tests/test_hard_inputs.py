@@ -1,7 +1,5 @@
 """Objectives on which optimizers tend to give a wrong status."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,7 +133,8 @@ def family(x, kind):
     return jax.lax.switch(kind, [*branches, lambda: a - b + (a + b) ** 2, lambda: jnp.log(jnp.abs(a))])
 
 
-@pytest.mark.parametrize(("kind", "dtype"), [*itertools.product(range(7), [np.float64, np.float32]), (7, np.float64)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", range(8))
 def test_unbounded(kind, dtype):
     result = minimize_critical(family, np.array([-1, 0.5], dtype), kind, tol=1e-9)
     assert result.status == Status.UNBOUNDED

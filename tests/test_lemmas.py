@@ -16,6 +16,8 @@ from hessagd._run import Point
 from tests import paper_reference as reference
 from tests.helpers import with_spectrum
 
+pytestmark = pytest.mark.once
+
 seeds = st.integers(0, 2**31)
 bands = st.integers(16, 40)
 errors = st.integers(-20, 20).map(lambda exponent: 2.0**exponent)

@@ -5,6 +5,8 @@ import pytest
 from hessagd import Adaptive, minimize_critical, plot
 from tests.helpers import START, rosenbrock
 
+pytestmark = pytest.mark.once
+
 
 def run(**options):
     return minimize_critical(rosenbrock, START, method=Adaptive(hessian_cost=4), **options)

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from hessagd import Adaptive, minimize_critical
 from tests.helpers import Calls
 
+pytestmark = pytest.mark.once
+
 SIZE = 6
 SHAPES = {
     "vector": lambda v: v,

@@ -105,7 +105,9 @@ def conclude(watch: Watch, best: Level, tally: Tally) -> Tally:
     still_steep = best.grad_norm > 1e-3 * watch.start_norm
     # A run that still moves is given half the exponent range. One that rounding has stopped far out needs less.
     ran_away = fall > jnp.where(stuck, 1e-3 / epsilon(dtype), float(jnp.finfo(dtype).max) ** 0.5)
-    tally = tally.ended((ran_away & still_steep) | (stuck & (watch.obstacle == -jnp.inf)), Status.UNBOUNDED)
+    # At a pole, such as a variance that shrinks to 0, the value falls slowly and the gradient explodes.
+    is_pole = (watch.obstacle == -jnp.inf) | ((fall > 10) & (best.grad_norm * epsilon(dtype) > watch.start_norm))
+    tally = tally.ended((ran_away & still_steep) | (stuck & is_pole), Status.UNBOUNDED)
     # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
     tally = tally.ended(
         stuck & jnp.isnan(watch.obstacle) & (best.grad_norm > epsilon(dtype) ** 0.5 * watch.start_norm),
