@@ -27,9 +27,10 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--max-seconds", type=float, default=30.0, help="for each solve")
     parser.add_argument("--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own")
+    parser.add_argument("--stride", type=int, default=1, help="run only every n-th problem")
     options = harness.start(parser)
     results = {}
-    for problem, (objective, x0) in cutest.problems(1000, math.inf).items():
+    for problem, (objective, x0) in list(cutest.problems(1000, math.inf).items())[:: options.stride]:
         starts, check = harness.moved_starts(x0, options.starts) or [x0], harness.checker(objective)
         limits = (MAX_GRADS, options.max_seconds)
         results[problem] = {name: harness.measure(SOLVERS[name](objective), starts, check, *limits) for name in NAMES}

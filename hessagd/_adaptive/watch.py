@@ -53,7 +53,7 @@ def with_noise_from(watch: Watch, rise: Array, before: Array, after: Array, valu
 
     That happens when f is a small difference of large terms. A jump or a hump can look alike, hence the cap.
     """
-    cap = value_epsilon**0.5 * jnp.maximum(jnp.abs(watch.start_value), jnp.abs(watch.lowest))
+    cap = jnp.maximum(value_epsilon**0.5 * jnp.abs(watch.start_value), 1e-3 * jnp.abs(watch.lowest))
     is_straight = jnp.abs(after - before) < -0.1 * before
     is_noise = is_straight & (rise > jnp.maximum(noise(watch, value_epsilon), -4 * before)) & (4 * rise <= cap)
     return watch._replace(measured_noise=jnp.where(is_noise, 4 * rise, watch.measured_noise))
