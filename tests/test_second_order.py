@@ -9,6 +9,8 @@ from benchmarks.problems.workloads import cluster
 from hessagd import Certified, Status, minimize_critical
 from tests.helpers import Calls, with_spectrum
 
+pytestmark = pytest.mark.once
+
 
 def waves(x, scale=1.0):
     return scale * jnp.sum(jnp.cos(x))

@@ -12,6 +12,8 @@ from hessagd import Certified, FiniteDifferenceHessian, Status, minimize_critica
 from tests import paper_reference as reference
 from tests.helpers import Calls
 
+pytestmark = pytest.mark.once
+
 WAVES = Cosines.make(10, kappa=100)
 FAST = {"L2": 1, "gap": WAVES.gap, "L1": WAVES.L1, "polylog": False}
 
