@@ -18,6 +18,7 @@ TOL = 1e-5
 _PACKAGES = ("jax", "jaxlib", "optax", "optimistix", "scipy", "numpy")
 # A short solve is repeated for this long, and its quickest time is kept: noise only ever adds.
 _REPEAT_SECONDS = 0.3
+_LONG_SECONDS = 20
 
 
 def parser(description):
@@ -101,15 +102,14 @@ def record(answer, check, tol):
 
 def measure(solve, starts, check, max_grads, max_seconds):
     """The time of one solver's first call, and its median warm time. An unsolved start takes infinite time."""
-    compiling = 0.0
+    compiling = timed(solve, starts[0], TOL, 1)[1]
     if hasattr(solve, "budget_for"):
-        compiling = timed(solve, starts[0], TOL, 1)[1]
         max_grads = min(max_grads, solve.budget_for(starts[0], TOL, max_seconds))
     cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds)
     runs = []
     for x0 in starts:
-        # Warmth changes nothing for a first call that used up its time.
-        is_spent = not runs and first > 0.7 * max_seconds and not record(cold, check, TOL)["solved"]
+        # A first call may still compile a Hessian. Only a long one that failed need not be repeated warm.
+        is_spent = not runs and first > _LONG_SECONDS and not record(cold, check, TOL)["solved"]
         answer, seconds = (cold, first) if is_spent else quickest(solve, x0, TOL, max_grads, max_seconds)
         run = record(answer, check, TOL)
         runs.append(run | {"seconds": seconds if run["solved"] else math.inf})
