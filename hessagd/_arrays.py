@@ -10,25 +10,53 @@ from jax import Array
 T = TypeVar("T")
 PyTree = Any
 
+# A reduction adds in sequence, so its error may reach eps for each term. A product adds in blocks.
+_LARGEST_SUM_ERROR = 2.0**-11
+
 
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: GPUs otherwise round float32 inputs to ten bits."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def dots(*pairs: tuple[Array, Array]) -> list[Array]:
+    """The inner product of each pair of vectors, in one pass and one kernel."""
+    like = pairs[0][0]
+    if like.size * epsilon(like.dtype) > _LARGEST_SUM_ERROR:
+        return [dot(a, b) for a, b in pairs]
+    terms = [a * b for a, b in pairs]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
+
+
+def maxima(*arrays: Array) -> list[Array]:
+    """The largest entry of each array along its last axis, in one pass and one kernel. NaN is largest."""
+    lowest = [np.full((), -np.inf, array.dtype) for array in arrays]
+    return jax.lax.reduce(list(arrays), lowest, lambda a, b: list(map(jax.lax.max, a, b)), (arrays[0].ndim - 1,))
+
+
 def norm(v: Array) -> Array:
-    """The Euclidean norm, scaled so that the squares neither overflow nor underflow."""
-    tiny = jnp.finfo(v.dtype).tiny
-    # The scale is the 1-norm, as a product: on a CPU that is one operation, where a reduction is several.
-    # Its upper clip keeps 1 / scale a normal number, since XLA divides by multiplying and flushes subnormals.
-    scale = jnp.clip(dot(v, jnp.sign(v)), tiny, 0.25 / tiny)
-    scaled = v / scale
-    return scale * jnp.sqrt(dot(scaled, scaled))
+    """The Euclidean norm, without overflow or underflow."""
+    return root(*dots(*squares(v)))
 
 
-def any_nonzero(v: Array) -> Array:
-    """`jnp.any(v != 0)` as a product. NaN is not zero."""
-    return dot(v, jnp.sign(v)) != 0
+def _scale(dtype: Any) -> float:
+    return 2.0 ** (5 * jnp.finfo(dtype).maxexp // 8)
+
+
+def squares(v: Array) -> list[tuple[Array, Array]]:
+    """For `dots`: v.v enlarged, as it is, and shrunk. At least one of the three is in range."""
+    scale = _scale(v.dtype)
+    # The clip keeps XLA from merging the factors into one that overflows.
+    enlarged, shrunk = (jnp.minimum(jnp.abs(v) * factor, scale) for factor in (scale, 1 / scale))
+    return [(enlarged, enlarged), (v, v), (shrunk, shrunk)]
+
+
+def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:
+    """The norm, from the sums of `squares`."""
+    scale = _scale(plain.dtype)
+    total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain < scale, (plain, 1), (shrunk, scale)))
+    return jnp.sqrt(total) * unit
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -109,11 +109,12 @@ def _readings(x0: PyTree, call: tuple[Any, ...]) -> Iterator[_Reading]:
     Python numbers in `args` are data if `fun` allows it, and are fixed if it uses them as shapes or in an `if`. A
     list of numbers is a pytree if `fun` allows it, and otherwise the vector that a SciPy user means by it.
     """
-    present = set(map(type, jax.tree.leaves(call)))
     choices: list[tuple[type, ...]] = [(int, float, complex)]
+    yield _Reading(x0, call, choices[0])
+    present = set(map(type, jax.tree.leaves(call)))
     choices += [(float, complex)] if int in present else []
     choices += [()] if present & {float, complex} else []
-    for traced_numbers in choices:
+    for traced_numbers in choices[1:]:
         yield _Reading(x0, call, traced_numbers)
     if isinstance(x0, list | tuple) and all(is_number(v) or isinstance(v, np.number) for v in jax.tree.leaves(x0)):
         try:
@@ -133,7 +134,7 @@ def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., 
         placement = Placement.of([*reading.variables, *reading.arguments])
         key: Hashable = (reading.key(), len(tried), has_aux, placement.mesh, jax.dtypes.canonicalize_dtype(float))
         if (found := _problems.get(key, reading.fixed)) is not None:
-            return _binding(reading, *found)
+            return _binding(reading, placement, *found)
         tried.append((reading, key, placement))
     errors = []
     for reading, key, placement in tried:
@@ -149,13 +150,14 @@ def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., 
         if not any(map(is_traced, captured)):
             # Host callbacks change Python state as they run, and read it live, so there it is not watched.
             _problems.put(key, reading.fixed, {} if problem.calls_host else before, (problem, captured))
-        return _binding(reading, problem, captured)
+        return _binding(reading, placement, problem, captured)
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _binding(reading: _Reading, problem: Problem, captured: Data) -> Binding:
+def _binding(reading: _Reading, placement: Placement, problem: Problem, captured: Data) -> Binding:
     layout: Layout = reading.layout
-    placement = Placement.of([*reading.variables, *reading.arguments, *captured])
+    if captured:
+        placement = Placement.of([*reading.variables, *reading.arguments, *captured])
     variables = [
         placement.replicate(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, slot.dtype))
         for slot, leaf in zip(layout.slots, reading.variables, strict=True)

@@ -12,6 +12,8 @@ from hessagd._run import UNLIMITED
 
 
 def _scalar(name: str, value: Any, wanted: str) -> Any:
+    if type(value) in (int, float):
+        return value
     if is_traced(value):
         raise TypeError(f"`{name}` must be {wanted} known before tracing, not a traced value.")
     if is_array(value) and value.ndim == 0:

@@ -38,6 +38,7 @@ class Layout:
     def __init__(self, structure: Any, slots: tuple[Slot, ...]) -> None:
         self.structure = structure
         self.slots = slots
+        self._others = sorted(set(range(structure.num_leaves)) - {slot.position for slot in slots})
         self.size = sum(slot.size for slot in slots)
         reals = sorted((np.dtype(jnp.finfo(slot.dtype).dtype) for slot in slots if slot.size), key=_bits)
         #: The dtype of the vector. Half precision cannot hold the solver's own sums.
@@ -51,8 +52,7 @@ class Layout:
 
     def settings(self, leaves: Sequence[Any]) -> dict[int, Any]:
         """The leaves that are not optimised, by position."""
-        taken = {slot.position for slot in self.slots}
-        return {index: leaf for index, leaf in enumerate(leaves) if index not in taken}
+        return {index: leaves[index] for index in self._others}
 
     def ravel(self, variables: Sequence[Any]) -> Array:
         parts = []
@@ -88,7 +88,7 @@ def _bits(dtype: np.dtype) -> int:
     return jnp.finfo(dtype).nmant
 
 
-# A warm call must not pay for building a Layout, and equal layouts must be one object to serve as cache keys.
+# Equal layouts must be one object, to serve as cache keys.
 _layout = functools.lru_cache(maxsize=256)(Layout)
 
 
@@ -99,24 +99,37 @@ def layout_of(tree: PyTree, name: str = "x0") -> tuple[Layout, list[Any]]:
     inside a model object that also holds arrays (a dropout rate, a width): like any other leaf, it is a setting.
     """
     leaves, structure = jax.tree.flatten(tree)
-    numeric = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.number) for leaf in leaves]
-    if any(map(is_number, leaves)):
-        in_model = _inside_models(tree) if any(numeric) else [False] * len(leaves)
-        numeric = [a or (is_number(leaf) and not b) for a, b, leaf in zip(numeric, in_model, leaves, strict=True)]
-    floats = [leaf.dtype for leaf in leaves if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)]
-    # Numbers with no float dtype of their own follow the arrays beside them.
-    default = max(floats, key=_bits) if floats else np.dtype(float)
-    slots = tuple(Slot(i, np.shape(leaf), _dtype(leaf, default)) for i, leaf in enumerate(leaves) if numeric[i])
-    layout = _layout(structure, slots)
+    kinds: list[Any] = [
+        (leaf.shape, leaf.dtype) if is_array(leaf) else type(leaf) if is_number(leaf) else None for leaf in leaves
+    ]
+    if any(map(is_number, leaves)) and any(map(_is_numeric_array, kinds)):
+        in_model = _inside_models(tree)
+        kinds = [None if b and is_number(leaf) else a for a, b, leaf in zip(kinds, in_model, leaves, strict=True)]
+    layout = _layout_for(structure, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     if layout.size == 0:
         raise ValueError(f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of arrays.")
     return layout, leaves
 
 
-def _dtype(leaf: Any, default: np.dtype) -> np.dtype:
-    if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return jax.dtypes.canonicalize_dtype(complex if isinstance(leaf, complex) else default)
+def _is_numeric_array(kind: Any) -> bool:
+    return isinstance(kind, tuple) and jnp.issubdtype(kind[1], jnp.number)
+
+
+@functools.lru_cache(maxsize=256)  # so that a warm call pays nothing
+def _layout_for(structure: Any, kinds: tuple[Any, ...], _x64: bool) -> Layout:
+    """The kind of a leaf is the shape and dtype of an array, the type of a number, or None for a setting."""
+    arrays = {index: kind for index, kind in enumerate(kinds) if _is_numeric_array(kind)}
+    floats = [dtype for _, dtype in arrays.values() if jnp.issubdtype(dtype, jnp.floating)]
+    # Numbers with no float dtype of their own follow the arrays beside them.
+    default = max(floats, key=_bits) if floats else np.dtype(float)
+    numbers = {
+        index: ((), complex if kind is complex else int) for index, kind in enumerate(kinds) if isinstance(kind, type)
+    }
+    slots = (
+        Slot(index, shape, jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else default))
+        for index, (shape, dtype) in sorted((arrays | numbers).items())
+    )
+    return _layout(structure, tuple(slots))
 
 
 def _inside_models(tree: PyTree) -> list[bool]:

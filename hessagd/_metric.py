@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import dot, epsilon, norm
+from hessagd._arrays import dot, dots, epsilon, maxima, norm
 from hessagd._oracles import Spectrum
 
 # The first step in a new metric may be this many times as long as the last one in the old.
@@ -53,7 +53,13 @@ def blank_metric(size: int, rank: int | None, dtype: Any) -> Metric:
     return LowRankMetric(jnp.zeros((rank, size), dtype), jnp.zeros(rank, dtype), jnp.zeros((), dtype))
 
 
-def build_metric(hessian: Array | Spectrum, grad: Array, last_step: Array) -> Metric:
+class Built(NamedTuple):
+    metric: Metric
+    had_finite_hessian: Array
+    is_finite: Array
+
+
+def build_metric(hessian: Array | Spectrum, grad: Array, last_step: Array) -> Built:
     if isinstance(hessian, Spectrum):
         return _low_rank_metric(hessian, grad, last_step)
     return _dense_metric(hessian, grad, last_step)
@@ -62,41 +68,47 @@ def build_metric(hessian: Array | Spectrum, grad: Array, last_step: Array) -> Me
 def _shift(curvatures: Array, components: Array, radius: Array) -> Array:
     """The least shift with |components / (curvatures + shift)| <= radius that also keeps M invertible."""
     components = components / radius
-    floor = jnp.maximum(epsilon(curvatures.dtype) * jnp.max(curvatures), jnp.finfo(curvatures.dtype).tiny ** 0.5)
 
     def newton(_: Array, shift: Array) -> Array:
         step = components / (curvatures + shift)
-        squared = dot(step, step)
-        change = (jnp.sqrt(squared) - 1) * squared / dot(step, step / (curvatures + shift))
+        squared, slope = dots((step, step), (step, step / (curvatures + shift)))
+        change = (jnp.sqrt(squared) - 1) * squared / slope
         return jnp.where(change > 0, shift + change, shift)
 
     # From this lower bound on the root, no entry of the step exceeds 1, so its squares cannot overflow.
-    start = jnp.maximum(floor, jnp.max(jnp.abs(components) - curvatures))
-    return jax.lax.fori_loop(0, _SECULAR_STEPS, newton, start)
+    largest, bound = maxima(curvatures, jnp.abs(components) - curvatures)
+    floor = jnp.maximum(epsilon(curvatures.dtype) * largest, jnp.finfo(curvatures.dtype).tiny ** 0.5)
+    return jax.lax.fori_loop(0, _SECULAR_STEPS, newton, jnp.maximum(floor, bound))
 
 
-def _scales(hessian: Array) -> Array:
-    """D = sqrt|diag H|, raised where a small diagonal entry of an indefinite H lies beside large ones."""
-    sizes = jnp.abs(hessian)
-    ratios = sizes / jnp.maximum(jnp.maximum(jnp.diag(sizes)[None, :], sizes), jnp.finfo(hessian.dtype).tiny)
-    scales = jnp.sqrt(jnp.max(sizes * ratios, axis=1))
-    largest = jnp.max(scales)
-    return jnp.where(scales > epsilon(hessian.dtype) ** 2 * largest, scales, jnp.where(largest > 0, largest, 1))
+def _diagonal(matrix: Array) -> Array:
+    """As a slice, which unlike `jnp.diag` needs no kernel of its own."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def _dense_metric(hessian: Array, grad: Array, last_step: Array) -> DenseMetric:
-    scales = _scales(hessian)
-    values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :], symmetrize_input=False)
-    curvatures = jnp.abs(values)
-    vectors = vectors / scales[:, None]
+def _dense_metric(hessian: Array, grad: Array, last_step: Array) -> Built:
+    # The scales are sqrt|diag H|, raised where a small diagonal entry of an indefinite H lies beside large ones.
+    sizes, dtype = jnp.abs(hessian), hessian.dtype
+    ratios = sizes / jnp.maximum(jnp.maximum(_diagonal(sizes)[None, :], sizes), jnp.finfo(dtype).tiny)
+    squares, row_sizes = maxima(sizes * ratios, sizes)
+    largest, largest_entry = maxima(squares, row_sizes)
+    scales = jnp.sqrt(jnp.where(squares > epsilon(dtype) ** 4 * largest, squares, jnp.where(largest > 0, largest, 1)))
+    # LAPACK may not return from a matrix of NaN.
+    had_finite_hessian = jnp.isfinite(largest_entry)
+    scaled = jnp.where(had_finite_hessian, hessian / scales[:, None] / scales[None, :], 0)
+    values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
+    curvatures, vectors = jnp.abs(values), vectors / scales[:, None]
     shift = _shift(curvatures, dot(grad, vectors), _TRUST * norm(scales * last_step))
     inverse = dot(vectors / (curvatures + shift)[None, :], vectors.T)
+    # No entry of a positive definite matrix exceeds its diagonal.
+    is_finite = jnp.isfinite(sum(maxima(_diagonal(inverse), curvatures)))
     # Rounding in eigh must not couple a variable that f ignores to the others, or it would drift.
-    used = jnp.any(hessian != 0, axis=1)
-    return DenseMetric(jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), inverse, 0))
+    used = row_sizes > 0
+    inverse = jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), inverse, 0)
+    return Built(DenseMetric(inverse), had_finite_hessian, had_finite_hessian & is_finite)
 
 
-def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRankMetric:
+def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> Built:
     """The directions that the sketch missed get the smallest curvature that it found."""
     curvatures = jnp.abs(spectrum.values)
     smallest = jnp.min(curvatures)
@@ -108,4 +120,8 @@ def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRa
     rest = 1 / (smallest + shift)
     # A variable that f ignores has no gradient and has never moved. It must stay where it is.
     vectors = jnp.where(((grad == 0) & (last_step == 0))[None, :], 0, spectrum.vectors)
-    return LowRankMetric(vectors, 1 / (jnp.maximum(curvatures, smallest) + shift) - rest, rest)
+    weights = 1 / (jnp.maximum(curvatures, smallest) + shift) - rest
+    # A vector that is not finite shows in its component.
+    had_finite_hessian = jnp.isfinite(sum(maxima(curvatures, jnp.abs(components))))
+    is_finite = had_finite_hessian & jnp.all(jnp.isfinite(weights))
+    return Built(LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite)

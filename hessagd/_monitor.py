@@ -20,6 +20,8 @@ from hessagd._status import RUNNING, Note, Status
 _SLICE_SECONDS = 0.2
 # A slice grows by at most this factor, in case gradients become dearer as the run goes on.
 _SLICE_GROWTH = 8
+# Gradients within which many runs end.
+_BRIEF_RUN = 256
 
 
 class _Facts(NamedTuple):
@@ -36,7 +38,8 @@ class Monitor:
     """Watches a run between compiled slices. Where the slices fall never changes the iterates.
 
     Use it as a context manager. Inside, a first Ctrl-C asks the run to stop after the current slice, and a second
-    one at once. That one is swallowed too, once there is a point to fall back on.
+    one at once. That one is swallowed too, once there is a point to fall back on. A warm run of cheap steps leaves
+    Ctrl-C alone during its first slice, so that a Python loop over brief solves can be interrupted.
     """
 
     def __init__(
@@ -52,7 +55,7 @@ class Monitor:
         self._callback, self._shows_progress = callback, progress
         self._records: list[Report] | None = [] if history else None
         self._to_tree: Callable[[Array], PyTree] = lambda x: x
-        self._shared = self._interrupted = self._handles_signal = False
+        self._shared = self._interrupted = self._handles_signal = self._may_be_brief = False
         self._bar: Any = None
         self._latest: tuple[Report, Point] | None = None
         #: The last report and its best point, if a KeyboardInterrupt cut the run short.
@@ -64,23 +67,31 @@ class Monitor:
         #: Why the host stopped the run, if it did.
         self.verdict: tuple[Status, Note] | None = None
 
-    def attach(self, to_tree: Callable[[Array], PyTree], step_nanoseconds: float | None, shared: bool) -> None:
+    def attach(
+        self, to_tree: Callable[[Array], PyTree], step_nanoseconds: float | None, shared: bool, is_warm: bool = False
+    ) -> None:
         """Learn about the problem. `shared` says that other processes take part in the run."""
         self._to_tree, self._shared = to_tree, shared
         if step_nanoseconds is not None and not shared:  # processes first agree on their options
             # A tenth of a slice by the estimate, which may be well off.
             self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) * 1e9 / step_nanoseconds)
+            self._may_be_brief = is_warm and self.slice >= _BRIEF_RUN and not self.sees_every_step
 
     def __enter__(self) -> "Monitor":
         if self._shows_progress:
             from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import, and seldom needed)
 
             self._bar = tqdm(desc="hessagd", unit=" gradients")
+        if not self._may_be_brief:
+            self._catch_interrupts()
+        return self
+
+    def _catch_interrupts(self) -> None:
         in_main_thread = threading.current_thread() is threading.main_thread()
+        self._may_be_brief = False
         self._handles_signal = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if self._handles_signal:
             signal.signal(signal.SIGINT, self._on_interrupt)
-        return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
         if self._handles_signal:
@@ -121,10 +132,14 @@ class Monitor:
             self.verdict = (Status.STOPPED, Note.NONE)
         elif facts.overdue >= 0:
             self.verdict = (Status.MAX_SECONDS, Note.NONE)
+        if report.status != RUNNING or self.verdict is not None:
+            return False
+        if self._may_be_brief:
+            self._catch_interrupts()
         if spent:
             aim = min(_SLICE_SECONDS, -facts.overdue)
             self.slice = _power_of_two(min(spent * aim / max(facts.seconds, 1e-9), _SLICE_GROWTH * self.slice))
-        return report.status == RUNNING and self.verdict is None
+        return True
 
     def _ask_callback(self, report: Report, x: Array) -> bool:
         if self._callback is None:

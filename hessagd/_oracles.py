@@ -174,7 +174,7 @@ def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: An
     if isinstance(oracle, ExactHessian):
         matrix = jax.jacfwd(problem.gradient)(x, data)
     elif isinstance(oracle, JvpHessian):
-        matrix = map_over_basis(product_at(problem, point, data, True), x, oracle.chunk_size)
+        matrix = map_over_basis(lambda v: problem.product(x, data, v), x, oracle.chunk_size)
     elif isinstance(oracle, FiniteDifferenceHessian):
         matrix = difference_hessian(lambda x: problem.gradient(x, data), point, oracle.step, bool(oracle.central))
     else:

@@ -71,9 +71,9 @@ class Problem:
     def built(self, build: Callable[..., T], *options: Any) -> T:
         """`build(self, *options)`, made once. Compiled functions live here, and so die with the problem."""
         key = (build, *options)
-        if key not in self._built:
-            self._built[key] = build(self, *options)
-        return self._built[key]
+        if (found := self._built.get(key)) is None:
+            found = self._built[key] = build(self, *options)
+        return found
 
     def jitted(self, function: Callable[..., T], *options: Any) -> Callable[..., T]:
         """`function(self, *options, ...)`, jitted once."""
@@ -117,19 +117,23 @@ class Problem:
             return jax.jvp(lambda x: self.gradient(x, data), (x,), (v,))[1]
 
         try:
-            jaxpr = jax.make_jaxpr(product)(*self._example, self._example[0]).jaxpr
+            traced = jax.make_jaxpr(product)(*self._example, self._example[0])
         except _NOT_DIFFERENTIABLE:
             return None
         # Forward mode through a custom_vjp traces without complaint, and leaves a primitive that cannot be compiled.
-        return None if "custom_lin" in _cost.primitives(jaxpr) else jaxpr
+        return None if "custom_lin" in _cost.primitives(traced.jaxpr) else traced
 
     @property
     def has_products(self) -> bool:
         return self._product is not None
 
+    def product(self, x: Array, data: Data, v: Array) -> Array:
+        """H v. Each call evaluates the gradient again, which `vmap` over v shares."""
+        return jax.core.eval_jaxpr(self._product.jaxpr, self._product.consts, x, *data, v)[0]
+
     def product_cost(self, batch: int) -> float:
         """The cost of one Hessian-vector product among `batch` at the same point."""
-        return max(_cost.estimate(self._product, batch) - _cost.estimate(self._gradient.jaxpr, batch), 1.0)
+        return max(_cost.estimate(self._product.jaxpr, batch) - _cost.estimate(self._gradient.jaxpr, batch), 1.0)
 
     def gradient_outputs(self, x: Array, data: Data) -> list[Array]:
         return jax.core.eval_jaxpr(self._gradient.jaxpr, self._gradient.consts, x, *data)

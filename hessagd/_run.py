@@ -137,6 +137,7 @@ def pack_report(run: Run, wants_hessian: Any = False) -> Array:
 
 
 def read_report(packed: Array) -> Report:
-    words = jax.device_get(packed)
+    # `device_get` takes five times as long, and only other devices have a transfer for it to declare.
+    words = np.asarray(packed) if jax.default_backend() == "cpu" else jax.device_get(packed)
     integers, floats = words[:6], words[6:]
     return Report(*integers.tolist(), *floats.view(np.float32 if floats.size == 2 else np.float64).tolist())

@@ -1,6 +1,7 @@
 """Runs a method on a bound problem, from Python or under a trace, and builds the `Result`."""
 
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from hessagd import _implicit, _second_order
-from hessagd._adaptive.driver import drive, drive_traced
+from hessagd._adaptive.driver import Driver, drive_traced
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan, make_plan, require_memory
 from hessagd._adaptive.schedule import Price
@@ -50,7 +51,7 @@ def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> Plan:
 
 
 def _precision_note(problem: Problem) -> int:
-    return Note.LOW_PRECISION.value if problem.value_epsilon > np.finfo(np.float64).eps else 0
+    return Note.LOW_PRECISION.value if problem.value_epsilon > sys.float_info.epsilon else 0
 
 
 def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
@@ -82,9 +83,12 @@ def _solver(
         monitor.attach(binding.tree, None, placement.spans_processes)
         return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
     plan = _plan(problem, request.oracle, method)
-    monitor.attach(binding.tree, plan.step_cost if problem.is_predictable else None, placement.spans_processes)
-    price = plan.price(method, placement.scalar, problem.dtype)
-    return functools.partial(drive, problem, plan, binding.data, limits, price, placement, monitor)
+    driver = problem.built(Driver, plan, placement)
+    step_cost = plan.step_cost if problem.is_predictable else None
+    monitor.attach(binding.tree, step_cost, placement.spans_processes, driver.is_warm)
+    return functools.partial(
+        driver.run, binding.data, limits, plan.price(method, placement.scalar, problem.dtype), monitor
+    )
 
 
 def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:

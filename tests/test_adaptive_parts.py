@@ -70,18 +70,18 @@ def test_an_epoch_is_nesterov_and_its_movement_is_in_the_norm_of_the_metric():
 
 def test_the_metric_is_newton_when_convex_and_the_step_is_allowed():
     matrix = with_spectrum(np.logspace(-3, 3, 6))
-    metric = build_metric(jnp.asarray(matrix), jnp.ones(6), jnp.full(6, 1e6))
+    metric = build_metric(jnp.asarray(matrix), jnp.ones(6), jnp.full(6, 1e6)).metric
     np.testing.assert_allclose(metric.inverse @ matrix, np.eye(6), atol=1e-6)
 
 
 def test_the_metric_is_positive_and_does_not_depend_on_units():
     matrix, units = with_spectrum([1e-9, 1, 2, 3]), np.array([1e-6, 1, 1e3, 1e6])
     grad, last = jnp.ones(4), jnp.full(4, 0.01)
-    plain = build_metric(jnp.asarray(matrix), grad, last)
-    scaled = build_metric(jnp.asarray(matrix * np.outer(units, units)), grad * units, last / units)
+    plain = build_metric(jnp.asarray(matrix), grad, last).metric
+    scaled = build_metric(jnp.asarray(matrix * np.outer(units, units)), grad * units, last / units).metric
     np.testing.assert_allclose(scaled.inverse * np.outer(units, units), plain.inverse, rtol=1e-8)
     assert np.linalg.norm(plain.apply(grad)) < 1
-    assert np.linalg.eigvalsh(build_metric(jnp.asarray(with_spectrum([-2, 0, 1, 5])), grad, last).inverse)[0] > 0
+    assert np.linalg.eigvalsh(build_metric(jnp.asarray(with_spectrum([-2, 0, 1, 5])), grad, last).metric.inverse)[0] > 0
 
 
 def query(oracle, fun, x, args=()):

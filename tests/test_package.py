@@ -15,7 +15,7 @@ from tests.helpers import ROOT, python
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Each module may import only from the layers before its own.
 LAYERS = [
-    {"_arrays", "_status", "_cost", "_cache", "_memory", "_packing"},
+    {"_arrays", "_status", "_cost", "_cache", "_memory", "_packing", "_cpu"},
     {"_run", "_result", "_layout", "_devices"},
     {"_checks", "_chunks"},
     {"_problem"},

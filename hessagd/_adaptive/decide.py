@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,8 +31,8 @@ class Trial(NamedTuple):
     slope_before: Array
     slope_after: Array
     speed: Array
-    moved: Array
-    is_finite_x: Array
+    distance: Array  # that x really moved, in the 1-norm
+    length: Array  # |x|
 
 
 class Outcome(NamedTuple):
@@ -42,6 +41,13 @@ class Outcome(NamedTuple):
     is_best: Array
     is_kept: Array
     returns_to_best: Array
+
+
+class _Decision(NamedTuple):
+    ledger: Ledger
+    outcome: Outcome
+    restarts: Array
+    setback: Array
 
 
 def is_downhill(slope: Array) -> Array:
@@ -54,25 +60,35 @@ def gradient_scale(grad_norm: Array, size: Array) -> Array:
     return jnp.clip(_FIRST_STEP * size / grad_norm, tiny, 1 / tiny)
 
 
-def after_start(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+def after_gradient(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+    ledger, outcome, restarts, setback = select(
+        ledger.control.fresh, _after_start(ledger, trial), _after_trial(rules, ledger, trial, limits.tol)
+    )
+    return _concluded(ledger, restarts, setback, limits, price), outcome
+
+
+def _after_start(ledger: Ledger, trial: Trial) -> _Decision:
     """After the gradient at a point that was set from outside. What is known of curvature is kept, if anything is."""
     level, control = trial.level, ledger.control
     yes, no = jnp.asarray(True), jnp.asarray(False)
-    scale = jnp.where(control.forget, gradient_scale(level.grad_norm, ledger.watch.start_size), control.scale)
+    guard = watch.started(ledger.watch, level, trial.length)
+    scale = jnp.where(control.forget, gradient_scale(level.grad_norm, guard.start_size), control.scale)
+    # At the start x is subtracted from itself, which gives NaN just where it is not finite.
+    is_finite_x = trial.distance == 0
     ledger = ledger._replace(
-        tally=ledger.tally.spent(Counts(n_grad=1)).checked_start(trial.is_finite_x, level),
+        tally=ledger.tally.spent(Counts(n_grad=1)).checked_start(is_finite_x, level),
         best=level,
         point=level,
-        watch=watch.started(ledger.watch, level),
+        watch=guard,
         schedule=select(control.forget, schedule.started(ledger.schedule, level), ledger.schedule),
         control=control._replace(fresh=no, rebases=yes, scale=scale, settled=yes),
     )
-    return _concluded(ledger, yes, no, limits, price), Outcome(yes, no, yes)
+    return _Decision(ledger, Outcome(yes, no, yes), yes, no)
 
 
-def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Decision:
     eps, level, epoch = rules.value_epsilon, trial.level, ledger.epoch
-    slope, searching = trial.slope_before, epoch.k == 0
+    slope, searching, moved = trial.slope_before, epoch.k == 0, trial.distance != 0
 
     # Where the change in value is lost in rounding, the slopes at the two ends measure it instead.
     rise = level.value - ledger.point.value
@@ -82,11 +98,11 @@ def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, pric
 
     sample = line_search.Sample(epoch.eta, epoch.eta * (change / -slope), trial.slope_after / -slope)
     search = line_search.reopened(ledger.search, guard.measured_noise > ledger.watch.measured_noise)
-    is_kept = is_downhill(slope) & trial.moved & jnp.where(searching, line_search.accepts(search, sample), change < 0)
-    failed = searching & ~is_kept & (line_search.is_hopeless(search, trial.moved) | ~is_downhill(slope))
+    is_kept = is_downhill(slope) & moved & jnp.where(searching, line_search.accepts(search, sample), change < 0)
+    failed = searching & ~is_kept & (line_search.is_hopeless(search, moved) | ~is_downhill(slope))
 
     tally = ledger.tally.spent(Counts(n_grad=1))
-    guard, is_best = watch.observe(guard, ledger.best, level, limits.tol, eps)
+    guard, is_best = watch.observe(guard, ledger.best, level, tol, eps)
     best = select(is_best, level, ledger.best)
     setback = failed | watch.is_idle(guard, tally.counts.n_grad)
     guard = watch.set_back(guard, setback)
@@ -96,8 +112,8 @@ def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, pric
     longest = _LONGEST_EPOCH + (0 if rules.memory else tally.counts.n_grad // 2)
     restarts = setback | jnp.where(is_kept, epochs.is_triggered(epoch) | (epoch.k >= longest), ~searching)
     settled = restarts | is_kept
-    search, eta = jax.lax.cond(
-        settled, lambda: (line_search.new_search(change.dtype), epoch.eta), lambda: line_search.narrowed(search, sample)
+    search, eta = select(
+        settled, (line_search.new_search(change.dtype), epoch.eta), line_search.narrowed(search, sample)
     )
     ratio = TRIGGER_WITH_PAIRS if rules.memory else TRIGGER_WITHOUT_PAIRS
     control = Control(
@@ -118,7 +134,7 @@ def after_trial(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, pric
         schedule=ledger.schedule,
         control=control,
     )
-    return _concluded(ledger, restarts, setback, limits, price), Outcome(is_best, is_kept, setback)
+    return _Decision(ledger, Outcome(is_best, is_kept, setback), restarts, setback)
 
 
 def _concluded(ledger: Ledger, restarts: Array, setback: Array, limits: Limits, price: Price) -> Ledger:

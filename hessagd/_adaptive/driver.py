@@ -11,12 +11,17 @@ from jax import Array
 from hessagd._adaptive import stage
 from hessagd._adaptive.plan import Plan
 from hessagd._adaptive.schedule import Price
+from hessagd._adaptive.secants import Secants
 from hessagd._adaptive.stage import Carry
+from hessagd._adaptive.state import State
 from hessagd._devices import Placement
 from hessagd._metric import Metric
 from hessagd._monitor import Monitor
 from hessagd._problem import Data, Problem
 from hessagd._run import Limits, Point, Report, Run, pack_report, read_report
+
+# Up to here, copying a first carry that all runs share costs less than a call that makes a new one.
+_LARGEST_SHARED_START = 100
 
 
 def _stage(
@@ -32,58 +37,54 @@ def _stage(
     return stage.run_stage(plan.rules, lambda _, x: problem.evaluate(x, data), carry, metric, limits, price, length)
 
 
-class _Compiled:
-    """The jitted parts of the Python driver. The refresh is compiled only if a run comes to need it."""
+class Driver:
+    """The Python driver, with its jitted parts. The refresh is compiled only if a run comes to need it."""
 
     def __init__(self, problem: Problem, plan: Plan, placement: Placement) -> None:
         def begin(start: Run | Array) -> Carry:
             return stage.begin(plan.rules, problem.run_from(start)).packed()
 
-        def advance(best: Point, rest: Carry, *inputs: Any) -> tuple[Carry, Array]:
-            carry = _stage(problem, plan, rest._replace(state=rest.state._replace(best=best)), *inputs)
+        def advance(state: State, secants: Secants, *inputs: Any) -> tuple[Carry, Array]:
+            carry = _stage(problem, plan, Carry(state, secants), *inputs)
             return carry, pack_report(carry.state.run, carry.state.ledger.schedule.wanted)
 
-        def refresh(best: Point, rest: Carry, *inputs: Any) -> tuple[Carry, Metric | None]:
-            return stage.refresh(problem, plan, rest._replace(state=rest.state._replace(best=best)), *inputs)
+        def refresh(state: State, secants: Secants, *inputs: Any) -> tuple[Carry, Metric | None]:
+            return stage.refresh(problem, plan, Carry(state, secants), *inputs)
 
+        # The caller may hold on to the best point of a state, so only the secants give up their memory.
+        self._is_small = plan.rules.folds_pairs and problem.size <= _LARGEST_SHARED_START
+        donated = () if self._is_small else 1
         jit: Callable[..., Any] = functools.partial(jax.jit, out_shardings=placement.sharding)
-        self.begin, self.advance, self.refresh = (
-            jit(begin),
-            jit(advance, donate_argnums=1),
-            jit(refresh, donate_argnums=1),
-        )
+        self._begin, self._blank = jit(begin), None
+        self._advance, self._refresh = jit(advance, donate_argnums=donated), jit(refresh, donate_argnums=donated)
         shapes = jax.eval_shape(
             lambda: stage.first_metric(plan.rules, jax.ShapeDtypeStruct((problem.size,), problem.dtype))
         )
-        self.first_metric = jax.tree.map(lambda leaf: placement.replicate(np.zeros(leaf.shape, leaf.dtype)), shapes)
+        self._first_metric = jax.tree.map(lambda leaf: placement.replicate(np.zeros(leaf.shape, leaf.dtype)), shapes)
+        self._placement = placement
+        #: Whether the stage is compiled.
+        self.is_warm = False
 
+    def _first_carry(self, start: Run | Array) -> Carry:
+        if isinstance(start, Run) or not self._is_small:
+            return self._begin(start)
+        # The first pass reads nothing of the start but `x`.
+        blank = self._blank = self._blank or self._begin(start)
+        return Carry(blank.state._replace(x=start), blank.secants)
 
-def _lent(carry: Carry) -> tuple[Point, Carry]:
-    """The best point, which the caller may hold on to, and the rest, whose memory the next call reuses."""
-    return carry.state.best, Carry(carry.state._replace(best=None), carry.secants)  # type: ignore[arg-type]
-
-
-def drive(
-    problem: Problem,
-    plan: Plan,
-    data: Data,
-    limits: Limits,
-    price: Price,
-    placement: Placement,
-    monitor: Monitor,
-    start: Run | Array,
-) -> tuple[Report, Point]:
-    """Run from a vector, or go on from a run, under the host's eye. Returns the last report and the best point."""
-    compiled = problem.built(_Compiled, plan, placement)
-    carry, metric = compiled.begin(start), compiled.first_metric
-    while True:
-        length = placement.scalar(0 if monitor.sees_every_step else monitor.slice, np.int32)
-        carry, packed = compiled.advance(*_lent(carry), metric, data, limits, price, length)
-        report = read_report(packed)
-        if not monitor.goes_on(report, carry.state.best):
-            return report, carry.state.best
-        if report.wants_hessian:
-            carry, metric = compiled.refresh(*_lent(carry), data, price)
+    def run(
+        self, data: Data, limits: Limits, price: Price, monitor: Monitor, start: Run | Array
+    ) -> tuple[Report, Point]:
+        """Run from a vector, or go on from a run, under the host's eye. Returns the last report and the best point."""
+        carry, metric = self._first_carry(start), self._first_metric
+        while True:
+            length = self._placement.scalar(0 if monitor.sees_every_step else monitor.slice, np.int32)
+            carry, packed = self._advance(*carry, metric, data, limits, price, length)
+            report, self.is_warm = read_report(packed), True
+            if not monitor.goes_on(report, carry.state.best):
+                return report, carry.state.best
+            if report.wants_hessian:
+                carry, metric = self._refresh(*carry, data, price)
 
 
 def drive_traced(problem: Problem, plan: Plan, data: Data, limits: Limits, price: Price, start: Run) -> Run:

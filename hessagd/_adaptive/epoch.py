@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count, dot
+from hessagd._arrays import count, dots
+from hessagd._cpu import fused
 
 
 class Epoch(NamedTuple):
@@ -40,13 +41,19 @@ def first_epoch(dtype: Any) -> Epoch:
 
 def propose(epoch: Epoch, velocity: Array, grad: Array, direction: Array) -> Move:
     """The next step, where `direction` is W grad."""
-    k = epoch.k.astype(grad.dtype)
+    before, now, eta, slope, speed = fused(_coefficients, epoch, *dots((grad, direction), (grad, velocity)))
+    # The velocity that an earlier epoch or a rejected trial left may not be finite.
+    velocity = jnp.where(before > 0, before * velocity, 0) - eta * direction
+    return Move(now * velocity - eta * direction, velocity, slope, speed)
+
+
+def _coefficients(epoch: Epoch, along_direction: Array, along_velocity: Array) -> tuple[Array, ...]:
+    """The last momentum and the next, eta, and the slope and speed of the step."""
+    k = epoch.k.astype(epoch.eta.dtype)
     before, now = jnp.maximum(k - 1, 0) / (k + 2), k / (k + 3)
-    descent, drift = epoch.eta * dot(grad, direction), before * dot(grad, velocity)
-    velocity = before * velocity - epoch.eta * direction
+    descent, drift = epoch.eta * along_direction, jnp.where(before > 0, before * along_velocity, 0)
     # Expanding |velocity|^2 leaves M only in the products M W grad, so M itself is never needed.
-    speed = before**2 * epoch.speed - 2 * drift + descent
-    return Move(now * velocity - epoch.eta * direction, velocity, now * (drift - descent) - descent, speed)
+    return before, now, epoch.eta, now * (drift - descent) - descent, before**2 * epoch.speed - 2 * drift + descent
 
 
 def advanced(epoch: Epoch, speed: Array, decrease: Array) -> Epoch:

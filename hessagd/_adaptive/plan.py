@@ -1,5 +1,6 @@
 """Chooses the oracle and the form of the secant memory, and prices a refresh, from sizes and costs alone."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,15 +61,19 @@ def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gr
 
 
 def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
+    for need in _needs(oracle, size, dtype, memory):
+        _memory.require(*need)
+
+
+@functools.lru_cache(maxsize=256)  # so that a warm call formats no message
+def _needs(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> list[tuple[float, str, str]]:
     # Two rows a pair, and some twenty vectors of state and work.
     pairs = (2 * memory + 22.0) * size * dtype.itemsize + 4.0 * memory**2 * dtype.itemsize
-    _memory.require(pairs, f"Adaptive(memory={memory}) at d = {size:,}", "Lower `memory`, use float32")
+    needs = [(pairs, f"Adaptive(memory={memory}) at d = {size:,}", "Lower `memory`, use float32")]
     if oracle is not None:
-        _memory.require(
-            pairs + _oracles.query_memory(oracle, size, dtype),
-            f"This `hessian` at d = {size:,}",
-            'Use hessian="auto", "low_rank" or LowRankHessian(rank=...) with a small rank',
-        )
+        advice = 'Use hessian="auto", "low_rank" or LowRankHessian(rank=...) with a small rank'
+        needs.append((pairs + _oracles.query_memory(oracle, size, dtype), f"This `hessian` at d = {size:,}", advice))
+    return needs
 
 
 def _automatic(problem: Problem) -> Oracle:

@@ -4,13 +4,15 @@ A pair spans one epoch. Both forms apply the BFGS update to the inverse W0 of th
 keeps the whole matrix, and `Pairs` keeps the last few pairs.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count, dot, epsilon, select
+from hessagd._arrays import count, dot, dots, epsilon, select
+from hessagd._cpu import fused, rewritten
 from hessagd._metric import DenseMetric, Metric
 
 
@@ -40,6 +42,17 @@ def _is_usable(sy: Array, ywy: Array) -> Array:
     return (sy > tiny) & (ywy > tiny) & jnp.isfinite(sy / ywy) & jnp.isfinite(ywy / sy)
 
 
+def _folding(event: Event, scale: Array, is_fitted: Array, sy: Array, ywy: Array, sg: Array, wyg: Array) -> Any:
+    """The scalars of W <- rescale W + u v^T + v u^T: the rescale, the weights of s in u and in v, u.g and v.g."""
+    learn = event.learn & _is_usable(sy, ywy)
+    # W is rescaled to fit the first pair, and later only upwards: BFGS is slow to mend a W that is too small.
+    fit = sy / ywy
+    rescale = jnp.where(learn, jnp.where(is_fitted, jnp.maximum(fit, 1), fit), 1)
+    of_v = (1 + rescale / fit) / 2
+    weights = rescale, 1 / sy, of_v, jnp.where(learn, sg / sy, 0), jnp.where(learn, of_v * sg - rescale * wyg, 0)
+    return event._replace(learn=learn), scale, ~event.forget & (is_fitted | learn), weights
+
+
 class Folded(NamedTuple):
     """Every pair since the last refresh, folded into one d x d matrix."""
 
@@ -57,28 +70,35 @@ class Folded(NamedTuple):
     def renewed(self, metric: Metric, when: Array) -> tuple["Folded", None]:
         """Start again from a new metric. Also returns what of it the stage must be given."""
         assert isinstance(metric, DenseMetric)
-        return self._replace(
-            inverse=jnp.where(when, metric.inverse, self.inverse), is_fitted=self.is_fitted & ~when
-        ), None
+        inverse = jnp.where(when, metric.inverse, self.inverse)
+        return self._replace(inverse=inverse, is_fitted=self.is_fitted & ~when), None
 
     def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Folded", Array]:
-        """Take in a point, and return W grad. The matrix is read once and rewritten once."""
+        """Take in a point, and return W grad."""
         direction = dot(self.inverse, grad)
         s, y, wy = x - self.x, grad - self.grad, direction - self.direction
-        sy, ywy = dot(s, y), dot(y, wy)
-        learn = event.learn & _is_usable(sy, ywy)
-        # W is rescaled to fit the first pair, and later only upwards: BFGS is slow to mend a W that is too small.
-        fit = sy / ywy
-        rescale = jnp.where(learn, jnp.where(self.is_fitted, jnp.maximum(fit, 1), fit), 1)
-        u = jnp.where(learn, s / sy, 0)
-        v = jnp.where(learn, (1 + rescale / fit) / 2 * s - rescale * wy, 0)
-        updated = rescale * self.inverse + (u[:, None] * v[None, :] + v[:, None] * u[None, :])
-        inverse = jnp.where(event.forget, jnp.where(jnp.eye(x.size, dtype=bool), base.scale, 0), updated)
-        direction = jnp.where(
-            event.forget, base.scale * grad, rescale * direction + u * dot(v, grad) + v * dot(u, grad)
+        products = dots((s, y), (y, wy), (s, grad), (wy, grad))
+        (rebase, learn, forget), scale, is_fitted, (rescale, of_u, of_v, ug, vg) = fused(
+            _folding, event, base.scale, self.is_fitted, *products
         )
-        start = select(event.rebase, (x, grad, direction), (self.x, self.grad, self.direction))
-        return Folded(*start, inverse, ~event.forget & (self.is_fitted | learn)), direction
+        u, v = jnp.where(learn, of_u * s, 0), jnp.where(learn, of_v * s - rescale * wy, 0)
+        index = jnp.arange(x.size, dtype=jnp.int32)[:, None]
+
+        def updated(rows: Array, own_u: Array, own_v: Array, own_index: Array) -> Array:
+            return jnp.where(
+                forget, jnp.where(own_index == index.T, scale, 0), rescale * rows + (own_u * v[None] + own_v * u[None])
+            )
+
+        inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], index)
+        direction = jnp.where(forget, scale * grad, rescale * direction + u * vg + v * ug)
+        start = select(rebase, (x, grad, direction), (self.x, self.grad, self.direction))
+        return Folded(*start, inverse, is_fitted), direction
+
+
+def _pairing(slots: int, event: Event, spare: Array, gamma: Array, sy: Array, yz: Array) -> Any:
+    learn = event.learn & _is_usable(sy, yz)
+    gamma = jnp.where(event.forget, 1, jnp.where(learn, sy / yz, gamma))
+    return event._replace(learn=learn), sy, yz, jnp.where(learn, (spare + 1) % slots, spare), gamma
 
 
 class Pairs(NamedTuple):
@@ -119,16 +139,16 @@ class Pairs(NamedTuple):
         """Take in a point, and return W grad."""
         slots = len(self.curvatures)
         base_direction = base.apply(grad)
-        pair, y = jnp.stack([x - self.x, base_direction - self.base_direction]), grad - self.grad
-        sy, yz = dot(pair, y)
-        learn = event.learn & _is_usable(sy, yz)
-        rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(learn, pair, 0), 2 * self.spare, 0)
+        s, y, z = x - self.x, grad - self.grad, base_direction - self.base_direction
+        (rebase, learn, forget), sy, yz, spare, gamma = fused(
+            functools.partial(_pairing, slots), event, self.spare, self.gamma, *dots((s, y), (z, y))
+        )
+        rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(learn, jnp.stack([s, z]), 0), 2 * self.spare, 0)
         products = dot(rows, grad)
         with_y = (products - self.products).reshape(slots, 2)
 
         is_new = learn & (jnp.arange(slots, dtype=jnp.int32) == self.spare)
-        spare = jnp.where(learn, (self.spare + 1) % slots, self.spare)
-        is_kept = ~event.forget & (jnp.arange(slots, dtype=jnp.int32) != spare)
+        is_kept = ~forget & (jnp.arange(slots, dtype=jnp.int32) != spare)
         # Appending a column to R appends this one to R^-1. Dropping the oldest pair just drops its row and column.
         column = jnp.where(is_new, 1, -dot(self.r_inverse, with_y[:, 0])) / sy
         r_inverse = jnp.where(is_new[None, :], column[:, None], self.r_inverse)
@@ -136,14 +156,13 @@ class Pairs(NamedTuple):
         zy = jnp.where(is_new, yz, with_y[:, 1])
         gram = jnp.where(is_new[None, :], zy[:, None], jnp.where(is_new[:, None], zy[None, :], self.gram))
         curvatures = jnp.where(is_new, sy, self.curvatures)
-        gamma = jnp.where(event.forget, 1, jnp.where(learn, sy / yz, self.gamma))
 
         sg, zg = products.reshape(slots, 2).T
         a = dot(r_inverse, sg)
         b = dot(curvatures * a + gamma * (dot(gram, a) - zg), r_inverse)
         direction = gamma * base_direction + dot(jnp.stack([b, -gamma * a], axis=1).ravel(), rows)
         before = (self.x, self.grad, self.base_direction, self.products)
-        start = select(event.rebase, (x, grad, base_direction, products), before)
+        start = select(rebase, (x, grad, base_direction, products), before)
         return Pairs(*start, rows, r_inverse, curvatures, gram, gamma, spare), direction
 
 

@@ -12,8 +12,9 @@ from hessagd._adaptive import decide, epoch, line_search, schedule, step
 from hessagd._adaptive.plan import Plan
 from hessagd._adaptive.schedule import Price
 from hessagd._adaptive.secants import Folded, Pairs, Secants
-from hessagd._adaptive.state import Rules, State, first_state
-from hessagd._arrays import any_nonzero, select
+from hessagd._adaptive.state import Ledger, Rules, State, first_state
+from hessagd._arrays import count, maxima, select
+from hessagd._cpu import fused
 from hessagd._metric import Metric, blank_metric, build_metric
 from hessagd._oracles import Spectrum
 from hessagd._packing import pack
@@ -92,14 +93,19 @@ def refresh_if_wanted(
 def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) -> tuple[Carry, Metric | None]:
     """Make a Hessian the metric. One that is not finite is noted, and the run goes on with gradients."""
     state, ledger = carry.state, carry.state.ledger
-    is_finite = _is_finite(hessian)
-    # LAPACK may not return from a matrix of NaN.
-    hessian = jax.tree.map(lambda part: jnp.where(is_finite, part, 0), hessian)
     scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
-    metric = build_metric(
-        hessian, state.grad, jnp.where(any_nonzero(state.last_step), state.last_step, scale * state.grad)
-    )
-    usable = is_finite & _is_finite(metric) & (metric.is_informative | ~price.adapts)
+    has_moved = jnp.maximum(*maxima(state.last_step, -state.last_step)) > 0
+    metric, *soundness = build_metric(hessian, state.grad, jnp.where(has_moved, state.last_step, scale * state.grad))
+    ledger, usable = fused(_after_refresh, ledger, *soundness, metric.is_informative, Counts(*map(count, spent)), price)
+    secants, kept = carry.secants.renewed(metric, usable)
+    return Carry(state.with_ledger(ledger), secants), kept
+
+
+def _after_refresh(
+    ledger: Ledger, is_finite: Array, is_sound: Array, is_informative: Array, spent: Counts, price: Price
+) -> tuple[Ledger, Array]:
+    scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
+    usable = is_sound & (is_informative | ~price.adapts)
     tally = ledger.tally.spent(spent).noted(~is_finite, Note.BAD_HESSIAN)
     # After an unusable Hessian the pairs go on, unless they refined the metric that it replaces.
     changed = usable | ledger.control.uses_hessian
@@ -111,9 +117,4 @@ def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) 
         schedule=schedule.refreshed(ledger.schedule, tally.counts, ledger.best, price, usable),
         control=select(changed, control, ledger.control),
     )
-    secants, kept = carry.secants.renewed(metric, usable)
-    return Carry(state.with_ledger(ledger), secants), kept
-
-
-def _is_finite(arrays: Array | Spectrum | Metric) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(arrays)]))
+    return ledger, usable

@@ -78,7 +78,7 @@ def first_state(run: Run) -> State:
         point=level,
         epoch=first_epoch(x.dtype),
         search=new_search(x.dtype),
-        watch=new_watch(x),
+        watch=new_watch(x.dtype),
         schedule=new_schedule(run.tally.counts.n_grad, x.dtype),
         control=Control(fresh=yes, rebases=yes, forget=yes, uses_hessian=no, scale=jnp.zeros((), x.dtype), settled=no),
     )

@@ -5,10 +5,7 @@ members of a vmapped batch never wait for each other's searches, and a host func
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,11 +13,12 @@ from hessagd._adaptive import decide
 from hessagd._adaptive import epoch as epochs
 from hessagd._adaptive.schedule import Price
 from hessagd._adaptive.secants import Base, Event, Secants
-from hessagd._adaptive.state import Rules, State
-from hessagd._arrays import any_nonzero, dot, select
+from hessagd._adaptive.state import Ledger, Rules, State
+from hessagd._arrays import dots, root, select, squares
+from hessagd._cpu import fused
 from hessagd._metric import Metric
-from hessagd._packing import pack_like, unpack
-from hessagd._run import Limits, Point
+from hessagd._packing import pack_like
+from hessagd._run import Level, Limits, Point
 
 
 def refine(state: State, secants: Secants, metric: Metric | None, restarts: Array) -> tuple[Secants, Array]:
@@ -39,22 +37,25 @@ def propose(state: State, secants: Secants, metric: Metric | None) -> tuple[Seca
     return secants, move, jnp.where(decide.is_downhill(move.slope), state.x + move.displacement, state.x)
 
 
+def _decided(
+    rules: Rules, ledger: Ledger, measured: tuple[Array, ...], limits: Limits, price: Price
+) -> tuple[Ledger, decide.Outcome]:
+    value, slope_before, speed, slope_after, distance, x_sum, x_squared, *grad_squares = measured
+    # The 1-norm stands in for |x| where its square overflows.
+    length = jnp.minimum(x_sum, jnp.sqrt(x_squared))
+    trial = decide.Trial(Level(value, root(*grad_squares)), slope_before, slope_after, speed, distance, length)
+    return decide.after_gradient(rules, ledger, trial, limits, price)
+
+
 def absorb(rules: Rules, state: State, move: epochs.Move, point: Point, limits: Limits, price: Price) -> State:
     """The state after evaluating the proposed point."""
-    displacement = point.x - state.x
-    # At the start x is subtracted from itself, which gives NaN just where it is not finite.
-    moved = any_nonzero(displacement)
-    trial = decide.Trial(point.level, move.slope, dot(move.displacement, point.grad), move.speed, moved, ~moved)
-
-    def deciding(rule: Callable[..., Any], scalars: Any) -> tuple[Any, decide.Outcome]:
-        ledger, outcome = rule(rules, unpack(scalars), trial, limits, price)
-        return pack_like(scalars, ledger), outcome
-
-    # A branch of scalars alone also runs faster: XLA spreads a wide graph of tiny operations over threads.
-    branches = (functools.partial(deciding, rule) for rule in (decide.after_start, decide.after_trial))
-    scalars, outcome = jax.lax.cond(state.ledger.control.fresh, *branches, state.scalars)
-    best = select(outcome.is_best, point, state.best)
-    kept = (point.x, point.grad, move.velocity, displacement)
-    x, grad, velocity, last_step = select(outcome.is_kept, kept, (state.x, state.grad, state.velocity, state.last_step))
+    x, displacement = point.x, point.x - state.x
+    # The gradient's norm is summed again here, so that one pass over the vectors serves for everything.
+    along = (move.displacement, point.grad), (displacement, jnp.sign(displacement))
+    sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad))
+    measured = (point.value, move.slope, move.speed, *sums)
+    ledger, outcome = fused(functools.partial(_decided, rules), state.ledger, measured, limits, price)
+    best = select(outcome.is_best, point, state.best)._replace(value=ledger.best.value, grad_norm=ledger.best.grad_norm)
+    x, grad, last_step = select(outcome.is_kept, (x, point.grad, displacement), (state.x, state.grad, state.last_step))
     x, grad = select(outcome.returns_to_best, (best.x, best.grad), (x, grad))
-    return State(best, x, grad, velocity, last_step, scalars)
+    return State(best, x, grad, move.velocity, last_step, pack_like(state.scalars, ledger))

@@ -1,11 +1,11 @@
 """Tells progress from rounding noise, and names the reason when progress ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._arrays import count, epsilon, norm
+from hessagd._arrays import count, epsilon
 from hessagd._run import Level, Tally
 from hessagd._status import Status
 
@@ -33,14 +33,17 @@ class Watch(NamedTuple):
     obstacle: Array  # the last non-finite trial since then: -inf, NaN for any other kind, or 0 for none
 
 
-def new_watch(x: Array) -> Watch:
-    zero = jnp.zeros((), x.dtype)
-    return Watch(zero, zero, 1 + norm(x), zero, zero, zero, zero, count(0), count(0), zero)
+def new_watch(dtype: Any) -> Watch:
+    zero = jnp.zeros((), dtype)
+    return Watch(zero, zero, zero, zero, zero, zero, zero, count(0), count(0), zero)
 
 
-def started(watch: Watch, start: Level) -> Watch:
-    value, size = start
-    return watch._replace(start_value=value, start_norm=size, lowest=value, mark_value=value, mark_norm=size)
+def started(watch: Watch, start: Level, length: Array) -> Watch:
+    """`length` is |x0|."""
+    value, norm = start
+    return watch._replace(
+        start_value=value, start_norm=norm, start_size=1 + length, lowest=value, mark_value=value, mark_norm=norm
+    )
 
 
 def noise(watch: Watch, value_epsilon: float) -> Array:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from hessagd._adaptive import decide, schedule, step
+from hessagd._adaptive import decide, schedule, step, watch
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.plan import Plan
 from hessagd._adaptive.secants import Secants
 from hessagd._adaptive.stage import Carry, refresh_if_wanted
 from hessagd._adaptive.state import State
-from hessagd._arrays import PyTree, count, select
+from hessagd._arrays import PyTree, count, norm, select
 from hessagd._interop.optax_core import Call, Core, Options, evaluate, flatten_gradient, still_holds, store
 from hessagd._oracles import HessianArgument
 from hessagd._problem import Problem
@@ -60,8 +60,11 @@ def _precondition(problem: Problem, plan: Plan, core: Core, call: Call, vector: 
     tally = ledger.tally.spent(Counts(n_grad=1))
     is_due = schedule.is_due(ledger.schedule, tally.counts, point.level, call.limits, call.price)
     wanted = is_due & point.finite & schedule.is_affordable(tally.counts, call.limits, call.price)
-    scale = jnp.where(is_first, decide.gradient_scale(point.grad_norm, ledger.watch.start_size), ledger.control.scale)
-    state = state.with_ledger(ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted)))
+    guard = select(is_first, watch.started(ledger.watch, point.level, norm(point.x)), ledger.watch)
+    scale = jnp.where(is_first, decide.gradient_scale(point.grad_norm, guard.start_size), ledger.control.scale)
+    state = state.with_ledger(
+        ledger._replace(tally=tally, watch=guard, schedule=ledger.schedule._replace(wanted=wanted))
+    )
     state = _standing_at(state, point, forget=is_first, rebases=is_first, scale=scale)
     state = state._replace(last_step=jnp.where(is_first, 0, point.x - before.x))
     (state, secants), metric = refresh_if_wanted(problem, plan, Carry(state, secants), metric, call.data, call.price)
