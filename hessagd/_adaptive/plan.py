@@ -16,15 +16,29 @@ from hessagd._problem import Problem
 
 # Beyond this size a factorisation takes seconds, and applying a dense metric outweighs most gradients.
 _DENSE_LIMIT = 2000
-# The bookkeeping of one step, and a refresh's round trip through Python, in the nanoseconds of `_cost`.
-_STEP_OVERHEAD = 1e4
-# Updating one entry of a folded matrix.
-_FOLD = 0.33
-# `memory` still bounds the storage: a matrix is used up to this many variables for each pair.
-_FOLD_PER_PAIR = 50
-_ROUND_TRIP = 2.4e5
 # Pairs need a few steps to pay back before a refresh clears them.
 _SHORTEST_INTERVAL = 5.0
+
+# Costs, in the nanoseconds of `_cost`.
+_STEP_OVERHEAD = 4e3
+_VECTORS_READ = 20  # by the bookkeeping of a step
+_FOLD = 0.2  # for each entry of a folded matrix
+_FACTORISATION = (0.1, 100.0)  # times d^3, and times d^2
+_ROUND_TRIP = 1e5  # of a refresh through Python
+
+# Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
+# These three fix the shapes of stored optax state.
+_FOLDED_ENTRIES = 60_606
+_FOLDED_ENTRIES_PER_NANOSECOND = 3  # of the gradient
+_FOLDED_SIZE_PER_PAIR = 50  # so that `memory` still bounds the storage
+
+# Pairs learn a whole Hessian in about d steps. So one that costs fewer is bought early, and one that costs more late:
+# its price is scaled by the first number plus its steps for each variable, and at most by the second.
+_RIVALRY = (0.5, 2.0)
+# Below this many variables a few secant pairs tell nearly all that a Hessian would.
+_FEW_VARIABLES = 4
+# A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
+_SPARSE_PENALTY = 4
 
 
 class Plan(NamedTuple):
@@ -55,9 +69,8 @@ def rank_of(oracle: Oracle | None, size: int) -> int | None:
 
 
 def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Rules:
-    """Folding every pair into a matrix saves a third to a half of the gradients, so it may double a step's cost."""
-    is_affordable = _FOLD * size**2 <= gradient_cost + 2 * _STEP_OVERHEAD
-    return Rules(memory, rank, rank is None and is_affordable and size <= _FOLD_PER_PAIR * memory, value_epsilon)
+    is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
+    return Rules(memory, rank, rank is None and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory, value_epsilon)
 
 
 def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
@@ -93,19 +106,21 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     _oracles.check_oracle(oracle, problem)
     rank = rank_of(oracle, d)
     rules = rules_for(d, rank, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
-    metric_cost = (
-        _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * (4 * memory + (d / 2 if rank is None else 2 * rank))
-    )
-    step_cost = problem.gradient_cost + _STEP_OVERHEAD + metric_cost + 20 * _cost.READ * d
-    refresh_cost = _oracles.query_cost(oracle, problem) + (0 if rank else 0.1 * d**3 + 100 * d**2)
+    secant_cost = _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * 4 * memory
+    metric_cost = 0 if rules.folds_pairs else _cost.READ * d * (d / 2 if rank is None else 2 * rank)
+    plain_cost = problem.gradient_cost + _STEP_OVERHEAD + secant_cost + _VECTORS_READ * _cost.READ * d
+    refresh_cost = _oracles.query_cost(oracle, problem)
+    refresh_cost += 0 if rank else _FACTORISATION[0] * d**3 + _FACTORISATION[1] * d**2
     # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
     if requested is None:
-        # Below four variables a few secant pairs tell nearly all that a Hessian would.
-        refresh_cost += _ROUND_TRIP * max(1, 4 / d)
-        # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
-        refresh_cost *= 4 if rank and problem.gradient_cost < metric_cost else 1
-    interval = max(refresh_cost / step_cost, _SHORTEST_INTERVAL)
-    return Plan(oracle, rules, step_cost, interval, _oracles.queries(oracle, problem).n_grad)
+        if rank is None:
+            refresh_cost *= min(_RIVALRY[0] + refresh_cost / plain_cost / d, _RIVALRY[1])
+        elif problem.gradient_cost < secant_cost + metric_cost:
+            refresh_cost *= _SPARSE_PENALTY
+        refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
+    # In steps without the metric: one that makes each step dearer has that much more to earn back.
+    interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)
+    return Plan(oracle, rules, plain_cost + metric_cost, interval, _oracles.queries(oracle, problem).n_grad)
 
 
 def unseen_interval(products: int, has_matrix: bool) -> float:
