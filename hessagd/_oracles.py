@@ -26,6 +26,13 @@ class Spectrum(NamedTuple):
     vectors: Array  # one eigenvector a row
 
 
+class Sketch(NamedTuple):
+    """What random products tell about a symmetric matrix."""
+
+    spectrum: Spectrum  # the eigenpairs largest in size
+    row_norms: Array | None  # estimates
+
+
 @dataclasses.dataclass(frozen=True)
 class ExactHessian:
     """`hessian="exact"`: `jax.hessian`, all d columns in one pass."""
@@ -160,8 +167,8 @@ def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
     return 6.0 * rows * size * dtype.itemsize
 
 
-def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: Any = 0) -> Array | Spectrum:
-    """The Hessian at `point`: a symmetric matrix, or a `Spectrum` from the low-rank oracle.
+def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: Any = 0) -> Array | Sketch:
+    """The Hessian at `point`: a symmetric matrix, or a `Sketch` from the low-rank oracle.
 
     `number` tells the queries of a run apart, so that each gets a new sketch.
     """
@@ -222,17 +229,23 @@ def difference_hessian(gradient: Callable[[Array], Array], point: Point, step: A
     return jax.lax.map(column, jnp.arange(x.size))
 
 
-def sketch(multiply: Callable[[Array], Array], oracle: LowRankHessian, x: Array, number: Any) -> Spectrum:
+def sketch(multiply: Callable[[Array], Array], oracle: LowRankHessian, x: Array, number: Any) -> Sketch:
     """A randomised eigendecomposition: find the range of H on random vectors, then decompose H within it."""
-    key = jax.random.fold_in(jax.random.key(oracle.seed), number)
-    probes = jax.random.uniform(key, (oracle.rank_for(x.size), x.size), x.dtype, -1, 1)
+    key, rank = jax.random.fold_in(jax.random.key(oracle.seed), number), oracle.rank_for(x.size)
+    # Entries near 1 in size measure the norm of a row best. Exact signs could repeat a probe.
+    noise = jax.random.uniform(key, (rank, x.size), x.dtype, -0.2, 0.2)
+    probes = noise + jnp.copysign(0.9, noise)
 
-    def multiply_and_orthonormalise(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, images = carry
-        basis = jax.lax.cond(index == 0, lambda: basis, lambda: jnp.linalg.qr(images.T)[0].T)
-        return basis, multiply(basis)
+    def one_pass(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, images, _ = carry
+        # The first pass finds the probes in place of their images.
+        basis = jax.lax.cond(index == 0, lambda: images, lambda: jnp.linalg.qr(images.T)[0].T)
+        return basis, multiply(basis), jnp.mean(jnp.abs(images), axis=0)
 
     # A loop of two passes, so that the product is compiled once.
-    basis, images = jax.lax.fori_loop(0, 2, multiply_and_orthonormalise, (probes, probes))
-    values, rotation = jnp.linalg.eigh(dot(basis, images.T))
-    return Spectrum(values, dot(rotation.T, basis))
+    basis, images, row_norms = jax.lax.fori_loop(0, 2, one_pass, (probes, probes, x))
+    projected = dot(basis, images.T)
+    # LAPACK may not return from a matrix of NaN.
+    is_finite = jnp.all(jnp.isfinite(projected))
+    values, rotation = jnp.linalg.eigh(jnp.where(is_finite, projected, 0))
+    return Sketch(Spectrum(jnp.where(is_finite, values, jnp.nan), dot(rotation.T, basis)), row_norms)

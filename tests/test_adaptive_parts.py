@@ -113,7 +113,7 @@ def test_dense_oracles_give_the_hessian(oracle, dtype, error):
 def test_the_low_rank_oracle_is_accurate_to_about_the_first_eigenvalue_left_out():
     eigenvalues = 2.0 ** -np.arange(80) * (-1) ** np.arange(80)
     matrix = with_spectrum(eigenvalues)
-    values, vectors = query(hessagd.LowRankHessian(20), quadratic, np.zeros(80), (matrix, np.ones(80)))
+    values, vectors = query(hessagd.LowRankHessian(20), quadratic, np.zeros(80), (matrix, np.ones(80))).spectrum
     assert np.linalg.norm(vectors.T * values @ vectors - matrix, 2) < 30 * abs(eigenvalues[20])
 
 

@@ -57,6 +57,7 @@ def test_the_solve_stays_on_the_device_of_its_data():
 
 def test_one_small_explicit_transfer_a_stage(monkeypatch):
     transfers, stages, device_get, read_report = [], [], jax.device_get, driver.read_report
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # a CPU's memory is read with no transfer
     monkeypatch.setattr(jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array))
     monkeypatch.setattr(driver, "read_report", lambda packed: stages.append(1) or read_report(packed))
     with jax.transfer_guard("disallow"):

@@ -70,7 +70,13 @@ def rank_of(oracle: Oracle | None, size: int) -> int | None:
 
 def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Rules:
     is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
-    return Rules(memory, rank, rank is None and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory, value_epsilon)
+    folds_pairs = rank is None and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
+    return Rules(memory, rank, True, folds_pairs, value_epsilon)
+
+
+def stored_rules(size: int, rank: int | None, memory: int, value_epsilon: float) -> Rules:
+    """For optax state, whose shapes cannot depend on the objective and whose format has no diagonal metric."""
+    return rules_for(size, rank, memory, value_epsilon)._replace(scales_rows=False)
 
 
 def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
@@ -99,13 +105,13 @@ def _automatic(problem: Problem) -> Oracle:
     return LowRankHessian(max(10, min(LowRankHessian().rank_for(d), affordable)))
 
 
-def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: bool = False) -> Plan:
-    """With `by_size`, the shapes of the state do not depend on the objective."""
+def make_plan(problem: Problem, requested: Oracle | None, memory: int, is_stored: bool = False) -> Plan:
     d = problem.size
     oracle = requested or _automatic(problem)
     _oracles.check_oracle(oracle, problem)
     rank = rank_of(oracle, d)
-    rules = rules_for(d, rank, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
+    shape = (d, rank, memory, problem.value_epsilon)
+    rules = stored_rules(*shape) if is_stored else rules_for(*shape, problem.gradient_cost)
     secant_cost = _FOLD * d**2 if rules.folds_pairs else _cost.READ * d * 4 * memory
     metric_cost = 0 if rules.folds_pairs else _cost.READ * d * (d / 2 if rank is None else 2 * rank)
     plain_cost = problem.gradient_cost + _STEP_OVERHEAD + secant_cost + _VECTORS_READ * _cost.READ * d

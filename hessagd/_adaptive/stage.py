@@ -16,7 +16,7 @@ from hessagd._adaptive.state import Ledger, Rules, State, first_state
 from hessagd._arrays import count, maxima, select
 from hessagd._cpu import fused
 from hessagd._metric import Metric, blank_metric, build_metric
-from hessagd._oracles import Spectrum
+from hessagd._oracles import Sketch
 from hessagd._packing import pack
 from hessagd._problem import Data, Problem
 from hessagd._run import Counts, Limits, Point, Run
@@ -41,7 +41,7 @@ def begin(rules: Rules, run: Run) -> Carry:
 
 def first_metric(rules: Rules, x: Array | jax.ShapeDtypeStruct) -> Metric | None:
     """Stands in until the first refresh, so that the stage is compiled once. Folded pairs hold their own metric."""
-    return None if rules.folds_pairs else blank_metric(x.size, rules.rank, x.dtype)
+    return None if rules.folds_pairs else blank_metric(x.size, rules.rank, rules.scales_rows, x.dtype)
 
 
 def run_stage(
@@ -76,6 +76,8 @@ def run_stage(
 def refresh(problem: Problem, plan: Plan, carry: Carry, data: Data, price: Price) -> tuple[Carry, Metric | None]:
     """Query the Hessian at the current point, and make it the metric."""
     hessian = _oracles.query(plan.oracle, problem, carry.state.point, data, carry.state.ledger.tally.counts.n_hess)
+    if isinstance(hessian, Sketch) and not plan.rules.scales_rows:
+        hessian = hessian._replace(row_norms=None)
     return adopt(carry, hessian, _oracles.queries(plan.oracle, problem), price)
 
 
@@ -90,13 +92,13 @@ def refresh_if_wanted(
     )
 
 
-def adopt(carry: Carry, hessian: Array | Spectrum, spent: Counts, price: Price) -> tuple[Carry, Metric | None]:
+def adopt(carry: Carry, hessian: Array | Sketch, spent: Counts, price: Price) -> tuple[Carry, Metric | None]:
     """Make a Hessian the metric. One that is not finite is noted, and the run goes on with gradients."""
     state, ledger = carry.state, carry.state.ledger
     scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
     has_moved = jnp.maximum(*maxima(state.last_step, -state.last_step)) > 0
-    metric, *soundness = build_metric(hessian, state.grad, jnp.where(has_moved, state.last_step, scale * state.grad))
-    ledger, usable = fused(_after_refresh, ledger, *soundness, metric.is_informative, Counts(*map(count, spent)), price)
+    metric, *qualities = build_metric(hessian, state.grad, jnp.where(has_moved, state.last_step, scale * state.grad))
+    ledger, usable = fused(_after_refresh, ledger, *qualities, Counts(*map(count, spent)), price)
     secants, kept = carry.secants.renewed(metric, usable)
     return Carry(state.with_ledger(ledger), secants), kept
 

@@ -12,7 +12,7 @@ from hessagd._arrays import dot
 from hessagd._binding import Binding
 from hessagd._certified.parameters import EpochParameters, Strategy
 from hessagd._monitor import Monitor
-from hessagd._oracles import Oracle, Spectrum
+from hessagd._oracles import Oracle, Sketch, Spectrum
 from hessagd._problem import Data, Problem
 from hessagd._run import UNLIMITED, Point, Run
 from hessagd._status import Note, Status
@@ -75,8 +75,9 @@ def _query(
     problem: Problem, oracle: Oracle, run: Run, point: Point, space: Subspace | None, data: Data
 ) -> tuple[Run, Spectrum]:
     hessian = _oracles.query(oracle, problem, point, data, run.tally.counts.n_hess)
-    if isinstance(hessian, Spectrum):
-        hessian = dot(hessian.vectors.T, hessian.values[:, None] * hessian.vectors)
+    if isinstance(hessian, Sketch):
+        values, vectors = hessian.spectrum
+        hessian = dot(vectors.T, values[:, None] * vectors)
     is_finite = jnp.all(jnp.isfinite(hessian))
     values, vectors = jnp.linalg.eigh(project(space, project(space, jnp.where(is_finite, hessian, 0)).T))
     run = run.spent(_oracles.queries(oracle, problem)).ended(~is_finite, Status.NON_FINITE, Note.BAD_ORACLE)

@@ -12,7 +12,7 @@ from jax import Array
 from hessagd import _oracles
 from hessagd._adaptive import stage
 from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.plan import Plan, make_plan, rank_of, require_memory, rules_for
+from hessagd._adaptive.plan import Plan, make_plan, rank_of, require_memory, stored_rules
 from hessagd._adaptive.schedule import Price
 from hessagd._adaptive.stage import Carry
 from hessagd._arrays import PyTree, count, epsilon
@@ -69,7 +69,7 @@ class Options:
 
     def _core(self, layout: Layout, x: Array) -> Core:
         rank = rank_of(self._oracle, layout.size)
-        rules = rules_for(layout.size, rank, self._method.memory, epsilon(layout.dtype))
+        rules = stored_rules(layout.size, rank, self._method.memory, epsilon(layout.dtype))
         return Core(stage.begin(rules, Run.starting_at(Point.unevaluated(x))), stage.first_metric(rules, x))
 
     def restore(self, stored: dict[str, Array], binding: Binding) -> Core:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._oracles import LowRankHessian, Spectrum, difference_steps, sketch, symmetrised
+from hessagd._oracles import LowRankHessian, Sketch, difference_steps, sketch, symmetrised
 
 
 class HostObjective:
@@ -68,7 +68,7 @@ class HostObjective:
         with np.errstate(all="ignore"):
             return (self.gradient(x + step * v) - grad) / step
 
-    def hessian(self, x: np.ndarray, grad: np.ndarray, rank: int | None, number: int) -> Array | Spectrum:
+    def hessian(self, x: np.ndarray, grad: np.ndarray, rank: int | None, number: int) -> Array | Sketch:
         """A matrix, or with `rank` a sketch of it."""
         if self._hess is not None:
             self.nhev += 1
