@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from benchmarks import harness
+from benchmarks import figures, harness
 from benchmarks.problems import cutest
 from benchmarks.solvers import SOLVERS
 
@@ -19,8 +19,10 @@ def summarise(results):
     for name, theirs in [*times.items(), ("the faster peer", np.minimum(*(times[name] for name in NAMES[1:])))]:
         both = np.isfinite(ours) & np.isfinite(theirs)
         ratios = ours[both] / theirs[both]
-        rows.append([name, np.isfinite(theirs).sum(), harness.geometric_mean(ratios), float(ratios.max(initial=0))])
-    harness.print_table(["solver", f"solved, of {len(results)}", "hessagd's time / theirs", "worst"], rows)
+        spread = [harness.geometric_mean(ratios), ours[both].sum() / theirs[both].sum(), ratios.max(initial=0)]
+        rows.append([name, np.isfinite(theirs).sum(), *map(float, spread)])
+    header = ["solver", f"solved, of {len(results)}", "hessagd's time / theirs: geometric mean", "in total", "worst"]
+    harness.print_table(header, rows)
 
 
 def main():
@@ -37,6 +39,8 @@ def main():
         print(problem, x0.size, {name: round(run["seconds"], 4) for name, run in results[problem].items()}, flush=True)
         jax.clear_caches()
     summarise(results)
+    times = {name: [row[name]["seconds"] for row in results.values()] for name in NAMES}
+    figures.performance_profile(times, "warm time", options.output / "cutest_large.png")
     harness.save(options, "cutest_large", problems=results)
 
 

@@ -106,11 +106,15 @@ def measure(solve, starts, check, max_grads, max_seconds):
     if hasattr(solve, "budget_for"):
         max_grads = min(max_grads, solve.budget_for(starts[0], TOL, max_seconds))
     cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds)
+    # A solver that fails the first start after this long is not tried on the others.
+    gives_up = first > _LONG_SECONDS and not record(cold, check, TOL)["solved"]
+    # The first call was warm, unless it compiled second derivatives.
+    is_measured = gives_up or (first > _REPEAT_SECONDS and not cold.n_hess and not cold.n_hvp)
     runs = []
-    for x0 in starts:
-        # A first call may still compile a Hessian. Only a long one that failed need not be repeated warm.
-        is_spent = not runs and first > _LONG_SECONDS and not record(cold, check, TOL)["solved"]
-        answer, seconds = (cold, first) if is_spent else quickest(solve, x0, TOL, max_grads, max_seconds)
+    for x0 in starts[:1] if gives_up else starts:
+        answer, seconds = (
+            (cold, first) if is_measured and not runs else quickest(solve, x0, TOL, max_grads, max_seconds)
+        )
         run = record(answer, check, TOL)
         runs.append(run | {"seconds": seconds if run["solved"] else math.inf})
         if 2 * sum(not run["solved"] for run in runs) > len(starts):

@@ -30,7 +30,8 @@ def widened(binding: Binding) -> PyTree:
 def moved_to(binding: Binding, x: PyTree) -> Binding:
     """The original call, started at the rounding of a widened point."""
     layout = binding.problem.layout
-    return binding._replace(x=layout.ravel(layout.unravel(layout.ravel(layout.variables(jax.tree.leaves(x))))))
+    leaves = jax.tree.leaves(x)
+    return binding._replace(x=layout.ravel([leaves[slot.position].astype(slot.dtype) for slot in layout.slots]))
 
 
 def combined(found: Result, rounded: Result, second_order: bool) -> Result:

@@ -117,6 +117,26 @@ def test_the_low_rank_oracle_is_accurate_to_about_the_first_eigenvalue_left_out(
     assert np.linalg.norm(vectors.T * values @ vectors - matrix, 2) < 30 * abs(eigenvalues[20])
 
 
+def test_a_sketch_evens_out_variables_of_different_scale():
+    scales = jnp.logspace(0, 4, 3000)
+
+    def chain(x):
+        return jnp.sum((scales * x - 1) ** 2) + jnp.sum(jnp.diff(scales * x) ** 2)
+
+    assert not hessagd.minimize_critical(chain, jnp.zeros(3000), max_grads=2000, max_hessians=0).success
+    result = hessagd.minimize_critical(chain, jnp.zeros(3000), max_grads=2000)
+    assert result.success
+    np.testing.assert_allclose(result.x * scales, 1, atol=1e-5)
+
+
+def test_a_few_stiff_directions_keep_their_low_rank_metric_beside_an_odd_variable():
+    matrix = np.zeros((81, 81))
+    matrix[:80, :80], matrix[80, 80] = with_spectrum(np.r_[1e4, 1e3, np.ones(78)]), 1e-9
+    sketch = query(hessagd.LowRankHessian(10), quadratic, np.zeros(81), (matrix, np.ones(81)))
+    metric = build_metric(sketch, jnp.ones(81), jnp.full(81, 1e6)).metric
+    assert np.linalg.eigvals(jax.vmap(metric.apply)(matrix)).real.max() < 3
+
+
 def test_the_cost_of_a_scan_grows_with_its_length():
     def cost(length):
         return _cost.estimate(

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from hessagd import Status, minimize_critical
+from hessagd import Adaptive, Status, minimize_critical
 from tests.helpers import START, Calls, rosenbrock
 
 calls = Calls()
@@ -59,6 +59,24 @@ def test_a_stopped_run_can_go_on(stop, words):
     assert (result.value, result.n_grad) == (seen[-1].value, seen[-1].n_grad)
     assert signal.getsignal(signal.SIGINT) is handler
     assert minimize_critical(rosenbrock, result.x).success
+
+
+def test_a_brief_warm_run_leaves_ctrl_c_alone_and_a_longer_one_catches_it(monkeypatch):
+    def valley(x):
+        return rosenbrock(x)
+
+    installed, install = [], signal.signal
+    monkeypatch.setattr(signal, "signal", lambda *handler: installed.append(handler) or install(*handler))
+
+    def catches(**options):
+        installed.clear()
+        assert minimize_critical(valley, START, **options).success
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        return bool(installed)
+
+    assert catches(max_hessians=0)  # while it compiles
+    assert not catches(max_hessians=0)
+    assert catches(method=Adaptive(hessian_cost=5))  # a second slice follows each refresh
 
 
 def test_only_a_boolean_stops_a_run():

@@ -20,7 +20,7 @@ from hessagd._binding import Binding, bind
 from hessagd._checks import check_budget
 from hessagd._layout import Layout, layout_of
 from hessagd._metric import Metric
-from hessagd._oracles import HessianArgument, LowRankHessian, parse_oracle
+from hessagd._oracles import HessianArgument, LowRankHessian, Oracle, parse_oracle
 from hessagd._problem import Data, Problem
 from hessagd._run import UNLIMITED, Limits, Point, Run
 
@@ -41,6 +41,18 @@ def _named(core: Core) -> dict[str, Any]:
 def store(core: Core) -> dict[str, Array]:
     """One flat dict. Its dotted keys also keep `optax.tree.get(state, "value")` from finding the solver's own."""
     return _named(core) | {"format": count(FORMAT)}
+
+
+def _first_core(layout: Layout, oracle: Oracle | None, memory: int, x: Array) -> Core:
+    rules = stored_rules(layout.size, rank_of(oracle, layout.size), memory, epsilon(layout.dtype))
+    return Core(stage.begin(rules, Run.starting_at(Point.unevaluated(x))), stage.first_metric(rules, x))
+
+
+def _stored_form(problem: Problem, oracle: Oracle | None, memory: int) -> tuple[Any, dict[str, tuple[int, ...]]]:
+    """The structure of a core, and the shape under each key."""
+    x = jax.ShapeDtypeStruct((problem.size,), problem.dtype)
+    like = jax.eval_shape(functools.partial(_first_core, problem.layout, oracle, memory), x)
+    return jax.tree.structure(like), {key: leaf.shape for key, leaf in _named(like).items()}
 
 
 class Call(NamedTuple):
@@ -65,21 +77,15 @@ class Options:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
         layout, leaves = layout_of(params, "params")
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
-        return self._core(layout, layout.ravel(layout.variables(leaves)))
-
-    def _core(self, layout: Layout, x: Array) -> Core:
-        rank = rank_of(self._oracle, layout.size)
-        rules = stored_rules(layout.size, rank, self._method.memory, epsilon(layout.dtype))
-        return Core(stage.begin(rules, Run.starting_at(Point.unevaluated(x))), stage.first_metric(rules, x))
+        return _first_core(layout, self._oracle, self._method.memory, layout.ravel(layout.variables(leaves)))
 
     def restore(self, stored: dict[str, Array], binding: Binding) -> Core:
-        like = jax.eval_shape(functools.partial(self._core, binding.problem.layout), binding.x)
-        shapes = {key: leaf.shape for key, leaf in _named(like).items()}
+        structure, shapes = binding.problem.built(_stored_form, self._oracle, self._method.memory)
         if any(key not in stored or jnp.shape(stored[key]) != shape for key, shape in shapes.items()):
             raise ValueError(
                 f"`state` does not fit: it must come from `init` of {self._name} with the same options and params."
             )
-        return jax.tree.unflatten(jax.tree.structure(like), [stored[key] for key in shapes])
+        return jax.tree.unflatten(structure, [stored[key] for key in shapes])
 
     def read(
         self, params: PyTree, value: Any, grad: PyTree, value_fn: Callable[..., Any] | None, extra: dict[str, Any]
