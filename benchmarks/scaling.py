@@ -13,6 +13,7 @@ from benchmarks.solvers import SOLVERS
 
 NAMES = ["hessagd", "optax.lbfgs"]
 MAX_GRADS = 100_000
+_REPEATS = 3
 
 
 def rosenbrock(x):
@@ -44,7 +45,8 @@ def large(name, size):
     objective, x0 = denoising(size)
     solve = SOLVERS[name](objective)
     solve(x0, harness.TOL, 1)
-    answer, seconds = harness.timed(solve, x0, harness.TOL, MAX_GRADS)
+    runs = [harness.timed(solve, x0, harness.TOL, MAX_GRADS) for _ in range(_REPEATS)]
+    answer, seconds = min(runs, key=lambda run: run[1])
     peak, run = _peak_gigabytes(), harness.record(answer, harness.checker(objective), harness.TOL)
     speed = {"gradients": run["n_grad"], "s": seconds, "ms a gradient": 1e3 * seconds / run["n_grad"]}
     return {"solver": name, "d": size, "solved": run["solved"], **speed, "peak GB": peak}

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._arrays import PyTree
+from hessagd._binding import Binding
 from hessagd._checks import check_number
 from hessagd._result import History, Progress
 from hessagd._run import UNLIMITED, Point, Report
@@ -18,6 +19,8 @@ from hessagd._status import RUNNING, Note, Status
 
 # Compiled code cannot be interrupted, so it runs in slices of about this many seconds.
 _SLICE_SECONDS = 0.2
+# A slice first maps its working memory, which with long vectors takes most of a step. So it may run on, up to a second.
+_SLICE_SECONDS_PER_VARIABLE = 1e-6
 # A slice grows by at most this factor, in case gradients become dearer as the run goes on.
 _SLICE_GROWTH = 8
 # Gradients within which many runs end.
@@ -56,6 +59,7 @@ class Monitor:
         self._records: list[Report] | None = [] if history else None
         self._to_tree: Callable[[Array], PyTree] = lambda x: x
         self._shared = self._interrupted = self._handles_signal = self._may_be_brief = False
+        self._slice_seconds = _SLICE_SECONDS
         self._bar: Any = None
         self._latest: tuple[Report, Point] | None = None
         #: The last report and its best point, if a KeyboardInterrupt cut the run short.
@@ -67,12 +71,11 @@ class Monitor:
         #: Why the host stopped the run, if it did.
         self.verdict: tuple[Status, Note] | None = None
 
-    def attach(
-        self, to_tree: Callable[[Array], PyTree], step_nanoseconds: float | None, shared: bool, is_warm: bool = False
-    ) -> None:
-        """Learn about the problem. `shared` says that other processes take part in the run."""
-        self._to_tree, self._shared = to_tree, shared
-        if step_nanoseconds is not None and not shared:  # processes first agree on their options
+    def attach(self, binding: Binding, step_nanoseconds: float | None = None, is_warm: bool = False) -> None:
+        """Learn about the problem. `is_warm` says that the first slice needs no compilation."""
+        self._to_tree, self._shared = binding.tree, binding.placement.spans_processes
+        self._slice_seconds = min(max(_SLICE_SECONDS, _SLICE_SECONDS_PER_VARIABLE * binding.problem.size), 1.0)
+        if step_nanoseconds is not None and not self._shared:  # processes first agree on their options
             # A tenth of a slice by the estimate, which may be well off.
             self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) * 1e9 / step_nanoseconds)
             self._may_be_brief = is_warm and self.slice >= _BRIEF_RUN and not self.sees_every_step
@@ -137,7 +140,7 @@ class Monitor:
         if self._may_be_brief:
             self._catch_interrupts()
         if spent:
-            aim = min(_SLICE_SECONDS, -facts.overdue)
+            aim = min(self._slice_seconds, -facts.overdue)
             self.slice = _power_of_two(min(spent * aim / max(facts.seconds, 1e-9), _SLICE_GROWTH * self.slice))
         return True
 

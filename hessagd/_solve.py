@@ -80,12 +80,11 @@ def _solver(
 ) -> Callable[[Run | Array], tuple[Report, Point]]:
     problem, placement, method = binding.problem, binding.placement, request.method
     if isinstance(method, Certified):
-        monitor.attach(binding.tree, None, placement.spans_processes)
+        monitor.attach(binding)
         return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
     plan = _plan(problem, request.oracle, method)
     driver = problem.built(Driver, plan, placement)
-    step_cost = plan.step_cost if problem.is_predictable else None
-    monitor.attach(binding.tree, step_cost, placement.spans_processes, driver.is_warm)
+    monitor.attach(binding, plan.step_cost if problem.is_predictable else None, driver.is_warm)
     return functools.partial(
         driver.run, binding.data, limits, plan.price(method, placement.scalar, problem.dtype), monitor
     )
