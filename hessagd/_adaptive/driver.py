@@ -51,8 +51,8 @@ class Driver:
         def refresh(state: State, secants: Secants, *inputs: Any) -> tuple[Carry, Metric | None]:
             return stage.refresh(problem, plan, Carry(state, secants), *inputs)
 
-        # The caller may hold on to the best point of a state, so only the secants give up their memory.
         self._is_small = plan.rules.folds_pairs and problem.size <= _LARGEST_SHARED_START
+        # The caller may hold on to the best point of a state, so only the secants give up their memory.
         donated = () if self._is_small else 1
         jit: Callable[..., Any] = functools.partial(jax.jit, out_shardings=placement.sharding)
         self._begin, self._blank = jit(begin), None

@@ -23,18 +23,19 @@ _SHORTEST_INTERVAL = 5.0
 _STEP_OVERHEAD = 4e3
 _VECTORS_READ = 20  # by the bookkeeping of a step
 _FOLD = 0.2  # for each entry of a folded matrix
-_FACTORISATION = (0.1, 100.0)  # times d^3, and times d^2
+_EIGH_CUBIC = 0.1
+_EIGH_QUADRATIC = 100.0
 _ROUND_TRIP = 1e5  # of a refresh through Python
 
 # Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
-# These three fix the shapes of stored optax state.
+# These also fix the shapes of stored optax state.
 _FOLDED_ENTRIES = 60_606
 _FOLDED_ENTRIES_PER_NANOSECOND = 3  # of the gradient
 _FOLDED_SIZE_PER_PAIR = 50  # so that `memory` still bounds the storage
 
 # Pairs learn a whole Hessian in about d steps. So one that costs fewer is bought early, and one that costs more late:
-# its price is scaled by the first number plus its steps for each variable, and at most by the second.
-_RIVALRY = (0.5, 2.0)
+# its price is scaled between these two, by the steps that it costs for each variable.
+_EARLIEST, _LATEST = 0.5, 2.0
 # Below this many variables a few secant pairs tell nearly all that a Hessian would.
 _FEW_VARIABLES = 4
 # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
@@ -71,7 +72,7 @@ def rank_of(oracle: Oracle | None, size: int) -> int | None:
 def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Rules:
     is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
     folds_pairs = rank is None and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
-    return Rules(memory, rank, True, folds_pairs, value_epsilon)
+    return Rules(memory, rank, scales_rows=True, folds_pairs=folds_pairs, value_epsilon=value_epsilon)
 
 
 def stored_rules(size: int, rank: int | None, memory: int, value_epsilon: float) -> Rules:
@@ -116,11 +117,11 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, is_stored
     metric_cost = 0 if rules.folds_pairs else _cost.READ * d * (d / 2 if rank is None else 2 * rank)
     plain_cost = problem.gradient_cost + _STEP_OVERHEAD + secant_cost + _VECTORS_READ * _cost.READ * d
     refresh_cost = _oracles.query_cost(oracle, problem)
-    refresh_cost += 0 if rank else _FACTORISATION[0] * d**3 + _FACTORISATION[1] * d**2
+    refresh_cost += 0 if rank else _EIGH_CUBIC * d**3 + _EIGH_QUADRATIC * d**2
     # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
     if requested is None:
         if rank is None:
-            refresh_cost *= min(_RIVALRY[0] + refresh_cost / plain_cost / d, _RIVALRY[1])
+            refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
         elif problem.gradient_cost < secant_cost + metric_cost:
             refresh_cost *= _SPARSE_PENALTY
         refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)

@@ -43,7 +43,10 @@ def _is_usable(sy: Array, ywy: Array) -> Array:
 
 
 def _folding(event: Event, scale: Array, is_fitted: Array, sy: Array, ywy: Array, sg: Array, wyg: Array) -> Any:
-    """The scalars of W <- rescale W + u v^T + v u^T: the rescale, the weights of s in u and in v, u.g and v.g."""
+    """The scalars of W <- rescale W + u v^T + v u^T: the rescale, the weights of s in u and in v, u.g and v.g.
+
+    The event and the scale pass through, so that what uses them waits for this kernel and XLA copies no operand.
+    """
     learn = event.learn & _is_usable(sy, ywy)
     # W is rescaled to fit the first pair, and later only upwards: BFGS is slow to mend a W that is too small.
     fit = sy / ywy
@@ -85,9 +88,8 @@ class Folded(NamedTuple):
         index = jnp.arange(x.size, dtype=jnp.int32)[:, None]
 
         def updated(rows: Array, own_u: Array, own_v: Array, own_index: Array) -> Array:
-            return jnp.where(
-                forget, jnp.where(own_index == index.T, scale, 0), rescale * rows + (own_u * v[None] + own_v * u[None])
-            )
+            identity = jnp.where(own_index == index.T, scale, 0)
+            return jnp.where(forget, identity, rescale * rows + (own_u * v[None] + own_v * u[None]))
 
         inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], index)
         direction = jnp.where(forget, scale * grad, rescale * direction + u * vg + v * ug)
@@ -96,6 +98,7 @@ class Folded(NamedTuple):
 
 
 def _pairing(slots: int, event: Event, spare: Array, gamma: Array, sy: Array, yz: Array) -> Any:
+    """The scalars of a new pair, with the next spare slot."""
     learn = event.learn & _is_usable(sy, yz)
     gamma = jnp.where(event.forget, 1, jnp.where(learn, sy / yz, gamma))
     return event._replace(learn=learn), sy, yz, jnp.where(learn, (spare + 1) % slots, spare), gamma
