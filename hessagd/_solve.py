@@ -24,7 +24,7 @@ from hessagd._problem import Data, Problem
 from hessagd._result import History, Result
 from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
 from hessagd._second_order import Tested
-from hessagd._status import RUNNING, Note
+from hessagd._status import RUNNING, Note, Status
 
 
 class Request(NamedTuple):
@@ -109,6 +109,8 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
             if monitor.goes_on(report, best):
                 report, best = solve(run)
     report, best = monitor.fallback or (report, best)
+    if report.status == RUNNING and not request.second_order and report.grad_norm <= problem.dtype.type(request.tol):
+        report = report._replace(status=Status.CONVERGED.value)  # stopped by the host on the way to a lower aim
     status, notes = monitor.outcome(report)
     if notes & Note.BAD_VALUE.value:
         notes = int(jax.device_get(problem.jitted(_data_note)(placement.scalar(notes, np.int32), data)))

@@ -79,6 +79,20 @@ def test_a_brief_warm_run_leaves_ctrl_c_alone_and_a_longer_one_catches_it(monkey
     assert catches(method=Adaptive(hessian_cost=5))  # a second slice follows each refresh
 
 
+def test_float32_aims_below_tol_and_settles_for_it():
+    start = np.float32(START)
+    path = minimize_critical(rosenbrock, start, history=True, max_hessians=0).history
+    (lows,) = np.nonzero(path.grad_norm[1:] < 0.9 * np.minimum.accumulate(path.grad_norm)[:-1])
+    step = lows[-3] + 1
+    tol, spent = 1.01 * path.grad_norm[step], int(path.n_grad[step])
+    options = {"tol": tol, "max_hessians": 0}
+    assert minimize_critical(rosenbrock, start, **options).grad_norm <= 0.95 * tol
+    for stop in ({"max_grads": spent}, {"callback": lambda progress: progress.n_grad >= spent}):
+        result = minimize_critical(rosenbrock, start, **options, **stop)
+        assert (result.success, result.n_grad, result.grad_norm) == (True, spent, path.grad_norm[step])
+    assert minimize_critical(rosenbrock, result.x, **options).n_grad == 1
+
+
 def test_only_a_boolean_stops_a_run():
     assert minimize_critical(rosenbrock, START, callback=lambda progress: 17).success
 

@@ -9,7 +9,7 @@ from hessagd._adaptive import epoch as epochs
 from hessagd._adaptive import line_search, schedule, watch
 from hessagd._adaptive.schedule import Price
 from hessagd._adaptive.state import Control, Ledger, Rules
-from hessagd._arrays import select
+from hessagd._arrays import count, epsilon, select
 from hessagd._run import Counts, Level, Limits
 from hessagd._status import Status
 
@@ -22,6 +22,9 @@ TRIGGER_WITHOUT_PAIRS = 1e3
 _LONGEST_EPOCH = 4
 # The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
 _FIRST_STEP = 0.1
+# Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
+# of `tol`, and its answer also passes the caller's own check. It settles for `tol` if it must end sooner.
+_COARSE_AIM = 0.95
 
 
 class Trial(NamedTuple):
@@ -61,10 +64,13 @@ def gradient_scale(grad_norm: Array, size: Array) -> Array:
 
 
 def after_gradient(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, price: Price) -> tuple[Ledger, Outcome]:
+    aim = jnp.where(
+        ledger.control.fresh | (rules.value_epsilon <= epsilon(jnp.float64)), limits.tol, _COARSE_AIM * limits.tol
+    )
     ledger, outcome, restarts, setback = select(
         ledger.control.fresh, _after_start(ledger, trial), _after_trial(rules, ledger, trial, limits.tol)
     )
-    return _concluded(ledger, restarts, setback, limits, price), outcome
+    return _concluded(ledger, restarts, setback, aim, limits, price), outcome
 
 
 def _after_start(ledger: Ledger, trial: Trial) -> _Decision:
@@ -137,11 +143,13 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     return _Decision(ledger, Outcome(is_best, is_kept, setback), restarts, setback)
 
 
-def _concluded(ledger: Ledger, restarts: Array, setback: Array, limits: Limits, price: Price) -> Ledger:
+def _concluded(ledger: Ledger, restarts: Array, setback: Array, aim: Array, limits: Limits, price: Price) -> Ledger:
     """End the run if it should end, and otherwise ask for a Hessian if one is due."""
     best, counts = ledger.best, ledger.tally.counts
-    tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= limits.tol, Status.CONVERGED))
+    tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= aim, Status.CONVERGED))
     tally = tally.ended(counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    settles = ledger.tally.running & ~tally.running & (best.grad_norm <= limits.tol)
+    tally = tally._replace(status=jnp.where(settles, count(Status.CONVERGED.value), tally.status))
     is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price)
     wanted = jnp.where(setback, ledger.watch.setbacks == 1, is_due) & schedule.is_affordable(counts, limits, price)
     return ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted & tally.running))

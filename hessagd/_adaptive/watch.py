@@ -75,6 +75,7 @@ def observe(watch: Watch, best: Level, trial: Level, tol: Array, value_epsilon: 
     is_better = is_low(watch, trial, value_epsilon) & (
         (best.value > lowest + margin) | (trial.grad_norm < best.grad_norm) | (trial.grad_norm <= tol)
     )
+    is_better &= (best.grad_norm > tol) | (trial.grad_norm < best.grad_norm)  # an answer is never given up
     fell = is_better & (trial.value < watch.mark_value - margin)
     progressed = fell | (is_better & (trial.grad_norm < _NORM_PROGRESS * watch.mark_norm))
     obstacle = jnp.where(trial.value == -jnp.inf, -jnp.inf, jnp.nan).astype(lowest.dtype)
