@@ -55,7 +55,8 @@ def squares(v: Array) -> list[tuple[Array, Array]]:
 def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:
     """The norm, from the sums of `squares`."""
     scale = _scale(plain.dtype)
-    total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain < scale, (plain, 1), (shrunk, scale)))
+    # NaN takes the plain sum, since a clip may lose it.
+    total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain >= scale, (shrunk, scale), (plain, 1)))
     return jnp.sqrt(total) * unit
 
 

@@ -12,6 +12,14 @@ calls = Calls()
 recorded = calls.of(rosenbrock)
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("hessian", ["exact", "finite_difference"])
 def test_max_grads_is_never_exceeded(hessian):
     for budget in range(1, 30):
