@@ -9,7 +9,7 @@ from benchmarks import harness
 from benchmarks.problems import workloads
 from benchmarks.solvers import ours
 from hessagd import Adaptive
-from hessagd._adaptive import decide
+from hessagd._adaptive import plan
 
 MAX_GRADS = 100_000
 CAPS = [0, 1, 4, 16]
@@ -17,7 +17,7 @@ CAPS = [0, 1, 4, 16]
 
 def without_momentum():
     """A threshold of 0 ends every epoch after its first step. It is no public option."""
-    return mock.patch.multiple(decide, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0)
+    return mock.patch.multiple(plan, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0)
 
 
 #: For each variant: its options, and the context in which it is compiled.

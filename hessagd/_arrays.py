@@ -19,6 +19,14 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
+def _sums(a: list[Array], b: list[Array]) -> list[Array]:
+    return list(map(jax.lax.add, a, b))
+
+
+def _maxima(a: list[Array], b: list[Array]) -> list[Array]:
+    return list(map(jax.lax.max, a, b))
+
+
 def dots(*pairs: tuple[Array, Array]) -> list[Array]:
     """The inner product of each pair of vectors, in one pass and one kernel."""
     like = pairs[0][0]
@@ -26,13 +34,13 @@ def dots(*pairs: tuple[Array, Array]) -> list[Array]:
         return [dot(a, b) for a, b in pairs]
     terms = [a * b for a, b in pairs]
     zeros = [np.zeros((), term.dtype) for term in terms]
-    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
+    return jax.lax.reduce(terms, zeros, _sums, (0,))
 
 
 def maxima(*arrays: Array) -> list[Array]:
     """The largest entry of each array along its last axis, in one pass and one kernel. NaN is largest."""
     lowest = [np.full((), -np.inf, array.dtype) for array in arrays]
-    return jax.lax.reduce(list(arrays), lowest, lambda a, b: list(map(jax.lax.max, a, b)), (arrays[0].ndim - 1,))
+    return jax.lax.reduce(list(arrays), lowest, _maxima, (arrays[0].ndim - 1,))
 
 
 def norm(v: Array) -> Array:

@@ -1,6 +1,7 @@
 """Two computations, each in a form that suits XLA's CPU back end. Other devices get the plain form."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -14,20 +15,15 @@ T = TypeVar("T")
 _SERIAL_ENTRIES = 2**14
 
 
-def fused(function: Callable[..., T], *scalars: Any) -> T:
-    """`function(*scalars)` as one kernel. It maps pytrees of scalars to another, and closes over nothing traced.
+def fused(function: Callable[..., T], *scalars: Any, options: tuple[Hashable, ...] = ()) -> T:
+    """`function(*options, *scalars)` as one kernel. It is a module's function from pytrees of scalars to another.
 
     XLA gives each result of a computation a kernel of its own, at some 10 ms to compile and 50 ns to launch. The
     exception is a reduction over several arrays, whose reducer is emitted whole.
     """
     leaves, structure = jax.tree.flatten(scalars)
     inputs = [jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves]  # without weak types
-    flat = jax.jit(lambda inputs: function(*jax.tree.unflatten(structure, inputs)))
-
-    def reducer(left: Any, right: Any) -> Any:
-        # An item holds the inputs or is blank, so every order of reduction ends with the same outputs.
-        chosen = [jax.lax.select(right[0], b, a) for a, b in zip(left[1], right[1], strict=True)]
-        return left[0] | right[0], chosen, flat(chosen)
+    flat, reducer = _forms(function, options, structure)
 
     def as_reduction() -> T:
         item = (np.True_, inputs, _zeros(flat.eval_shape(inputs)))
@@ -37,6 +33,18 @@ def fused(function: Callable[..., T], *scalars: Any) -> T:
         return jax.lax.optimization_barrier(jax.lax.reduce(items, _zeros(item), reducer, (0,)))[2]
 
     return jax.lax.platform_dependent(cpu=as_reduction, default=lambda: flat(inputs))
+
+
+@functools.lru_cache(maxsize=256)  # JAX keeps each reducer that it has traced, so a new one for each call would leak
+def _forms(function: Callable[..., Any], options: tuple[Hashable, ...], structure: Any) -> tuple[Any, Any]:
+    flat = jax.jit(lambda inputs: function(*options, *jax.tree.unflatten(structure, inputs)))
+
+    def reducer(left: Any, right: Any) -> Any:
+        # An item holds the inputs or is blank, so every order of reduction ends with the same outputs.
+        chosen = [jax.lax.select(right[0], b, a) for a, b in zip(left[1], right[1], strict=True)]
+        return left[0] | right[0], chosen, flat(chosen)
+
+    return flat, reducer
 
 
 def _zeros(scalars: Any) -> Any:

@@ -1,10 +1,13 @@
 """The forms of computation that are chosen for speed must equal the plain ones."""
 
+import gc
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import JaxprEqn
 
 import hessagd
 from hessagd._arrays import dots, maxima, norm
@@ -65,6 +68,17 @@ def test_a_run_does_not_depend_on_the_start_of_an_earlier_one():
     first, second = (hessagd.minimize_critical(fun, jnp.array([-1.2, 1.0])) for fun in (fresh, used))
     assert first.success
     chex.assert_trees_all_equal(first, second)
+
+
+def test_solving_new_functions_leaves_no_traces_behind():
+    def equations_after_a_solve():
+        assert hessagd.minimize_critical(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3)).success
+        gc.collect()
+        gc.collect()  # the first frees the problem, and the second what it held
+        return sum(type(thing) is JaxprEqn for thing in gc.get_objects())
+
+    _, second, third = (equations_after_a_solve() for _ in range(3))
+    assert third - second < 20  # one step alone has hundreds
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -13,10 +13,6 @@ from hessagd._arrays import count, epsilon, select
 from hessagd._run import Counts, Level, Limits
 from hessagd._status import Status
 
-# The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
-# them epochs should be short. Without them only momentum accelerates.
-TRIGGER_WITH_PAIRS = 1e-4
-TRIGGER_WITHOUT_PAIRS = 1e3
 # The paper's K. After a steep fall the threshold is far off and eta is out of date, so an epoch must also end by
 # its length. Without pairs the cap grows with the run, since acceleration needs about sqrt(condition) steps.
 _LONGEST_EPOCH = 4
@@ -121,7 +117,6 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     search, eta = select(
         settled, (line_search.new_search(change.dtype), epoch.eta), line_search.narrowed(search, sample)
     )
-    ratio = TRIGGER_WITH_PAIRS if rules.memory else TRIGGER_WITHOUT_PAIRS
     control = Control(
         fresh=jnp.asarray(False),
         rebases=setback,
@@ -134,7 +129,7 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
         tally=tally,
         best=best,
         point=select(setback, best, select(is_kept, level, ledger.point)),
-        epoch=select(restarts, epochs.restarted(epoch, ratio), epoch._replace(eta=eta)),
+        epoch=select(restarts, epochs.restarted(epoch, rules.trigger), epoch._replace(eta=eta)),
         search=search,
         watch=guard,
         schedule=ledger.schedule,

@@ -14,6 +14,10 @@ from hessagd._adaptive.state import Rules
 from hessagd._oracles import LowRankHessian, Oracle
 from hessagd._problem import Problem
 
+# The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
+# them epochs should be short. Without them only momentum accelerates.
+TRIGGER_WITH_PAIRS = 1e-4
+TRIGGER_WITHOUT_PAIRS = 1e3
 # Beyond this size a factorisation takes seconds, and applying a dense metric outweighs most gradients.
 _DENSE_LIMIT = 2000
 # Pairs need a few steps to pay back before a refresh clears them.
@@ -72,7 +76,8 @@ def rank_of(oracle: Oracle | None, size: int) -> int | None:
 def rules_for(size: int, rank: int | None, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Rules:
     is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
     folds_pairs = rank is None and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
-    return Rules(memory, rank, scales_rows=True, folds_pairs=folds_pairs, value_epsilon=value_epsilon)
+    trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
+    return Rules(memory, rank, trigger, scales_rows=True, folds_pairs=folds_pairs, value_epsilon=value_epsilon)
 
 
 def stored_rules(size: int, rank: int | None, memory: int, value_epsilon: float) -> Rules:

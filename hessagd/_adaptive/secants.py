@@ -4,7 +4,6 @@ A pair spans one epoch. Both forms apply the BFGS update to the inverse W0 of th
 keeps the whole matrix, and `Pairs` keeps the last few pairs.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -144,7 +143,7 @@ class Pairs(NamedTuple):
         base_direction = base.apply(grad)
         s, y, z = x - self.x, grad - self.grad, base_direction - self.base_direction
         (rebase, learn, forget), sy, yz, spare, gamma = fused(
-            functools.partial(_pairing, slots), event, self.spare, self.gamma, *dots((s, y), (z, y))
+            _pairing, event, self.spare, self.gamma, *dots((s, y), (z, y)), options=(slots,)
         )
         rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(learn, jnp.stack([s, z]), 0), 2 * self.spare, 0)
         products = dot(rows, grad)

@@ -18,6 +18,7 @@ class Rules(NamedTuple):
 
     memory: int
     rank: int | None  # of the Hessian metric; None is dense
+    trigger: float  # an epoch's threshold over the last one's decrease
     scales_rows: bool  # a sketch may give a diagonal metric
     folds_pairs: bool
     value_epsilon: float

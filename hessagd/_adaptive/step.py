@@ -4,8 +4,6 @@ Line-search trials, momentum steps and restarts are all passes of the same loop.
 members of a vmapped batch never wait for each other's searches, and a host function can drive the same code.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -54,7 +52,7 @@ def absorb(rules: Rules, state: State, move: epochs.Move, point: Point, limits: 
     along = (move.displacement, point.grad), (displacement, jnp.sign(displacement))
     sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad))
     measured = (point.value, move.slope, move.speed, *sums)
-    ledger, outcome = fused(functools.partial(_decided, rules), state.ledger, measured, limits, price)
+    ledger, outcome = fused(_decided, state.ledger, measured, limits, price, options=(rules,))
     best = select(outcome.is_best, point, state.best)._replace(value=ledger.best.value, grad_norm=ledger.best.grad_norm)
     x, grad, last_step = select(outcome.is_kept, (x, point.grad, displacement), (state.x, state.grad, state.last_step))
     x, grad = select(outcome.returns_to_best, (best.x, best.grad), (x, grad))
