@@ -9,7 +9,7 @@ from benchmarks import harness
 from benchmarks.problems import workloads
 from benchmarks.solvers import ours
 from hessagd import Adaptive
-from hessagd._adaptive import plan
+from hessagd._methods.adaptive import plan
 
 MAX_GRADS = 100_000
 CAPS = [0, 1, 4, 16]

@@ -1,13 +1,13 @@
 """Critical points of smooth non-convex functions, by restarted AGD in the norm of a lazily refreshed Hessian."""
 
 from hessagd import plot, theory
-from hessagd._adaptive.options import Adaptive
-from hessagd._certified.options import Certified
+from hessagd._api.minimize import minimize_critical
+from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
 from hessagd._interop.optax_preconditioner import ScaleByLazyHessianState, scale_by_lazy_hessian
 from hessagd._interop.scipy_method import scipy_method
-from hessagd._minimize import minimize_critical
-from hessagd._oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian
+from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.certified.options import Certified
 from hessagd._result import History, Progress, Result
 from hessagd._status import Status
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hessagd._arrays import PyTree, is_array, is_traced
+from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._status import Note, Status, describe
 
 

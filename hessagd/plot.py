@@ -1,5 +1,5 @@
 """Pictures of runs. They need matplotlib, which the `plot` extra installs."""
 
-from hessagd._plots import convergence, tradeoff
+from hessagd._api.plots import convergence, tradeoff
 
 __all__ = ["convergence", "tradeoff"]

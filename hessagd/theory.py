@@ -4,14 +4,14 @@
 here run one algorithm by name. Use float64.
 """
 
-from hessagd._certified.parameters import QueryBounds
-from hessagd._named_algorithms import (
+from hessagd._api.named_algorithms import (
     EpochResult,
     critical_or_progress,
     query_bounds,
     reduce_to_bounded_hessian,
     restarted_agd,
 )
+from hessagd._methods.certified.parameters import QueryBounds
 
 __all__ = [
     "EpochResult",

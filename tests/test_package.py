@@ -13,22 +13,23 @@ import hessagd
 from tests.helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: Each module may import only from the layers before its own.
+SOURCES = sorted((ROOT / "hessagd").rglob("*.py"))
+#: Each folder or top-level file may import only from those before it.
 LAYERS = [
-    {"_arrays", "_status", "_cost", "_cache", "_memory", "_packing", "_cpu"},
-    {"_run", "_result", "_layout", "_devices"},
-    {"_checks", "_chunks"},
-    {"_problem"},
-    {"_tracing"},
-    {"_binding", "_oracles"},
-    {"_metric", "_second_order", "_monitor"},
-    {"_adaptive", "_certified", "_implicit"},
-    {"_solve", "_rounding"},
-    {"_minimize"},
-    {"_interop", "_named_algorithms", "_plots"},
-    {"theory", "plot"},
-    {"__init__"},
+    "_runtime",
+    "_status",
+    "_result",
+    "_problem",
+    "_curvature",
+    "_methods",
+    "_api",
+    "_interop",
+    "theory",
+    "plot",
+    "__init__",
 ]
+#: All that other folders may see of the default method.
+STEPPING = {"options", "plan", "solver", "driver"}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])
@@ -38,14 +39,25 @@ def test_only_listed_names_are_public_and_each_is_in_the_manual(module):
     assert [name for name in module.__all__ if name not in manual] == []
 
 
+def imported(path):
+    """The dotted names, within the package, that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("hessagd"):
+            yield from ([*node.module.split(".")[1:], alias.name] for alias in node.names)
+
+
 def test_imports_point_one_way():
-    layer = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "hessagd").rglob("*.py"):
-        own = path.relative_to(ROOT / "hessagd").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("hessagd"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert name == own or layer[name] < layer[own], f"{path} imports {name}"
+    for path in SOURCES:
+        own = path.relative_to(ROOT / "hessagd").with_suffix("").parts
+        for name in imported(path):
+            assert LAYERS.index(name[0]) <= LAYERS.index(own[0]), f"{path} imports {name}"
+            if name[:2] == ["_methods", "adaptive"] and (own[1:] == ("adaptive", "driver") or "adaptive" not in own):
+                assert name[2] in STEPPING, f"{path} reaches behind the solver for {name}"
+
+
+def test_files_are_short_and_few_lie_at_the_top():
+    assert sum(path.parent.name == "hessagd" for path in SOURCES) <= 10
+    assert [path for path in SOURCES if len(path.read_text().splitlines()) > 300] == []
 
 
 def test_importing_changes_no_setting_and_starts_no_back_end():

@@ -1,1 +1,1 @@
-"""`Adaptive` behind the interfaces of optax and SciPy."""
+"""The default method behind the interfaces of optax and SciPy, and the format in which optax state is stored."""

@@ -1,4 +1,4 @@
-"""What the two optax transformations share: their options, their stored state and how they read a call."""
+"""What the two optax transformations share: their options, and how they read a call."""
 
 import functools
 import inspect
@@ -9,50 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd import _oracles
-from hessagd._adaptive import stage
-from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.plan import Plan, make_plan, rank_of, require_memory, stored_rules
-from hessagd._adaptive.schedule import Price
-from hessagd._adaptive.stage import Carry
-from hessagd._arrays import PyTree, count, epsilon
-from hessagd._binding import Binding, bind
-from hessagd._checks import check_budget
-from hessagd._layout import Layout, layout_of
-from hessagd._metric import Metric
-from hessagd._oracles import HessianArgument, LowRankHessian, Oracle, parse_oracle
-from hessagd._problem import Data, Problem
-from hessagd._run import UNLIMITED, Limits, Point, Run
-
-#: The version of the stored state. A change to its keys, shapes or meaning needs a new one, and a migration.
-FORMAT = 1
-
-
-class Core(NamedTuple):
-    carry: Carry
-    metric: Metric | None
-
-
-def _named(core: Core) -> dict[str, Any]:
-    leaves = jax.tree.flatten_with_path(core)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-
-
-def store(core: Core) -> dict[str, Array]:
-    """One flat dict. Its dotted keys also keep `optax.tree.get(state, "value")` from finding the solver's own."""
-    return _named(core) | {"format": count(FORMAT)}
-
-
-def _first_core(layout: Layout, oracle: Oracle | None, memory: int, x: Array) -> Core:
-    rules = stored_rules(layout.size, rank_of(oracle, layout.size), memory, epsilon(layout.dtype))
-    return Core(stage.begin(rules, Run.starting_at(Point.unevaluated(x))), stage.first_metric(rules, x))
-
-
-def _stored_form(problem: Problem, oracle: Oracle | None, memory: int) -> tuple[Any, dict[str, tuple[int, ...]]]:
-    """The structure of a core, and the shape under each key."""
-    x = jax.ShapeDtypeStruct((problem.size,), problem.dtype)
-    like = jax.eval_shape(functools.partial(_first_core, problem.layout, oracle, memory), x)
-    return jax.tree.structure(like), {key: leaf.shape for key, leaf in _named(like).items()}
+from hessagd._curvature.oracles import HessianArgument, JvpHessian, dense_oracle, parse_oracle
+from hessagd._interop.stored import restore, store
+from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, oracle_by_size, require_memory, sized_plan
+from hessagd._methods.adaptive.solver import Solver
+from hessagd._problem.binding import Binding, bind
+from hessagd._problem.layout import layout_of
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Limits, Point, Run
+from hessagd._runtime.arrays import PyTree, count, epsilon
+from hessagd._runtime.checks import UNLIMITED, check_budget, check_type
 
 
 class Call(NamedTuple):
@@ -61,35 +28,35 @@ class Call(NamedTuple):
     x: Array
     data: Data
     given: Point  # the caller's value and gradient, with a value of NaN if they cannot be used
-    limits: Limits
-    price: Price
+    terms: Terms
+
+    def solver(self, plan: Plan, stored: dict[str, Array]) -> Solver:
+        return restore(stored, _first_solver(plan, self.x))
+
+
+def _first_solver(plan: Plan, x: Array) -> Solver:
+    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x)))
 
 
 class Options:
     def __init__(self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any) -> None:
-        if not isinstance(method, Adaptive):
-            raise TypeError(f"`method` of {name} must be Adaptive(...), but it is {method!r}.")
+        check_type("method", method, Adaptive, "Adaptive(...)")
         self._name, self._method = name, method
         self._oracle, self._supplied = parse_oracle(hessian)
         self._max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
 
-    def begin(self, params: PyTree) -> Core:
+    def first_state(self, params: PyTree) -> dict[str, Array]:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
         layout, leaves = layout_of(params, "params")
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
-        return _first_core(layout, self._oracle, self._method.memory, layout.ravel(layout.variables(leaves)))
-
-    def restore(self, stored: dict[str, Array], binding: Binding) -> Core:
-        structure, shapes = binding.problem.built(_stored_form, self._oracle, self._method.memory)
-        if any(key not in stored or jnp.shape(stored[key]) != shape for key, shape in shapes.items()):
-            raise ValueError(
-                f"`state` does not fit: it must come from `init` of {self._name} with the same options and params."
-            )
-        return jax.tree.unflatten(structure, [stored[key] for key in shapes])
+        oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
+        plan = sized_plan(oracle, layout.size, self._method.memory, epsilon(layout.dtype))
+        return store(_first_solver(plan, layout.ravel(layout.variables(leaves))))
 
     def read(
-        self, params: PyTree, value: Any, grad: PyTree, value_fn: Callable[..., Any] | None, extra: dict[str, Any]
-    ) -> tuple[Binding, Plan, Call]:
+        self, params: PyTree, /, value: Any = None, grad: PyTree = None, value_fn: Any = None, **extra: Any
+    ) -> Any:
+        """The `Binding`, the `Plan` and the `Call` that the arguments of `update` stand for."""
         if params is None or value_fn is None:
             raise TypeError(
                 f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call it as "
@@ -105,12 +72,11 @@ class Options:
             )
             raise
         problem = binding.problem
-        rank = rank_of(self._oracle, problem.size)
-        oracle = self._oracle or (LowRankHessian(rank) if rank else _oracles.dense_oracle(problem))
+        oracle = self._oracle or oracle_by_size(problem.size, dense_oracle(problem))
         plan = problem.built(make_plan, oracle, self._method.memory, True)
         limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
-        price = plan.price(self._method, jnp.asarray, problem.dtype)
-        return binding, plan, Call(binding.x, binding.data, _given(binding, value, grad), limits, price)
+        terms = plan.terms(self._method, limits, jnp.asarray)
+        return binding, plan, Call(binding.x, binding.data, _given(binding, value, grad), terms)
 
 
 def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
@@ -127,11 +93,8 @@ def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
     layout, leaves = binding.problem.layout, jax.tree.leaves(tree)
     if len(leaves) == layout.structure.num_leaves:
         leaves = layout.variables(leaves)
-    return (
-        layout.ravel_gradient(leaves)
-        if [jnp.shape(leaf) for leaf in leaves] == [s.shape for s in layout.slots]
-        else None
-    )
+    fits = [jnp.shape(leaf) for leaf in leaves] == [slot.shape for slot in layout.slots]
+    return layout.ravel_gradient(leaves) if fits else None
 
 
 def _given(binding: Binding, value: Any, grad: PyTree) -> Point:

@@ -1,6 +1,5 @@
 """`hessian_agd`: the whole default method as an optax optimizer."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +7,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from hessagd._adaptive import step
-from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.plan import Plan
-from hessagd._adaptive.stage import Carry, refresh_if_wanted, run_stage
-from hessagd._adaptive.state import State, first_state
-from hessagd._arrays import PyTree, count, epsilon, norm, select
-from hessagd._interop.optax_core import Call, Core, Options, evaluate, is_same_value, still_holds, store
-from hessagd._layout import layout_of
-from hessagd._oracles import HessianArgument
-from hessagd._problem import Problem
-from hessagd._run import Point, Run
-
-_DEFAULT_METHOD = Adaptive()
+from hessagd._curvature.oracles import HessianArgument
+from hessagd._interop.optax_core import Call, Options, evaluate, is_same_value, still_holds
+from hessagd._interop.stored import store
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
+from hessagd._methods.adaptive.plan import Plan
+from hessagd._methods.adaptive.solver import Solver
+from hessagd._problem.layout import layout_of
+from hessagd._problem.objective import Problem
+from hessagd._problem.run import Counts, Point
+from hessagd._runtime.arrays import PyTree, count, epsilon, norm, select
 
 
 class HessianAgdState(NamedTuple):
@@ -43,52 +39,37 @@ class HessianAgdState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _restarted(core: Core, x: Array) -> Carry:
-    """Start afresh at x, and keep what has been learnt about curvature."""
-    old, ledger = core.carry.state, core.carry.state.ledger
-    secants, _ = step.refine(old, core.carry.secants, core.metric, jnp.asarray(True))
-    new = first_state(Run(Point.unevaluated(x), ledger.tally.resumed()))
-    control = new.ledger.control._replace(
-        forget=ledger.control.forget, uses_hessian=ledger.control.uses_hessian, scale=ledger.control.scale
-    )
-    schedule = ledger.schedule._replace(wanted=jnp.asarray(False))
-    new = new._replace(last_step=old.last_step).with_ledger(new.ledger._replace(control=control, schedule=schedule))
-    return Carry(new, secants)
-
-
-def _update(problem: Problem, plan: Plan, core: Core, call: Call) -> tuple[Core, Point]:
+def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call) -> tuple[Any, Point, Counts]:
     """One accepted step from `call.x`, and the point that it reaches."""
-    x, given, expected = call.x, call.given, _reached(core.carry.state)
+    solver = call.solver(plan, stored)
+    x, given, expected = call.x, call.given, _reached(solver)
     # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
     is_ours = given.value == expected.value
-    rounding = 4 * epsilon(problem.layout.coarsest) * (jnp.abs(x) + jnp.abs(core.carry.state.last_step))
-    is_in_place = jnp.all(jnp.abs(x - expected.x) <= rounding)
+    is_in_place = solver.is_at(x, expected, epsilon(problem.layout.coarsest))
     is_trusted = given.finite & jax.lax.cond(
         is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
     )
     is_same_slope = norm(given.grad - expected.grad) <= 1e-2 * expected.grad_norm
     goes_on = is_trusted & is_in_place & is_same_slope & is_same_value(problem, given.value, expected.value)
-    core = core._replace(carry=jax.lax.cond(goes_on, lambda: core.carry, lambda: _restarted(core, x)))
-    start = core.carry.state.x
+    solver = jax.lax.cond(goes_on, lambda: solver, lambda: solver.restart(x))
+    start = solver.point.x
 
-    def evaluate_unless_given(state: State, x: Array) -> Point:
-        is_given = state.ledger.control.fresh & is_trusted
-        return jax.lax.cond(is_given, lambda: given, lambda: evaluate(problem, x, call.data))
+    def evaluate_unless_given(solver: Solver, x: Array) -> Point:
+        return jax.lax.cond(solver.is_fresh & is_trusted, lambda: given, lambda: evaluate(problem, x, call.data))
 
-    def advance(core: Core) -> Core:
-        carry, metric = refresh_if_wanted(problem, plan, *core, call.data, call.price)
-        return Core(run_stage(plan.rules, evaluate_unless_given, carry, metric, call.limits, call.price, 0), metric)
+    def advance(solver: Solver) -> Solver:
+        solver = solver.refresh_if_wanted(problem, plan, call.data, call.terms)
+        return solver.advance(plan, evaluate_unless_given, call.terms, 0)
 
-    def has_not_moved(core: Core) -> Array:
-        state = core.carry.state
-        return state.ledger.tally.running & (state.ledger.control.fresh | jnp.all(state.x == start))
+    def has_not_moved(solver: Solver) -> Array:
+        return solver.run.tally.running & (solver.is_fresh | jnp.all(solver.point.x == start))
 
-    core = jax.lax.while_loop(has_not_moved, advance, core)
-    return core, _reached(core.carry.state)
+    solver = jax.lax.while_loop(has_not_moved, advance, solver)
+    return store(solver), _reached(solver), solver.run.tally.counts
 
 
-def _reached(state: State) -> Point:
-    return select(state.ledger.tally.running, state.point, state.best)
+def _reached(solver: Solver) -> Point:
+    return select(solver.run.tally.running, solver.point, solver.best)
 
 
 def hessian_agd(
@@ -96,7 +77,7 @@ def hessian_agd(
     *,
     hessian: HessianArgument = "auto",
     max_hessians: int | None = None,
-    method: Adaptive = _DEFAULT_METHOD,
+    method: Adaptive = DEFAULT,
 ) -> optax.GradientTransformationExtraArgs:
     """The method of `minimize_critical` as an optax optimizer. Each update is one accepted step.
 
@@ -126,33 +107,20 @@ def hessian_agd(
     """
     options = Options("hessian_agd", method, hessian, max_hessians)
 
-    def state_of(updates: Array, core: Core, value: Array, grad: PyTree) -> HessianAgdState:
-        counts = core.carry.state.ledger.tally.counts
-        return HessianAgdState(updates, value, grad, counts.n_grad, counts.n_hess, store(core))
-
     def init(params: PyTree) -> HessianAgdState:
-        core, layout = options.begin(params), layout_of(params)[0]
-        start = core.carry.state.best
+        stored, layout, none = options.first_state(params), layout_of(params)[0], count(0)
+        value, grad = jnp.full((), jnp.inf, layout.dtype), layout.unravel(jnp.zeros(layout.size, layout.dtype))
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(jnp.copy, state_of(count(0), core, start.value, layout.tree(layout.unravel(start.grad))))
+        return jax.tree.map(jnp.copy, HessianAgdState(none, value, layout.tree(grad), none, none, stored))
 
-    def update(
-        updates: PyTree,
-        state: Any,
-        params: PyTree = None,
-        *,
-        value: Any = None,
-        grad: PyTree = None,
-        value_fn: Callable[..., Any] | None = None,
-        **extra: Any,
-    ) -> tuple[PyTree, HessianAgdState]:
-        del updates
-        binding, plan, call = options.read(params, value, grad, value_fn, extra)
-        core, point = binding.problem.jitted(_update, plan)(options.restore(state.solver, binding), call)
+    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[PyTree, HessianAgdState]:
+        binding, plan, call = options.read(params, **extra)
+        stored, point, counts = binding.problem.jitted(_update, plan)(state.solver, call)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         displacement = jnp.where(point.finite, jnp.asarray(rate, layout.dtype) * (point.x - call.x), 0)
-        new_state = state_of(optax.safe_increment(state.count), core, point.value, binding.gradient_tree(point.grad))
+        reached = point.value, binding.gradient_tree(point.grad)
+        new_state = HessianAgdState(optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored)
         return layout.tree(layout.unravel(displacement)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

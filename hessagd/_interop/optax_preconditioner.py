@@ -1,6 +1,5 @@
 """`scale_by_lazy_hessian`: the metric of the default method, by itself."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +7,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from hessagd._adaptive import decide, schedule, step, watch
-from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.plan import Plan
-from hessagd._adaptive.secants import Secants
-from hessagd._adaptive.stage import Carry, refresh_if_wanted
-from hessagd._adaptive.state import State
-from hessagd._arrays import PyTree, count, norm, select
-from hessagd._interop.optax_core import Call, Core, Options, evaluate, flatten_gradient, still_holds, store
-from hessagd._oracles import HessianArgument
-from hessagd._problem import Problem
-from hessagd._run import Counts, Point
-
-_DEFAULT_METHOD = Adaptive()
+from hessagd._curvature.oracles import HessianArgument
+from hessagd._interop.optax_core import Call, Options, evaluate, flatten_gradient, still_holds
+from hessagd._interop.stored import store
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
+from hessagd._methods.adaptive.plan import Plan
+from hessagd._problem.objective import Problem
+from hessagd._runtime.arrays import PyTree, count, select
 
 
 class ScaleByLazyHessianState(NamedTuple):
@@ -37,46 +30,21 @@ class ScaleByLazyHessianState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _standing_at(state: State, point: Point, **control: Array) -> State:
-    ledger = state.ledger
-    ledger = ledger._replace(best=point.level, point=point.level, control=ledger.control._replace(**control))
-    return state._replace(best=point, x=point.x, grad=point.grad).with_ledger(ledger)
-
-
-def _precondition(problem: Problem, plan: Plan, core: Core, call: Call, vector: Array) -> tuple[Array, Core]:
-    (state, secants), metric = core
-    ledger, before, yes = state.ledger, state.point, jnp.asarray(True)
-    point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, call.data))
-
-    def rebased() -> Secants:
-        """Both ends of a pair must see the same batch, so the last point's gradient is taken again on this one."""
-        return step.refine(
-            _standing_at(state, evaluate(problem, before.x, call.data), rebases=yes), secants, metric, yes
-        )[0]
-
-    is_first = ledger.control.fresh
-    secants = jax.lax.cond(is_first | still_holds(problem, before, call.data), lambda: secants, rebased)
-
-    tally = ledger.tally.spent(Counts(n_grad=1))
-    is_due = schedule.is_due(ledger.schedule, tally.counts, point.level, call.limits, call.price)
-    wanted = is_due & point.finite & schedule.is_affordable(tally.counts, call.limits, call.price)
-    guard = select(is_first, watch.started(ledger.watch, point.level, norm(point.x)), ledger.watch)
-    scale = jnp.where(is_first, decide.gradient_scale(point.grad_norm, guard.start_size), ledger.control.scale)
-    state = state.with_ledger(
-        ledger._replace(tally=tally, watch=guard, schedule=ledger.schedule._replace(wanted=wanted))
-    )
-    state = _standing_at(state, point, forget=is_first, rebases=is_first, scale=scale)
-    state = state._replace(last_step=jnp.where(is_first, 0, point.x - before.x))
-    (state, secants), metric = refresh_if_wanted(problem, plan, Carry(state, secants), metric, call.data, call.price)
-    secants, _ = step.refine(state, secants, metric, yes)
-    state = _standing_at(state, point, fresh=~yes, forget=~yes)
-    _, direction = step.refine(state._replace(grad=vector), secants, metric, ~yes)
+def _precondition(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, vector: Array) -> Any:
+    """W times the vector, the number of Hessians so far, and the new stored state."""
+    old, data = call.solver(plan, stored), call.data
+    point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, data))
+    # Both ends of a pair must see the same batch, so after a new one the last point's gradient is taken again.
+    is_current = old.is_fresh | still_holds(problem, old.point, data)
+    solver = jax.lax.cond(is_current, lambda: old, lambda: old.rebase(evaluate(problem, old.point.x, data)))
+    solver = solver.follow(point, lambda now: now.refresh_if_wanted(problem, plan, data, call.terms), call.terms)
     # A call whose value or gradient is not finite leaves no mark on the state.
-    return direction, select(point.finite, Core(Carry(state, secants), metric), core)
+    kept = select(point.finite, solver, old)
+    return solver.precondition(vector), kept.run.tally.counts.n_hess, store(kept)
 
 
 def scale_by_lazy_hessian(
-    *, hessian: HessianArgument = "auto", max_hessians: int | None = None, method: Adaptive = _DEFAULT_METHOD
+    *, hessian: HessianArgument = "auto", max_hessians: int | None = None, method: Adaptive = DEFAULT
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply updates by W, the inverse of a lazily refreshed |Hessian| + shift refined by secant pairs.
 
@@ -99,27 +67,16 @@ def scale_by_lazy_hessian(
 
     def init(params: PyTree) -> ScaleByLazyHessianState:
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(jnp.copy, ScaleByLazyHessianState(count(0), count(0), store(options.begin(params))))
+        return jax.tree.map(jnp.copy, ScaleByLazyHessianState(count(0), count(0), options.first_state(params)))
 
     def update(
-        updates: PyTree,
-        state: Any,
-        params: PyTree = None,
-        *,
-        value: Any = None,
-        grad: PyTree = None,
-        value_fn: Callable[..., Any] | None = None,
-        **extra: Any,
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ScaleByLazyHessianState]:
-        binding, plan, call = options.read(params, value, grad, value_fn, extra)
+        binding, plan, call = options.read(params, **extra)
         vector = flatten_gradient(binding, updates)
         if vector is None:
             raise ValueError("`updates` must have the structure and shapes of `params`.")
-        core = options.restore(state.solver, binding)
-        direction, core = binding.problem.jitted(_precondition, plan)(core, call, vector)
-        new_state = ScaleByLazyHessianState(
-            optax.safe_increment(state.count), core.carry.state.ledger.tally.counts.n_hess, store(core)
-        )
-        return binding.gradient_tree(direction), new_state
+        direction, *kept = binding.problem.jitted(_precondition, plan)(state.solver, call, vector)
+        return binding.gradient_tree(direction), ScaleByLazyHessianState(optax.safe_increment(state.count), *kept)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -15,19 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._adaptive import stage, step
-from hessagd._adaptive.epoch import Move
-from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.plan import make_price, rank_of, require_memory, rules_for, unseen_interval
-from hessagd._adaptive.schedule import Price
-from hessagd._adaptive.stage import Carry
-from hessagd._adaptive.state import Rules, State
-from hessagd._arrays import count, epsilon
-from hessagd._checks import check_budget, check_number
 from hessagd._interop.scipy_oracles import HostObjective
-from hessagd._metric import Metric
-from hessagd._monitor import Monitor
-from hessagd._run import UNLIMITED, Counts, Limits, Point, Report, Run, pack_report, read_report
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
+from hessagd._methods.adaptive.plan import Plan, Terms, unseen_plan
+from hessagd._methods.adaptive.solver import Solver
+from hessagd._methods.monitor import Monitor
+from hessagd._problem.run import Counts, Limits, Point, Report, Run, read_report
+from hessagd._runtime.arrays import count
+from hessagd._runtime.checks import UNLIMITED, check_budget, check_number, check_type
 from hessagd._status import RUNNING, Note, Status, describe
 
 # SciPy's codes for its unconstrained methods. The others follow on from them.
@@ -40,24 +35,26 @@ _CODES = {
     Status.MAX_SECONDS: 5,
     Status.STOPPED: 99,
 }
-_DEFAULT_METHOD = Adaptive()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _begin(rules: Rules, x: Array) -> tuple[Carry, Metric | None]:
-    return stage.begin(rules, Run.starting_at(Point.unevaluated(x))).packed(), stage.first_metric(rules, x)
+def _begin(plan: Plan, x: Array) -> Solver:
+    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x))).packed()
 
 
-_propose = jax.jit(step.propose)
-_adopt = jax.jit(stage.adopt)
+@jax.jit
+def _propose(solver: Solver) -> tuple[Any, Any, Array]:
+    solver, move, x = solver.propose()
+    return solver.secants, move, x  # what is returned unchanged would be copied
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _absorb(
-    rules: Rules, state: State, move: Move, x: Array, value: Array, grad: Array, limits: Limits, price: Price
-) -> tuple[State, Array, Array]:
-    state = step.absorb(rules, state, move, Point.of(x, value, grad), limits, price)
-    return state, state.point.value, pack_report(state.run, state.ledger.schedule.wanted)
+def _absorb(plan: Plan, solver: Solver, move: Any, x: Array, value: Array, grad: Array, terms: Terms) -> Any:
+    solver = solver.absorb(plan, move, Point.of(x, value, grad), terms)
+    return solver.state, solver.point, solver.report()
+
+
+_adopt = jax.jit(Solver.adopt)
 
 
 class _Steps:
@@ -91,30 +88,23 @@ class _Steps:
 def _iterate(
     objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
 ) -> tuple[Report, Point]:
-    size, rank = x0.size, rank_of(None, x0.size)
-    require_memory(None, size, x0.dtype, method.memory)
-    rules = rules_for(size, rank, method.memory, epsilon(x0.dtype))
-    products = size if rank is None else 2 * rank
-    probes = 0 if objective.has_curvature else products
-    price = make_price(method, unseen_interval(products, objective.has_matrix), probes, jnp.asarray, x0.dtype)
-    (state, secants), metric = _begin(rules, x0)
-    here = x0
+    plan = unseen_plan(x0.size, method.memory, objective.has_matrix, objective.has_products)
+    terms, solver, here = plan.terms(method, limits, jnp.asarray), _begin(plan, x0), x0
     while True:
-        secants, move, x = _propose(state, secants, metric)
-        state, value, packed = _absorb(rules, state, move, x, *objective.evaluate(np.asarray(x)), limits, price)
-        report = read_report(packed)
-        goes_on = monitor.goes_on(report, state.best)
-        reached, value = (state.x, value) if goes_on else (state.best.x, state.best.value)
-        if not np.array_equal(reached, here, equal_nan=True):
-            here = np.array(reached)
-            if steps.stop_after(here.copy(), float(value)) and goes_on:
-                return report._replace(status=Status.STOPPED), state.best
+        secants, move, x = _propose(solver)
+        state, point, packed = _absorb(plan, solver, move, x, *objective.evaluate(np.asarray(x)), terms)
+        solver, report = Solver(state, secants, solver.metric), read_report(packed)
+        goes_on = monitor.goes_on(report, solver.best)
+        reached = point if goes_on else solver.best
+        if not np.array_equal(reached.x, here, equal_nan=True):
+            here = np.array(reached.x)
+            if steps.stop_after(here.copy(), float(reached.value)) and goes_on:
+                return report._replace(status=Status.STOPPED), solver.best
         if not goes_on or steps.are_spent:
-            return report, state.best
+            return report, solver.best
         if report.wants_hessian:
-            hessian = objective.hessian(here, np.asarray(state.grad), rank, report.n_hess)
-            spent = Counts(count(probes), count(1), count(0))
-            (state, secants), metric = _adopt(Carry(state, secants), hessian, spent, price)
+            hessian = objective.hessian(here, np.asarray(point.grad), plan.oracle, report.n_hess)
+            solver = _adopt(solver, hessian, Counts(count(plan.probes), count(1), count(0)), terms)
 
 
 def scipy_method(
@@ -135,7 +125,7 @@ def scipy_method(
     max_grads: int = 100_000,
     max_hessians: int | None = None,
     max_seconds: float | None = None,
-    adaptive: Adaptive = _DEFAULT_METHOD,
+    adaptive: Adaptive = DEFAULT,
     **unknown: Any,
 ) -> Any:
     """The default method for `scipy.optimize.minimize(..., method=hessagd.scipy_method)`, in float64.
@@ -171,8 +161,7 @@ def scipy_method(
         )
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
-    if not isinstance(adaptive, Adaptive):
-        raise TypeError(f"`adaptive` must be Adaptive(...), but it is {adaptive!r}.")
+    check_type("adaptive", adaptive, Adaptive, "Adaptive(...)")
     if np.iscomplexobj(x0) or np.ndim(x0) > 1 or np.size(x0) == 0:
         raise ValueError("`x0` must be a real vector that is not empty.")
     tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
@@ -187,6 +176,7 @@ def scipy_method(
         start = np.array(x0, float).reshape(-1)
         report, best = _iterate(objective, start, adaptive, limits, steps, monitor)
     report, best = monitor.fallback or (report, best)
+    report = report.confirmed(tol)
     if report.status == RUNNING and monitor.verdict is None:
         status, message = Status.MAX_GRADS, "The maximum number of iterations, `maxiter`, was reached."
     else:

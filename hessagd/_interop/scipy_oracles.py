@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._oracles import LowRankHessian, Sketch, difference_steps, sketch, symmetrised
+from hessagd._curvature.dense import DenseHessian
+from hessagd._curvature.low_rank import sketch
+from hessagd._curvature.metric import Hessian
+from hessagd._curvature.oracles import LowRankHessian, Oracle, difference_steps
 
 
 class HostObjective:
@@ -18,14 +21,7 @@ class HostObjective:
         self._hess = hess if callable(hess) else None
         self._hessp = hessp if callable(hessp) else None
         self.nfev = self.njev = self.nhev = 0
-
-    @property
-    def has_matrix(self) -> bool:
-        return self._hess is not None
-
-    @property
-    def has_curvature(self) -> bool:
-        return self.has_matrix or self._hessp is not None
+        self.has_matrix, self.has_products = callable(hess), callable(hessp)
 
     def _call(self, function: Callable[..., Any], *vectors: np.ndarray) -> Any:
         # Copies, since the user may write to them. `sketch` runs with jit off, which must not reach their code.
@@ -68,8 +64,7 @@ class HostObjective:
         with np.errstate(all="ignore"):
             return (self.gradient(x + step * v) - grad) / step
 
-    def hessian(self, x: np.ndarray, grad: np.ndarray, rank: int | None, number: int) -> Array | Sketch:
-        """A matrix, or with `rank` a sketch of it."""
+    def hessian(self, x: np.ndarray, grad: np.ndarray, oracle: Oracle, number: int) -> Hessian:
         if self._hess is not None:
             self.nhev += 1
             matrix = self._call(self._hess, x)
@@ -83,10 +78,10 @@ class HostObjective:
                 return jnp.asarray(np.asarray(matrix @ np.asarray(rows).T).T)
             return jnp.asarray(np.array([self._product(x, grad, row) for row in np.asarray(rows)]))
 
-        if rank is None:
-            return symmetrised(multiply(np.eye(x.size)))
+        if not isinstance(oracle, LowRankHessian):
+            return DenseHessian.of(multiply(np.eye(x.size)))
         with jax.disable_jit():
-            return sketch(multiply, LowRankHessian(rank), jnp.asarray(x), number)
+            return sketch(multiply, oracle.rank_for(x.size), jnp.asarray(x), number)
 
 
 def _scalar(value: Any) -> float:

@@ -1,1 +1,0 @@
-"""The default method: restarted AGD in a lazily refreshed Hessian metric, with measured constants."""

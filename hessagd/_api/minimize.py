@@ -1,0 +1,123 @@
+"""`minimize_critical`: checks the call, and hands it to a solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hessagd._api import rounding
+from hessagd._api.solve import Request, solve_on_host, solve_traced
+from hessagd._curvature.oracles import HessianArgument, parse_oracle
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
+from hessagd._methods.certified.options import Certified
+from hessagd._methods.monitor import Monitor
+from hessagd._problem.binding import Binding, bind
+from hessagd._result import Progress, Result
+from hessagd._runtime.arrays import PyTree, is_traced
+from hessagd._runtime.checks import check_budget, check_number, check_type
+
+
+def minimize_critical(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    tol: float | None = None,
+    max_hessians: int | None = None,
+    max_grads: int = 100_000,
+    max_seconds: float | None = None,
+    hessian: HessianArgument = "auto",
+    method: Adaptive | Certified = DEFAULT,
+    second_order: bool = False,
+    has_aux: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    history: bool = False,
+) -> Result:
+    """Find a point where the gradient of a smooth function is small, going downhill from `x0`.
+
+    The call works inside `jax.jit`, `jax.vmap` and `jax.grad`, except for `max_seconds`, `callback`, `progress`,
+    `history` and `Certified`, which need the host.
+
+    Args:
+        fun: `fun(x, *args)`, a JAX function that returns a real scalar.
+        x0: The start: any pytree. Integers become floats, and leaves that are not numbers come back untouched.
+        args: Further arguments of `fun`. Anything but a tuple is taken as the only one. New arrays of the same
+            shapes compile nothing.
+        tol: Stop at Euclidean |grad| <= tol. The default is 1e-6 in float64 and 1e-3 otherwise. 0 runs until
+            rounding stops progress.
+        max_hessians: A hard cap on Hessian queries, and never a reason to stop. 0 uses gradients only.
+        max_grads: A hard cap on value-and-gradient calls.
+        max_seconds: Stop after about this long, compilation included.
+        hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", one of their objects, or a JAX function
+            `(x, *args) -> matrix`.
+        method: `Adaptive()`, or `Certified(...)` for the paper's algorithms to the letter.
+        second_order: Test the curvature at the end, and go on from a saddle or a maximum.
+        has_aux: `fun` returns `(value, aux)`.
+        callback: Called with a `Progress` after each step. It stops the run by returning True or by raising
+            StopIteration.
+        progress: Show a progress bar.
+        history: Record each step in `result.history`.
+
+    Returns:
+        A `Result`. A run that stops early, also by Ctrl-C, returns its best point.
+
+    Example:
+        >>> import jax.numpy as jnp, hessagd
+        >>> result = hessagd.minimize_critical(lambda x: jnp.sum(jnp.cos(x)), jnp.array([2.0, 4.0]))
+        >>> result.success, round(float(result.value), 4)
+        (True, -2.0)
+    """
+    check_type("method", method, Adaptive | Certified, "Adaptive(...) or Certified(...)")
+    if tol is not None and not is_traced(tol):
+        tol = check_number("tol", tol)
+    oracle, supplied = parse_oracle(hessian)
+    budgets = (
+        check_budget("max_grads", max_grads, 1),
+        None if max_hessians is None else check_budget("max_hessians", max_hessians, 0),
+    )
+    monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
+
+    binding = bind(fun, x0, args, supplied, has_aux)
+    layout = binding.problem.layout
+    if tol is None:
+        tol = 1e-6 if layout.coarsest == np.float64 else 1e-3
+    request = Request(tol, *budgets, oracle, method, bool(second_order))
+    is_traced_call = any(map(is_traced, (binding.x, *binding.data, *request[:3], _constant())))
+    if is_traced_call:
+        _refuse_host_options(
+            max_seconds=max_seconds is not None,
+            callback=callback is not None,
+            progress=progress,
+            history=history,
+            **{"method=Certified(...)": isinstance(method, Certified)},
+        )
+
+    def solve(binding: Binding, request: Request, monitor: Monitor) -> Result:
+        return solve_traced(binding, request) if is_traced_call else solve_on_host(binding, request, monitor)
+
+    if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
+        try:
+            wide = bind(fun, rounding.widened(binding), args, supplied, has_aux)
+        except TypeError:  # `fun` insists on the dtypes of x0
+            return solve(binding, request, monitor)
+        found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
+        check = request._replace(max_grads=1, method=DEFAULT, second_order=False)
+        return rounding.combined(found, solve(rounding.moved_to(binding, found.x), check, Monitor()), second_order)
+    return solve(binding, request, monitor)
+
+
+@jax.jit
+def _constant() -> bool:
+    """Under a caller's jit this is a tracer, even if no argument of the call is."""
+    return True
+
+
+def _refuse_host_options(**options: bool) -> None:
+    if given := [f"`{name}`" for name, is_given in options.items() if is_given]:
+        raise ValueError(
+            f"{' and '.join(given)} cannot be used inside jax.jit, jax.vmap or jax.grad: there the whole solve is "
+            "compiled, and the host has no part in it. Leave it out, or call minimize_critical outside the "
+            "transformation."
+        )

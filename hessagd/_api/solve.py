@@ -1,0 +1,139 @@
+"""Runs a method on a bound problem, from Python or under a trace, and builds the `Result`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hessagd._curvature import implicit
+from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle
+from hessagd._curvature.second_order import Tested, alternate, needs_test, test_and_escape
+from hessagd._methods.adaptive.driver import Driver, drive_traced
+from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, require_memory
+from hessagd._methods.certified.driver import CertifiedSolver
+from hessagd._methods.certified.options import Certified
+from hessagd._methods.monitor import Monitor
+from hessagd._problem.binding import Binding
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
+from hessagd._result import History, Result
+from hessagd._runtime.arrays import is_coarse
+from hessagd._runtime.checks import UNLIMITED
+from hessagd._status import RUNNING, Note
+
+
+class Request(NamedTuple):
+    """The checked options of a call. Under a trace, the tolerance and the budgets may be tracers."""
+
+    tol: Any
+    max_grads: Any
+    max_hessians: Any  # None for no cap
+    oracle: Oracle | None
+    method: Adaptive | Certified
+    second_order: bool
+
+    def limits(self, scalar: Callable[[Any, Any], Array], dtype: Any) -> Limits:
+        max_hessians = UNLIMITED if self.max_hessians is None else self.max_hessians
+        return Limits(scalar(self.tol, dtype), scalar(self.max_grads, np.int32), scalar(max_hessians, np.int32))
+
+    def tests_with_products(self, problem: Problem) -> bool:
+        return problem.has_products and not isinstance(self.oracle, FiniteDifferenceHessian)
+
+
+def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> Plan:
+    require_memory(oracle, problem.size, problem.dtype, method.memory)
+    return problem.built(make_plan, oracle, method.memory)
+
+
+def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
+    """Blame the data for a start whose value is not finite, if they hold NaN."""
+    has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in data if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    is_blamed = ((notes & Note.BAD_VALUE.value) != 0) & jnp.any(jnp.array([False, *has_nan]))
+    return jnp.where(is_blamed, notes | Note.BAD_DATA.value, notes)
+
+
+def _result(binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None) -> Result:
+    value, aux = binding.problem.outputs(best)
+    status, notes, n_grad, n_hess, n_hvp = tally
+    x, grad = binding.tree(best.x), binding.gradient_tree(best.grad)
+    notes |= Note.LOW_PRECISION.value * is_coarse(binding.problem.value_epsilon)
+    return Result(x, value, grad, best.grad_norm, aux, status, n_grad, n_hess, n_hvp, min_curvature, history, notes)
+
+
+def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Tested, Array]:
+    run = Run(best, Tally(tally[0], tally[1], Counts(*tally[2:])))
+    tested = test_and_escape(problem, exact, run, data, limits)
+    return tested, pack_report(tested.run)
+
+
+def _solver(
+    binding: Binding, request: Request, limits: Limits, monitor: Monitor
+) -> Callable[[Run | Array], tuple[Report, Point]]:
+    problem, placement, method = binding.problem, binding.placement, request.method
+    if isinstance(method, Certified):
+        monitor.attach(binding)
+        return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
+    plan = _plan(problem, request.oracle, method)
+    driver = problem.built(Driver, plan, placement)
+    monitor.attach(binding, plan.step_cost if problem.is_predictable else None, driver.is_warm)
+    return functools.partial(driver.run, binding.data, plan.terms(method, limits, placement.scalar), monitor)
+
+
+def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
+    problem, data, placement = binding.problem, binding.data, binding.placement
+    limits = request.limits(placement.scalar, problem.dtype)
+    descend, tol = _solver(binding, request, limits, monitor), float(problem.dtype.type(request.tol))
+
+    def solve(start: Run | Array) -> tuple[Report, Point]:
+        report, best = descend(start)
+        return report.confirmed(tol), best
+
+    min_curvature = placement.scalar(np.nan, problem.dtype) if request.second_order else None
+    with monitor:
+        report, best = solve(binding.x)
+        # Each pass spends a gradient, so `max_grads` caps this loop.
+        while request.second_order and needs_test(report.status, report.notes):
+            if monitor.verdict is not None:
+                report = report._replace(status=RUNNING)
+                break
+            can_query = request.max_hessians is None or report.n_hess < request.max_hessians
+            test = problem.jitted(_test, can_query and request.tests_with_products(problem))
+            (run, min_curvature), packed = test(best, placement.replicate(np.array(report[:5], np.int32)), data, limits)
+            report, best = read_report(packed), run.best
+            if monitor.goes_on(report, best):
+                report, best = solve(run)
+    if monitor.fallback:
+        report, best = monitor.fallback
+        report = report if request.second_order else report.confirmed(tol)
+    status, notes = monitor.outcome(report)
+    if notes & Note.BAD_VALUE.value:
+        notes = int(jax.device_get(problem.jitted(_data_note)(placement.scalar(notes, np.int32), data)))
+    return _result(binding, best, (status, notes, *report[2:5]), min_curvature, monitor.history(report))
+
+
+def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Tested]:
+    def solve(x: Array, data: Data, terms: Terms) -> Tested:
+        descend = functools.partial(drive_traced, problem, plan, data, terms)
+        start = Tested(problem.run_from(x), jnp.full((), jnp.nan, x.dtype))
+        if second_order:
+            (best, tally), min_curvature = alternate(problem, has_products, descend, start, data, terms.limits)
+        else:
+            (best, tally), min_curvature = descend(start.run), start.min_curvature
+        return Tested(Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))), min_curvature)
+
+    return jax.jit(implicit.differentiable(problem, solve))
+
+
+def solve_traced(binding: Binding, request: Request) -> Result:
+    problem = binding.problem
+    assert isinstance(request.method, Adaptive)
+    plan = _plan(problem, request.oracle, request.method)
+    solve = problem.built(_traced_solver, plan, request.second_order, request.tests_with_products(problem))
+    terms = plan.terms(request.method, request.limits(jnp.asarray, problem.dtype), jnp.asarray)
+    run, min_curvature = solve(binding.x, binding.data, terms)
+    return _result(binding, run.best, jax.tree.leaves(run.tally), min_curvature if request.second_order else None, None)

@@ -1,0 +1,62 @@
+"""The seam between a Hessian and the norm that `Adaptive` works in, M = |H| + shift.
+
+A kind of metric is one file with three things: a `Hessian`, the `Metric` that it gives, and the `Form` of both.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._runtime.arrays import dots, epsilon, maxima
+
+#: The first step in a new metric may be this many times as long as the last one in the old.
+TRUST = 4.0
+# Newton's method on the secular equation converges from below, and the shift need not be accurate.
+_SECULAR_STEPS = 8
+
+
+class Metric(Protocol):
+    """A pytree of arrays that stands for W = M^-1."""
+
+    def apply(self, v: Array) -> Array: ...
+
+
+class Built(NamedTuple):
+    metric: Any
+    had_finite_hessian: Array
+    is_finite: Array
+    is_informative: Array  # False if W is nearly a multiple of the identity
+
+
+class Hessian(Protocol):
+    """The answer to a query, as a pytree of arrays."""
+
+    def metric(self, grad: Array, last_step: Array) -> Built: ...
+
+
+class Form(Protocol):
+    """What is known of a kind of metric before any Hessian is. It is hashable, and fixed at compile time."""
+
+    def blank(self, size: int, dtype: Any) -> Metric:
+        """Stands in until the first refresh, so that the inner loop is compiled once."""
+
+    def costs(self, size: int) -> tuple[float, float]:
+        """Of building the metric from a Hessian and of applying it, in the unit of the cost model."""
+
+
+def least_shift(curvatures: Array, components: Array, radius: Array) -> Array:
+    """The least shift with |components / (curvatures + shift)| <= radius that also keeps M invertible."""
+    components = components / radius
+
+    def newton(_: Array, shift: Array) -> Array:
+        step = components / (curvatures + shift)
+        squared, slope = dots((step, step), (step, step / (curvatures + shift)))
+        change = (jnp.sqrt(squared) - 1) * squared / slope
+        return jnp.where(change > 0, shift + change, shift)
+
+    # From this lower bound on the root, no entry of the step exceeds 1, so its squares cannot overflow.
+    largest, bound = maxima(curvatures, jnp.abs(components) - curvatures)
+    floor = jnp.maximum(epsilon(curvatures.dtype) * largest, jnp.finfo(curvatures.dtype).tiny ** 0.5)
+    return jax.lax.fori_loop(0, _SECULAR_STEPS, newton, jnp.maximum(floor, bound))

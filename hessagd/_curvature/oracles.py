@@ -1,0 +1,206 @@
+"""Hessian oracles: the ways to ask for curvature, and what each costs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._curvature.dense import Dense, DenseHessian
+from hessagd._curvature.low_rank import LowRank, Sketch, sketch
+from hessagd._curvature.metric import Form
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Counts, Point
+from hessagd._runtime.arrays import dot, epsilon, map_in_chunks, map_over_basis, norm
+from hessagd._runtime.checks import check_integer, check_number
+
+# Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.
+_CHUNK = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactHessian:
+    """`hessian="exact"`: `jax.hessian`, all d columns in one pass."""
+
+
+@dataclasses.dataclass(frozen=True)
+class JvpHessian:
+    """`hessian="jvp"`: the same matrix, `chunk_size` columns at a time, which bounds the working memory."""
+
+    chunk_size: int = _CHUNK
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chunk_size", check_integer("chunk_size", self.chunk_size, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteDifferenceHessian:
+    """`hessian="finite_difference"`: differences of gradients, which count in `n_grad`.
+
+    Attributes:
+        step: The absolute step. None suits it to the dtype and to each coordinate under `Adaptive`, and takes the
+            step of Corollary 1 under `Certified`.
+        central: Central differences (2d gradients) or forward ones (d). None is forward under `Adaptive`, and
+            central, as in the paper, under `Certified`.
+    """
+
+    step: float | None = None
+    central: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.step is not None:
+            object.__setattr__(self, "step", check_number("step", self.step, positive=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class LowRankHessian:
+    """`hessian="low_rank"`: the eigenpairs largest in size, from 2 * rank products, in O(rank * d) memory.
+
+    Attributes:
+        rank: How many. None chooses by size.
+        seed: Of the random sketch. The same seed gives the same run.
+    """
+
+    rank: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            object.__setattr__(self, "rank", check_integer("rank", self.rank, 1))
+        object.__setattr__(self, "seed", check_integer("seed", self.seed, 0))
+
+    def rank_for(self, size: int) -> int:
+        """By default 100, and fewer where the basis would pass 2e7 numbers."""
+        return min(size, self.rank or max(10, min(100, 20_000_000 // size)))
+
+
+@dataclasses.dataclass(frozen=True)
+class SuppliedHessian:
+    """The user's function, which is traced into the problem."""
+
+
+Oracle = ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SuppliedHessian
+HessianArgument = str | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | Callable[..., Any]
+
+_NAMED: dict[str, Oracle | None] = {
+    "auto": None,
+    "exact": ExactHessian(),
+    "jvp": JvpHessian(),
+    "finite_difference": FiniteDifferenceHessian(),
+    "low_rank": LowRankHessian(),
+}
+
+
+def parse_oracle(hessian: HessianArgument) -> tuple[Oracle | None, Callable[..., Any] | None]:
+    """The oracle (None for "auto"), and the user's function if there is one."""
+    if isinstance(hessian, str) and hessian in _NAMED:
+        return _NAMED[hessian], None
+    if isinstance(hessian, Oracle):
+        return hessian, None
+    if callable(hessian) and not isinstance(hessian, type):
+        return SuppliedHessian(), hessian
+    raise (ValueError if isinstance(hessian, str) else TypeError)(
+        f"`hessian` must be one of {', '.join(map(repr, _NAMED))}, an oracle object such as JvpHessian(), or a "
+        f"function (x, *args) -> matrix, but it is {hessian!r}. For no Hessians, pass `max_hessians=0`."
+    )
+
+
+def dense_oracle(problem: Problem) -> Oracle:
+    """The dense oracle that "auto" stands for."""
+    return JvpHessian() if problem.has_products else FiniteDifferenceHessian()
+
+
+def check_oracle(oracle: Oracle, problem: Problem) -> None:
+    if isinstance(oracle, ExactHessian | JvpHessian) and not problem.has_products:
+        raise ValueError(
+            "This `hessian` needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
+            'may use custom_vjp or a callback). Use hessian="auto" or "finite_difference".'
+        )
+
+
+def queries(oracle: Oracle, problem: Problem) -> Counts:
+    """What one query adds to the counters."""
+    d = problem.size
+    if isinstance(oracle, FiniteDifferenceHessian):
+        return Counts(n_grad=2 * d if oracle.central else d, n_hess=1)
+    if isinstance(oracle, LowRankHessian):
+        return product_queries(2 * oracle.rank_for(d), problem.has_products)._replace(n_hess=1)
+    return Counts(n_hess=1, n_hvp=0 if isinstance(oracle, SuppliedHessian) else d)
+
+
+def product_queries(products: Any, exact: bool) -> Counts:
+    return Counts(n_hvp=products) if exact else Counts(n_grad=products)
+
+
+def query_cost(oracle: Oracle, problem: Problem) -> float:
+    """The estimated time of one query. A supplied Hessian is taken to cost what ours would."""
+    if isinstance(oracle, SuppliedHessian):
+        oracle = dense_oracle(problem)
+    counts = queries(oracle, problem)
+    total = counts.n_grad * problem.gradient_cost
+    if counts.n_hvp:
+        total += problem.gradient_cost + counts.n_hvp * problem.product_cost(min(problem.size, _CHUNK))
+    return total
+
+
+def form_of(oracle: Oracle, size: int) -> Form:
+    return LowRank(oracle.rank_for(size)) if isinstance(oracle, LowRankHessian) else Dense()
+
+
+def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
+    """Bytes at the peak of a query and its factorisation, which hold about six arrays like the answer."""
+    rows = oracle.rank_for(size) if isinstance(oracle, LowRankHessian) else size
+    return 6.0 * rows * size * dtype.itemsize
+
+
+def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: Any = 0) -> DenseHessian | Sketch:
+    """The Hessian at `point`. `number` tells the queries of a run apart, so that each gets a new sketch."""
+    x = point.x
+    if isinstance(oracle, LowRankHessian):
+        product = product_at(problem, point, data, problem.has_products)
+        # Differences run one at a time: a callback may not support vmap, and each must be counted.
+        chunk = min(_CHUNK, max(1, 4_000_000 // x.size)) if problem.has_products else 0
+        return sketch(lambda rows: map_in_chunks(product, rows, chunk), oracle.rank_for(x.size), x, number, oracle.seed)
+    if isinstance(oracle, ExactHessian):
+        matrix = jax.jacfwd(problem.gradient)(x, data)
+    elif isinstance(oracle, JvpHessian):
+        matrix = map_over_basis(lambda v: problem.product(x, data, v), x, oracle.chunk_size)
+    elif isinstance(oracle, FiniteDifferenceHessian):
+        matrix = difference_hessian(lambda x: problem.gradient(x, data), point, oracle.step, bool(oracle.central))
+    else:
+        matrix = problem.supplied_hessian(x, data)
+    return DenseHessian.of(matrix)
+
+
+def product_at(problem: Problem, point: Point, data: Data, exact: bool) -> Callable[[Array], Array]:
+    """v -> H v, by differentiation, or else by one more gradient for each v."""
+    if exact:
+        return jax.linearize(lambda x: problem.gradient(x, data), point.x)[1]
+
+    def difference(v: Array) -> Array:
+        length = jnp.maximum(norm(v), jnp.finfo(v.dtype).tiny)
+        unit = v / length
+        step = epsilon(v.dtype) ** 0.5 * (1 + dot(jnp.abs(point.x), jnp.abs(unit)))
+        return (problem.gradient(point.x + step * unit, data) - point.grad) / step * length
+
+    return difference
+
+
+def difference_steps(x: Any, central: bool) -> Any:
+    """Steps that balance truncation against rounding, in proportion to each coordinate unless it is near 0."""
+    return epsilon(x.dtype) ** (1 / 3 if central else 1 / 2) * abs(x).clip(0.1, None)
+
+
+def difference_hessian(gradient: Callable[[Array], Array], point: Point, step: Any, central: bool) -> Array:
+    x = point.x
+    steps = difference_steps(x, central) if step is None else jnp.full_like(x, step)
+
+    def column(index: Array) -> Array:
+        ahead = x.at[index].add(steps[index])
+        behind = x.at[index].add(-steps[index]) if central else x
+        change = gradient(ahead) - (gradient(behind) if central else point.grad)
+        return change / (ahead[index] - behind[index])  # the step that rounding really took
+
+    return jax.lax.map(column, jnp.arange(x.size))

@@ -1,0 +1,185 @@
+"""`second_order=True`: test the curvature at a stationary point, and step off it if it is a saddle or a maximum."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._curvature.oracles import product_at, product_queries
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Counts, Limits, Point, Run
+from hessagd._runtime.arrays import count, dot, epsilon, norm, select
+from hessagd._status import Note, Status
+
+# Up to this size the Lanczos basis spans the whole space, and the test is exact.
+_EXACT_SIZE = 512
+# Beyond it, the basis holds about this many numbers, and restarts bring the products to about `_EXACT_SIZE`.
+_BASIS_NUMBERS = 2**21
+_SHORTEST_BASIS = 24
+# Steps tried along the direction. They change by a factor of 4, so they span 24 orders of magnitude.
+_MAX_TRIALS = 40
+
+
+class _Curvature(NamedTuple):
+    lowest: Array
+    largest: Array  # in size
+    direction: Array
+    products: Array
+    exhausted: Array  # the basis spans an invariant subspace, so another cycle would add nothing
+
+
+def _basis_size(size: int) -> int:
+    return size if size <= _EXACT_SIZE else min(_EXACT_SIZE, max(_SHORTEST_BASIS, _BASIS_NUMBERS // size))
+
+
+def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Array) -> _Curvature:
+    """One cycle of Lanczos with full reorthogonalisation, from the direction found before."""
+    start = before.direction
+    rows, dtype = _basis_size(start.size), start.dtype
+
+    class Carry(NamedTuple):
+        k: Array
+        basis: Array
+        projected: Array  # the lower triangle of basis H basis^T
+        vector: Array
+        exhausted: Array
+
+    def extend(carry: Carry) -> Carry:
+        basis = carry.basis.at[carry.k].set(carry.vector)
+        image = product(carry.vector)
+        overlaps = dot(basis, image)
+        rest = image - dot(overlaps, basis)
+        rest = rest - dot(dot(basis, rest), basis)  # twice is enough
+        length = norm(rest)
+        exhausted = ~(length > 8 * epsilon(dtype) * norm(image))
+        return Carry(carry.k + 1, basis, carry.projected.at[carry.k].set(overlaps), rest / length, exhausted)
+
+    empty = Carry(count(0), jnp.zeros((rows, start.size), dtype), jnp.zeros((rows, rows), dtype), start, count(0) > 0)
+    last = jnp.minimum(rows, allowed - before.products)
+    carry = jax.lax.while_loop(lambda carry: (carry.k < last) & ~carry.exhausted, extend, empty)
+    is_finite = jnp.all(jnp.isfinite(carry.projected))
+    projected = jnp.where(is_finite, jnp.tril(carry.projected), 0)
+    # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
+    padding = jnp.diag(jnp.where(jnp.arange(rows, dtype=jnp.int32) >= carry.k, projected[0, 0], 0))
+    values, vectors = jnp.linalg.eigh(projected + jnp.tril(projected, -1).T + padding)
+    direction = dot(vectors[:, 0], carry.basis)
+    length = norm(direction)
+    return _Curvature(
+        lowest=jnp.where(is_finite, values[0], jnp.nan),
+        largest=jnp.maximum(before.largest, jnp.max(jnp.abs(values))),
+        direction=jnp.where(length > 0.5, direction / length, start),
+        products=before.products + carry.k,
+        exhausted=carry.exhausted | (carry.k == start.size),
+    )
+
+
+def _threshold(curvature: _Curvature, grad_norm: Array, exact: bool) -> Array:
+    """Curvature above minus this passes.
+
+    The first term is the paper's sqrt(L2 * eps), with the gradient norm for eps and a scale of at most 1 for L2.
+    It lets through the zero modes of a symmetry, which are bent by about |grad|. The second is rounding.
+    """
+    eps = epsilon(grad_norm.dtype)
+    scale = jnp.maximum(grad_norm, jnp.minimum(curvature.largest, 1))
+    return jnp.sqrt(grad_norm) * jnp.sqrt(scale) + (32 * eps if exact else 4 * eps**0.5) * curvature.largest
+
+
+def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limits: Limits) -> tuple[Run, Array]:
+    """Search along the direction of negative curvature: shrink until the value falls, or grow while it does."""
+    origin = run.best
+    direction = jnp.where(dot(curvature.direction, origin.grad) > 0, -curvature.direction, curvature.direction)
+    noise = 8 * problem.value_epsilon * jnp.abs(origin.value)
+
+    class Carry(NamedTuple):
+        best: Point
+        step: Array
+        trials: Array
+        done: Array
+        shrinking: Array
+
+    def try_step(carry: Carry) -> Carry:
+        trial = problem.evaluate(origin.x + carry.step * direction, data)
+        fell = trial.finite & (trial.value < carry.best.value - noise)
+        found = carry.best.value < origin.value
+        grows = fell & ~carry.shrinking & (trial.grad_norm <= limits.tol)
+        step = jnp.where(grows, 4 * carry.step, carry.step / 4)
+        return Carry(select(fell, trial, carry.best), step, carry.trials + 1, (fell | found) & ~grows, ~grows)
+
+    allowed = jnp.minimum(_MAX_TRIALS, limits.max_grads - run.tally.counts.n_grad)
+    # Long enough for the curvature to show above the noise.
+    step = jnp.maximum(1, 16 * jnp.sqrt(noise / jnp.abs(curvature.lowest)))
+    no = jnp.asarray(False)
+    carry = Carry(origin, step, count(0), ~run.tally.running, no)
+    carry = jax.lax.while_loop(lambda carry: ~carry.done & (carry.trials < allowed), try_step, carry)
+    return run._replace(best=carry.best).spent(Counts(n_grad=carry.trials)), carry.best.value < origin.value
+
+
+def needs_test(status: Any, notes: Any) -> Any:
+    """Whether a run has stopped at a stationary point that has not been tested. Also works on Python ints."""
+    stationary = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+    return stationary & ((notes & Note.CURVATURE_CHECKED.value) == 0)
+
+
+class Tested(NamedTuple):
+    run: Run
+    min_curvature: Array  # at the best point, or NaN if it has not been tested
+
+
+def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits: Limits) -> Tested:
+    """Test the best point. The run is RUNNING again, from a lower point, if it was a saddle.
+
+    With `exact` the test is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
+    """
+    point = run.best
+    product = product_at(problem, point, data, exact)
+    allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, limits.max_grads - run.tally.counts.n_grad)
+
+    def is_negative(curvature: _Curvature) -> Array:
+        return curvature.lowest < -_threshold(curvature, point.grad_norm, exact)
+
+    def is_open(curvature: _Curvature) -> Array:
+        return ~curvature.exhausted & ~is_negative(curvature) & ~jnp.isnan(curvature.lowest)
+
+    start = jax.random.normal(jax.random.key(0), point.x.shape, point.x.dtype)
+    zero = jnp.zeros((), point.x.dtype)
+    curvature = jax.lax.while_loop(
+        lambda curvature: is_open(curvature) & (curvature.products < allowed),
+        functools.partial(_lanczos, product, allowed=allowed),
+        _Curvature(zero, zero, start / norm(start), count(0), jnp.asarray(False)),
+    )
+    unfinished = is_open(curvature) & (curvature.products < _EXACT_SIZE)
+    tally = run.tally.resumed().spent(product_queries(curvature.products, exact)._replace(n_hess=int(exact)))
+    tally = tally.ended(unfinished, Status.MAX_GRADS)
+    tally = tally.ended(jnp.isnan(curvature.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
+    passed = tally.running & ~is_negative(curvature)
+    tally = tally._replace(status=jnp.where(passed, run.tally.status, tally.status))
+    tally = tally.noted(passed, Note.CURVATURE_CHECKED)
+
+    run, escaped = _escape(problem, Run(point, tally), curvature, data, limits)
+    run = run.ended(run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    run = run.ended(~escaped, Status.NEGATIVE_CURVATURE)
+    return Tested(run, jnp.where(unfinished | escaped, jnp.nan, curvature.lowest))
+
+
+def alternate(
+    problem: Problem, has_products: bool, solve: Callable[[Run], Run], start: Tested, data: Data, limits: Limits
+) -> Tested:
+    """Alternate `solve` and the test under a trace. Each pass spends a gradient, so `max_grads` caps the loop."""
+
+    def test_where(exact: bool, tested: Tested) -> Tested:
+        def is_wanted(tested: Tested) -> Array:
+            tally = tested.run.tally
+            can_query = has_products & (tally.counts.n_hess < limits.max_hessians)
+            return needs_test(tally.status, tally.notes) & (can_query == exact)
+
+        # A loop of at most one pass, which unlike a cond stays lazy under vmap.
+        return jax.lax.while_loop(is_wanted, lambda now: test_and_escape(problem, exact, now.run, data, limits), tested)
+
+    def solve_and_test(tested: Tested) -> Tested:
+        tested = tested._replace(run=solve(tested.run))
+        return test_where(False, test_where(True, tested) if has_products else tested)
+
+    return jax.lax.while_loop(lambda tested: tested.run.tally.running, solve_and_test, start)

@@ -1,0 +1,72 @@
+"""The restarted loop around stages and refreshes: in Python for a plain call, and as a loop of JAX under a trace."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hessagd._methods.adaptive.plan import Plan, Terms
+from hessagd._methods.adaptive.solver import Solver
+from hessagd._methods.monitor import Monitor
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Point, Report, Run, read_report
+from hessagd._runtime.devices import Placement
+
+# Up to here, copying a first solver that all runs share costs less than a call that makes a new one.
+_LARGEST_SHARED_START = 100
+
+
+class Driver:
+    """The Python driver, with its jitted parts. The refresh is compiled only if a run comes to need it."""
+
+    def __init__(self, problem: Problem, plan: Plan, placement: Placement) -> None:
+        def begin(start: Run | Array) -> Solver:
+            return Solver.begin(plan, problem.run_from(start)).packed()
+
+        def advance(state: Any, secants: Any, metric: Any, data: Data, terms: Terms, length: Array) -> Any:
+            solver = Solver(state, secants, metric).advance(plan, lambda _, x: problem.evaluate(x, data), terms, length)
+            return solver[:2], solver.report()
+
+        def refresh(state: Any, secants: Any, data: Data, terms: Terms) -> Solver:
+            return Solver(state, secants, None).refresh(problem, plan, data, terms)
+
+        shapes = jax.eval_shape(begin, jax.ShapeDtypeStruct((problem.size,), problem.dtype)).metric
+        self._is_small = shapes is None and problem.size <= _LARGEST_SHARED_START
+        donated = () if self._is_small else 1
+        jit: Any = functools.partial(jax.jit, out_shardings=placement.sharding)
+        self._begin, self._blank = jit(lambda start: begin(start)[:2]), None
+        self._advance, self._refresh = jit(advance, donate_argnums=donated), jit(refresh, donate_argnums=donated)
+        self._first_metric = jax.tree.map(lambda leaf: placement.replicate(np.zeros(leaf.shape, leaf.dtype)), shapes)
+        self._placement = placement
+        self.is_warm = False  # whether the stage is compiled
+
+    def _first_solver(self, start: Run | Array) -> Solver:
+        if isinstance(start, Run) or not self._is_small:
+            return Solver._make((*self._begin(start), self._first_metric))
+        blank = self._blank = self._blank or self._begin(start)
+        return Solver._make((*blank, None)).begun_at(start)
+
+    def run(self, data: Data, terms: Terms, monitor: Monitor, start: Run | Array) -> tuple[Report, Point]:
+        """Run from a vector, or go on from a run, under the host's eye. Returns the last report and the best point."""
+        solver = self._first_solver(start)
+        while True:
+            length = self._placement.scalar(0 if monitor.sees_every_step else monitor.slice, np.int32)
+            (state, secants), packed = self._advance(*solver, data, terms, length)
+            solver, report, self.is_warm = Solver(state, secants, solver.metric), read_report(packed), True
+            if not monitor.goes_on(report, solver.best):
+                return report, solver.best
+            if report.wants_hessian:
+                solver = self._refresh(state, secants, data, terms)
+
+
+def drive_traced(problem: Problem, plan: Plan, data: Data, terms: Terms, start: Run) -> Run:
+    """The same loop for `jit`, `vmap` and `grad`."""
+
+    def refresh_and_advance(solver: Solver) -> Solver:
+        solver = solver.refresh_if_wanted(problem, plan, data, terms)
+        return solver.advance(plan, lambda _, x: problem.evaluate(x, data), terms, terms.limits.max_grads)
+
+    run = jax.lax.while_loop(lambda now: now.run.tally.running, refresh_and_advance, Solver.begin(plan, start)).run
+    return run.confirmed(terms.limits.tol)

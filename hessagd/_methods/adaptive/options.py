@@ -1,0 +1,30 @@
+"""The options of the default method."""
+
+import dataclasses
+
+from hessagd._runtime.checks import check_integer, check_number
+
+
+@dataclasses.dataclass(frozen=True)
+class Adaptive:
+    """Restarted AGD in the norm of a lazily refreshed Hessian, with constants measured as it runs.
+
+    It keeps the structure of the paper and needs none of its constants. It carries no complexity proof.
+
+    Attributes:
+        memory: How many secant pairs refine the metric between refreshes. Where a d x d matrix is as cheap, every
+            pair is folded into one. 0 is plain restarted AGD in the Hessian's norm.
+        hessian_cost: The price of one refresh, in gradients: a Hessian is queried once that many have been spent
+            since the last. None estimates it from the function's operations, without a clock.
+    """
+
+    memory: int = 20
+    hessian_cost: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "memory", check_integer("memory", self.memory, 0))
+        if self.hessian_cost is not None:
+            object.__setattr__(self, "hessian_cost", check_number("hessian_cost", self.hessian_cost, finite=False))
+
+
+DEFAULT = Adaptive()

@@ -1,0 +1,143 @@
+"""Chooses the oracle and the form of the secant memory, and prices a refresh, from sizes and costs alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hessagd._curvature import oracles
+from hessagd._curvature.dense import Dense
+from hessagd._curvature.oracles import JvpHessian, LowRankHessian, Oracle
+from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.schedule import Price
+from hessagd._methods.adaptive.state import Rules
+from hessagd._problem.objective import Problem
+from hessagd._problem.run import Limits
+from hessagd._runtime import cost
+from hessagd._runtime.arrays import epsilon
+from hessagd._runtime.memory import limit, require
+
+# The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
+# them epochs should be short. Without them only momentum accelerates.
+TRIGGER_WITH_PAIRS = 1e-4
+TRIGGER_WITHOUT_PAIRS = 1e3
+# Beyond this size a factorisation takes seconds, and a dense metric outweighs most gradients. Optax state follows it.
+_DENSE_LIMIT = 2000
+# Pairs need a few steps to pay back before a refresh clears them.
+_SHORTEST_INTERVAL = 5.0
+
+# Costs, in the nanoseconds of `_cost`.
+_STEP_OVERHEAD = 4e3
+_VECTORS_READ = 20  # by the bookkeeping of a step
+_FOLD = 0.2  # for each entry of a folded matrix
+_ROUND_TRIP = 1e5  # of a refresh through Python
+
+# Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
+# These also fix the shapes of stored optax state.
+_FOLDED_ENTRIES = 60_606
+_FOLDED_ENTRIES_PER_NANOSECOND = 3  # of the gradient
+_FOLDED_SIZE_PER_PAIR = 50  # so that `memory` still bounds the storage
+
+# Pairs learn a whole Hessian in about d steps. So one that costs fewer is bought early, and one that costs more late:
+# its price is scaled between these two, by the steps that it costs for each variable.
+_EARLIEST, _LATEST = 0.5, 2.0
+# Below this many variables a few secant pairs tell nearly all that a Hessian would.
+_FEW_VARIABLES = 4
+# A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
+_SPARSE_PENALTY = 4
+
+
+class Terms(NamedTuple):
+    """What a run may spend, and what a Hessian costs it. They are arrays, so that new ones compile nothing."""
+
+    limits: Limits
+    price: Price
+
+
+class Plan(NamedTuple):
+    oracle: Oracle
+    rules: Rules
+    step_cost: float = 0.0
+    interval: float = 0.0
+    probes: int = 0
+
+    def terms(self, method: Adaptive, limits: Limits, scalar: Callable[[Any, Any], Array]) -> Terms:
+        adapts = method.hessian_cost is None
+        interval = scalar(self.interval if adapts else method.hessian_cost, limits.tol.dtype)
+        return Terms(limits, Price(interval, scalar(self.probes, np.int32), scalar(adapts, np.bool_)))
+
+
+def sized_plan(oracle: Oracle, size: int, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Plan:
+    """As much of a plan as fixes the shapes of a solver."""
+    form = oracles.form_of(oracle, size)
+    is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
+    folds_pairs = form == Dense() and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
+    trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
+    return Plan(oracle, Rules(memory, form, trigger, folds_pairs, value_epsilon))
+
+
+def oracle_by_size(size: int, dense: Oracle) -> Oracle:
+    """What "auto" stands for where nothing is known of the objective."""
+    return dense if size <= _DENSE_LIMIT else LowRankHessian()
+
+
+def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
+    for need in _needs(oracle, size, dtype, memory):
+        require(*need)
+
+
+@functools.lru_cache(maxsize=256)  # so that a warm call formats no message
+def _needs(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> list[tuple[float, str, str]]:
+    # Two rows a pair, and some twenty vectors of state and work.
+    pairs = (2 * memory + 22.0) * size * dtype.itemsize + 4.0 * memory**2 * dtype.itemsize
+    needs = [(pairs, f"Adaptive(memory={memory}) at d = {size:,}", "Lower `memory`, use float32")]
+    if oracle is not None:
+        advice = 'Use hessian="auto", "low_rank" or LowRankHessian(rank=...) with a small rank'
+        needs.append((pairs + oracles.query_memory(oracle, size, dtype), f"This `hessian` at d = {size:,}", advice))
+    return needs
+
+
+def _automatic(problem: Problem) -> Oracle:
+    d = problem.size
+    dense = oracles.dense_oracle(problem)
+    if d <= _DENSE_LIMIT and oracles.query_memory(dense, d, problem.dtype) < limit() / 2:
+        return dense
+    # Applying the metric reads its basis twice a step, which should cost no more than the gradient does.
+    affordable = int(problem.gradient_cost / (2 * cost.READ * d))
+    return LowRankHessian(max(10, min(LowRankHessian().rank_for(d), affordable)))
+
+
+def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: bool = False) -> Plan:
+    """With `by_size`, the shapes of the solver do not depend on the objective."""
+    d, oracle = problem.size, requested or _automatic(problem)
+    oracles.check_oracle(oracle, problem)
+    plan = sized_plan(oracle, d, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
+    build_cost, metric_cost = plan.rules.form.costs(d)
+    secant_cost, metric_cost = (
+        (_FOLD * d**2, 0) if plan.rules.folds_pairs else (cost.READ * d * 4 * memory, metric_cost)
+    )
+    plain_cost = problem.gradient_cost + _STEP_OVERHEAD + secant_cost + _VECTORS_READ * cost.READ * d
+    refresh_cost = oracles.query_cost(oracle, problem) + build_cost
+    # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
+    if requested is None:
+        if plan.rules.form == Dense():
+            refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
+        elif problem.gradient_cost < secant_cost + metric_cost:
+            refresh_cost *= _SPARSE_PENALTY
+        refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
+    # In steps without the metric: one that makes each step dearer has that much more to earn back.
+    interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)
+    probes = oracles.queries(oracle, problem).n_grad
+    return plan._replace(step_cost=plain_cost + metric_cost, interval=interval, probes=probes)
+
+
+def unseen_plan(size: int, memory: int, has_matrix: bool, has_products: bool) -> Plan:
+    """For a float64 function on the host. A refresh costs a gradient for each product, or a quarter with a matrix."""
+    require_memory(None, size, np.dtype(float), memory)
+    oracle = oracle_by_size(size, JvpHessian())
+    products = 2 * oracle.rank_for(size) if isinstance(oracle, LowRankHessian) else size
+    interval = max(products / 4 if has_matrix else products, _SHORTEST_INTERVAL)
+    plan = sized_plan(oracle, size, memory, epsilon(float))
+    return plan._replace(interval=interval, probes=0 if has_matrix or has_products else products)

@@ -1,0 +1,78 @@
+"""One pass of the inner loop: propose a point, spend one gradient on it, and take in the answer.
+
+Line-search trials, momentum steps and restarts are all passes of the same loop. So the objective is compiled once,
+members of a vmapped batch never wait for each other's searches, and a host function can drive the same code.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._curvature.metric import Metric
+from hessagd._methods.adaptive import decide, schedule, watch
+from hessagd._methods.adaptive import epoch as epochs
+from hessagd._methods.adaptive.schedule import Price
+from hessagd._methods.adaptive.secants import Base, Event, Secants
+from hessagd._methods.adaptive.state import Ledger, Rules, State
+from hessagd._problem.run import Counts, Level, Limits, Point
+from hessagd._runtime.arrays import dots, norm, root, select, squares
+from hessagd._runtime.cpu import fused
+from hessagd._runtime.packing import pack_like
+
+
+def refine(state: State, secants: Secants, metric: Metric | None, restarts: Array) -> tuple[Secants, Array]:
+    """W grad at the current point. At a restart, the epoch just ended first refines the metric."""
+    control = state.ledger.control
+    event = Event(rebase=restarts, learn=restarts & ~control.rebases, forget=control.forget)
+    return secants.visit(Base(metric, control.uses_hessian, control.scale), state.x, state.grad, event)
+
+
+def propose(state: State, secants: Secants, metric: Metric | None) -> tuple[Secants, epochs.Move, Array]:
+    """The next point to evaluate."""
+    ledger = state.ledger
+    secants, direction = refine(state, secants, metric, (ledger.epoch.k == 0) & (ledger.search.trials == 0))
+    move = epochs.propose(ledger.epoch, state.velocity, state.grad, direction)
+    # A direction that is not finite or not downhill is never tried: the pass stays put, and counts as a setback.
+    return secants, move, jnp.where(decide.is_downhill(move.slope), state.x + move.displacement, state.x)
+
+
+def _decided(
+    rules: Rules, ledger: Ledger, measured: tuple[Array, ...], limits: Limits, price: Price
+) -> tuple[Ledger, decide.Outcome]:
+    value, slope_before, speed, slope_after, distance, x_sum, x_squared, *grad_squares = measured
+    # The 1-norm stands in for |x| where its square overflows.
+    length = jnp.minimum(x_sum, jnp.sqrt(x_squared))
+    trial = decide.Trial(Level(value, root(*grad_squares)), slope_before, slope_after, speed, distance, length)
+    return decide.after_gradient(rules, ledger, trial, limits, price)
+
+
+def absorb(rules: Rules, state: State, move: epochs.Move, point: Point, limits: Limits, price: Price) -> State:
+    """The state after evaluating the proposed point."""
+    x, displacement = point.x, point.x - state.x
+    # One pass over the vectors serves for everything, the gradient's norm included.
+    along = (move.displacement, point.grad), (displacement, jnp.sign(displacement))
+    sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad))
+    measured = (point.value, move.slope, move.speed, *sums)
+    ledger, outcome = fused(_decided, state.ledger, measured, limits, price, options=(rules,))
+    best = select(outcome.is_best, point, state.best)._replace(value=ledger.best.value, grad_norm=ledger.best.grad_norm)
+    x, grad, last_step = select(outcome.is_kept, (x, point.grad, displacement), (state.x, state.grad, state.last_step))
+    x, grad = select(outcome.returns_to_best, (best.x, best.grad), (x, grad))
+    return State(best, x, grad, move.velocity, last_step, pack_like(state.scalars, ledger))
+
+
+def standing_at(state: State, point: Point, **control: Array) -> State:
+    ledger = state.ledger
+    ledger = ledger._replace(best=point.level, point=point.level, control=ledger.control._replace(**control))
+    return state._replace(best=point, x=point.x, grad=point.grad).with_ledger(ledger)
+
+
+def followed(state: State, point: Point, limits: Limits, price: Price) -> State:
+    """The state after a step that another method chose."""
+    ledger, is_first = state.ledger, state.ledger.control.fresh
+    tally = ledger.tally.spent(Counts(n_grad=1))
+    is_due = schedule.is_due(ledger.schedule, tally.counts, point.level, limits, price)
+    wanted = is_due & point.finite & schedule.is_affordable(tally.counts, limits, price)
+    guard = select(is_first, watch.started(ledger.watch, point.level, norm(point.x)), ledger.watch)
+    scale = jnp.where(is_first, decide.gradient_scale(point.grad_norm, guard.start_size), ledger.control.scale)
+    ledger = ledger._replace(tally=tally, watch=guard, schedule=ledger.schedule._replace(wanted=wanted))
+    state = state._replace(last_step=jnp.where(is_first, 0, point.x - state.x)).with_ledger(ledger)
+    return standing_at(state, point, forget=is_first, rebases=is_first, scale=scale)

@@ -1,0 +1,156 @@
+"""The user's function as a traced objective on a flat vector.
+
+`fun` is traced once. The arrays that it reads from `args`, and the large or traced ones that it captures, are `data`:
+an argument of all compiled code. So new data compile nothing, sharded data stay sharded, and derivatives reach
+captured values.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._problem.layout import Layout
+from hessagd._problem.run import Point, Run
+from hessagd._runtime import cost
+from hessagd._runtime.arrays import PyTree, epsilon, map_over_basis
+
+T = TypeVar("T")
+Data = tuple[Any, ...]
+
+# Directions in one pass of a forward-mode gradient: enough to vectorise, few enough to bound memory.
+_FORWARD_CHUNK = 64
+# What JAX raises when a primitive lacks a derivative rule.
+_NOT_DIFFERENTIABLE = (ValueError, NotImplementedError, TypeError)
+
+
+class Traced(NamedTuple):
+    """The user's functions, of (x, data). They replay jaxprs, and never call the user's Python again."""
+
+    value: Callable[[Array, Data], list[Array]]  # gives the value, then the arrays of aux
+    hessian: Callable[[Array, Data], list[Array]] | None
+    aux: Callable[[Sequence[Array]], PyTree]  # puts aux together again
+    value_dtype: Any
+    primitives: set[str]
+
+
+class Problem:
+    """An objective and its derivatives. It holds no data and no reference to the user's function."""
+
+    def __init__(self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data) -> None:
+        self.layout, self.size, self.dtype = layout, layout.size, layout.dtype
+        self._traced, self._example = traced, jax.tree.map(_abstract, (x, data))
+        self._built: dict[Any, Any] = {}
+        #: The relative rounding error of a value.
+        self.value_epsilon = max(epsilon(self.dtype), epsilon(traced.value_dtype))
+        self.keeps_raw_value = traced.value_dtype != self.dtype
+        self._gradient = self._trace_gradient()
+        self.gradient_cost = cost.estimate(self._gradient.jaxpr)
+        primitives = traced.primitives | cost.primitives(self._gradient.jaxpr)
+        self.calls_host = any("callback" in name for name in primitives)
+        #: False if the time of a gradient depends on something that the jaxpr does not show.
+        self.is_predictable = not (self.calls_host or primitives & {"while", "ffi_call"})
+
+    def _trace_gradient(self) -> Any:
+        """In reverse mode, or in forward mode where that fails, as it does for `lax.while_loop`."""
+        errors = []
+        for mode in (self._reverse_mode, self._forward_mode):
+            try:
+                return jax.make_jaxpr(mode)(*self._example)
+            except _NOT_DIFFERENTIABLE as error:
+                errors.append(error)
+        raise TypeError(
+            "JAX cannot differentiate `fun` in reverse or in forward mode. Give the part at fault a "
+            f"`jax.custom_vjp`, or use `hessagd.scipy_method`. The cause: {errors[0]}"
+        ) from errors[0]
+
+    def built(self, build: Callable[..., T], *options: Any) -> T:
+        """`build(self, *options)`, made once. Compiled functions live here, and so die with the problem."""
+        key = (build, *options)
+        if (found := self._built.get(key)) is None:
+            found = self._built[key] = build(self, *options)
+        return found
+
+    def jitted(self, function: Callable[..., T], *options: Any) -> Callable[..., T]:
+        """`function(self, *options, ...)`, jitted once."""
+        return self.built(_jit, function, *options)
+
+    def value_and_extras(self, x: Array, data: Data) -> tuple[Array, tuple[Array, ...]]:
+        value, *aux = self._traced.value(x, data)
+        return value.astype(self.dtype), (value, *aux) if self.keeps_raw_value else tuple(aux)
+
+    def evaluate(self, x: Array, data: Data) -> Point:
+        """One value-and-gradient call."""
+        # The barriers keep XLA from fusing the solver into `fun`, which would then round unlike a call by itself.
+        x = jax.lax.optimization_barrier(x)
+        value, grad, *extras = jax.lax.optimization_barrier(self.gradient_outputs(x, data))
+        return Point.of(x, value, grad, tuple(extras))
+
+    def gradient(self, x: Array, data: Data) -> Array:
+        return self.gradient_outputs(x, data)[1]
+
+    def run_from(self, start: Run | Array) -> Run:
+        """A new run from a vector that is not evaluated yet, or else the run itself."""
+        if isinstance(start, Run):
+            return start
+        extras = tuple(jnp.zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
+        return Run.starting_at(Point.unevaluated(start, extras))
+
+    def supplied_hessian(self, x: Array, data: Data) -> Array:
+        assert self._traced.hessian is not None
+        return self._traced.hessian(x, data)[0]
+
+    def outputs(self, point: Point) -> tuple[Array, PyTree]:
+        """The value in the dtype that `fun` gave it, and `aux`."""
+        value, *aux = point.extras if self.keeps_raw_value else (point.value, *point.extras)
+        return value, self._traced.aux(aux)
+
+    @functools.cached_property
+    def _product(self) -> Any:
+        """The jaxpr of a Hessian-vector product, or None if JAX cannot differentiate the gradient."""
+
+        def product(x: Array, data: Data, v: Array) -> Array:
+            return jax.jvp(lambda x: self.gradient(x, data), (x,), (v,))[1]
+
+        try:
+            traced = jax.make_jaxpr(product)(*self._example, self._example[0])
+        except _NOT_DIFFERENTIABLE:
+            return None
+        # Forward mode through a custom_vjp traces without complaint, and leaves a primitive that cannot be compiled.
+        return None if "custom_lin" in cost.primitives(traced.jaxpr) else traced
+
+    @property
+    def has_products(self) -> bool:
+        return self._product is not None
+
+    def product(self, x: Array, data: Data, v: Array) -> Array:
+        """H v. Each call evaluates the gradient again, which `vmap` over v shares."""
+        return jax.core.eval_jaxpr(self._product.jaxpr, self._product.consts, x, *data, v)[0]
+
+    def product_cost(self, batch: int) -> float:
+        """The cost of one Hessian-vector product among `batch` at the same point."""
+        return max(cost.estimate(self._product.jaxpr, batch) - cost.estimate(self._gradient.jaxpr, batch), 1.0)
+
+    def gradient_outputs(self, x: Array, data: Data) -> list[Array]:
+        return jax.core.eval_jaxpr(self._gradient.jaxpr, self._gradient.consts, x, *data)
+
+    def _reverse_mode(self, x: Array, data: Data) -> tuple[Array, ...]:
+        (value, extras), grad = jax.value_and_grad(self.value_and_extras, has_aux=True)(x, data)
+        return value, grad, *extras
+
+    def _forward_mode(self, x: Array, data: Data) -> tuple[Array, ...]:
+        value, slope, extras = jax.linearize(lambda x: self.value_and_extras(x, data), x, has_aux=True)
+        return value, map_over_basis(slope, x, _FORWARD_CHUNK), *extras
+
+
+def _jit(problem: Problem, function: Callable[..., T], *options: Any) -> Callable[..., T]:
+    return jax.jit(functools.partial(function, problem, *options))
+
+
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    sharding = None if aval.sharding.mesh.empty else aval.sharding
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)

@@ -1,0 +1,1 @@
+"""What knows nothing of optimisation: arrays, devices, memory, costs and CPU kernels."""

@@ -1,0 +1,70 @@
+"""Where a run's arrays live. Data keep their sharding, and the solver's own state is replicated beside them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from hessagd._runtime.arrays import is_traced
+
+
+class Placement(NamedTuple):
+    #: Replication over the mesh of the inputs, or the device that they are committed to, or None.
+    sharding: Any = None
+
+    @classmethod
+    def of(cls, leaves: Sequence[Any]) -> "Placement":
+        found = None
+        for leaf in leaves:
+            if is_traced(leaf):
+                mesh = jax.typeof(leaf).sharding.mesh
+                if mesh.explicit_axes:
+                    return cls(NamedSharding(mesh, PartitionSpec()))
+            elif isinstance(leaf, jax.Array) and leaf.committed:
+                if isinstance(leaf.sharding, NamedSharding):
+                    return cls(NamedSharding(leaf.sharding.mesh, PartitionSpec()))
+                found = leaf.sharding
+        return cls(found)
+
+    @property
+    def mesh(self) -> Any:
+        return getattr(self.sharding, "mesh", None)
+
+    @property
+    def typed_sharding(self) -> Any:
+        """The sharding to trace with: only on a mesh with explicit axes is it part of an array's type."""
+        return self.sharding if self.mesh is not None and self.mesh.explicit_axes else None
+
+    @property
+    def spans_processes(self) -> bool:
+        return isinstance(self.mesh, jax.sharding.Mesh) and not self.sharding.is_fully_addressable
+
+    def upload(self, leaf: Any) -> Any:
+        """Move host data to the device once, and not at each stage. Device arrays stay as they are."""
+        return leaf if isinstance(leaf, jax.Array) else self.replicate(leaf)
+
+    def replicate(self, leaf: Any) -> Any:
+        if is_traced(leaf):
+            return leaf if self.typed_sharding is None else jax.sharding.reshard(leaf, self.sharding)
+        if self.mesh is not None and not isinstance(self.mesh, jax.sharding.Mesh):  # known only abstractly
+            return leaf
+        if isinstance(leaf, jax.Array) and self.sharding is None:
+            return leaf
+        if self.spans_processes and not isinstance(leaf, jax.Array):
+            # device_put would compare the processes' copies, which costs a round trip and fails on NaN.
+            return jax.make_array_from_callback(np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__)
+        return jax.device_put(leaf, self.sharding)
+
+    def scalar(self, value: float, dtype: Any) -> Array:
+        """A constant on the device. Must not be called under a trace."""
+        return _scalar(self, value, dtype)
+
+
+@functools.lru_cache(maxsize=256)  # an upload costs as much as twenty steps on a small problem
+def _scalar(placement: Placement, value: float, dtype: Any) -> Array:
+    with np.errstate(over="ignore"):
+        return placement.replicate(np.asarray(value, dtype))

@@ -1,0 +1,171 @@
+"""`hessian_agd` and `scale_by_lazy_hessian` in optax pipelines."""
+
+import functools
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import hessagd
+from hessagd import Adaptive, hessian_agd, scale_by_lazy_hessian
+from tests.helpers import START, Calls, quadratic, rosenbrock, with_spectrum
+
+OFTEN = Adaptive(hessian_cost=5)
+
+
+def searched(**options):
+    return optax.chain(
+        scale_by_lazy_hessian(**options),
+        optax.scale(-1),
+        optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
+    )
+
+
+def stepper(optimizer, loss, cached=False):
+    def step(carry, keywords):
+        params, state = carry
+        if cached:
+            value, grad = optax.value_and_grad_from_state(loss)(params, state=state, **keywords)
+        else:
+            value, grad = jax.value_and_grad(loss)(params, **keywords)
+        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss, **keywords)
+        return (optax.apply_updates(params, updates), state), value
+
+    return step
+
+
+def train(optimizer, loss, params, steps, cached=False, **batches):
+    """Under jit and scan, which also demands that the state keeps its structure and dtypes."""
+    params = jax.tree.map(jnp.asarray, params)
+    scan = functools.partial(jax.lax.scan, stepper(optimizer, loss, cached), length=steps)
+    (params, state), values = jax.jit(scan)((params, optimizer.init(params)), batches)
+    return params, state, values
+
+
+def test_hessian_agd_takes_the_steps_of_minimize_critical_and_then_rests():
+    calls = Calls()
+    x, state, values = train(hessian_agd(method=OFTEN), rosenbrock, START, 80, cached=True)
+    history = hessagd.minimize_critical(calls.of(rosenbrock), START, method=OFTEN, history=True).history
+    np.testing.assert_allclose(values[:12], np.unique(history.value)[::-1][:12], rtol=1e-6)
+    np.testing.assert_allclose(x, 1, atol=1e-10)
+    assert state.count == 80
+    assert 0 < state.n_hess < state.n_grad < 200
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "cached", "steps"),
+    [
+        (searched(), True, 60),
+        (optax.chain(optax.clip_by_global_norm(1.0), hessian_agd()), False, 60),
+        (optax.chain(hessian_agd(), optax.clip(0.05)), True, 150),
+        (optax.chain(hessian_agd(0.5), optax.trace(0.3)), True, 200),
+        (optax.inject_hyperparams(hessian_agd)(learning_rate=optax.linear_schedule(0.5, 1.0, 20)), False, 80),
+        (
+            optax.chain(scale_by_lazy_hessian(method=OFTEN), optax.trace(0.2), optax.clip(0.2), optax.scale(-0.5)),
+            False,
+            300,
+        ),
+    ],
+)
+def test_chains_solve_rosenbrock(optimizer, cached, steps):
+    np.testing.assert_allclose(train(optimizer, rosenbrock, START, steps, cached)[0], 1, atol=1e-6)
+
+
+def test_weight_decay_before_the_preconditioner_is_a_penalty():
+    problem = {"matrix": with_spectrum([1.0, 10, 100]), "centre": np.ones(3)}
+    optimizer = optax.chain(optax.add_decayed_weights(0.5), scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.5))
+    x, _, _ = train(optimizer, functools.partial(quadratic, **problem), np.zeros(3), 80)
+    np.testing.assert_allclose(
+        x, np.linalg.solve(problem["matrix"] + 0.5 * np.eye(3), problem["matrix"] @ np.ones(3)), atol=1e-6
+    )
+
+
+def test_a_projection_after_the_optimizer_makes_its_cache_stale():
+    def loss(x):
+        return jnp.sum(jnp.cosh(x - jnp.array([-1.0, 2.0])))
+
+    x, _, _ = train(
+        optax.chain(hessian_agd(), optax.keep_params_nonnegative()), loss, np.full(2, 0.5), 100, cached=True
+    )
+    assert x[0] == 0
+    assert loss(x) < loss(np.full(2, 0.5)) - 1.5
+
+
+def test_the_preconditioner_points_uphill_and_becomes_the_inverse_hessian():
+    matrix = with_spectrum([1.0, 30, 1000])
+    optimizer, x = scale_by_lazy_hessian(hessian=lambda x, matrix: matrix, method=Adaptive(hessian_cost=2)), jnp.ones(3)
+    state, keywords = optimizer.init(x), {"value_fn": quadratic, "matrix": matrix, "centre": np.zeros(3), "unused": 1}
+    for _ in range(6):
+        updates, state = optimizer.update(matrix @ x, state, x, **keywords)
+        assert updates @ matrix @ x > 0
+        x, before = x - 0.5 * updates, x
+    np.testing.assert_allclose(updates, before, rtol=1e-6)
+
+
+@pytest.mark.parametrize("make", [hessian_agd, searched])
+def test_masked(make):
+    params = {"free": jnp.asarray(START), "frozen": jnp.ones(3)}
+    optimizer = optax.masked(make(), {"free": True, "frozen": False}, mask_compatible_extra_args=make is searched)
+    optimizer = optax.chain(optimizer, optax.masked(optax.set_to_zero(), {"free": False, "frozen": True}))
+    found, _, _ = train(optimizer, lambda p: rosenbrock(p["free"]), params, 60)
+    chex.assert_trees_all_close(found, {"free": np.ones(2), "frozen": np.ones(3)}, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "cached"),
+    [(hessian_agd(method=OFTEN), True), (optax.chain(scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.7)), False)],
+)
+def test_minibatches(optimizer, cached):
+    rng = np.random.default_rng(0)
+    features, truth = rng.normal(size=(60, 32, 5)) * np.logspace(-1, 1, 5), rng.normal(size=5)
+    targets = features @ truth + 1e-3 * rng.normal(size=(60, 32))
+
+    def loss(w, features, targets):
+        return jnp.mean((features @ w - targets) ** 2)
+
+    w, _, _ = train(optimizer, loss, np.zeros(5), 60, cached, features=features, targets=targets)
+    np.testing.assert_allclose(w, truth, atol=1e-2)
+
+
+def test_a_new_batch_wakes_a_converged_optimizer_and_a_bad_one_is_skipped():
+    centres = np.repeat([1.0, np.nan, -4.0], 10)
+    x, state, _ = train(hessian_agd(), lambda x, centre: jnp.cosh(x - centre), 0.0, 30, cached=True, centre=centres)
+    assert float(x) == pytest.approx(-4, abs=1e-3)
+    assert float(state.value) == pytest.approx(1)
+
+
+def test_after_adam_on_an_equinox_model_in_float32(x64_off):
+    inputs = jnp.linspace(-2, 2, 32)[:, None]
+    params, static = eqx.partition(eqx.nn.MLP(1, 1, 16, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
+
+    def loss(params):
+        return jnp.mean((jax.vmap(eqx.combine(params, static))(inputs) - jnp.sin(2 * inputs)) ** 2)
+
+    warm, _, _ = train(optax.adam(1e-2), loss, params, 200)
+    polished, _, _ = train(hessian_agd(), loss, warm, 200)
+    assert loss(polished) < loss(warm) / 100
+    chex.assert_trees_all_equal_shapes_and_dtypes(polished, params)
+
+
+def test_large_problems_get_a_low_rank_metric():
+    curvatures = np.concatenate([np.logspace(2, 6, 50), np.ones(2950)])
+    x, state, _ = train(
+        hessian_agd(method=OFTEN, max_hessians=1), lambda x: curvatures @ (x - 1) ** 2, np.zeros(3000), 120
+    )
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+    assert state.n_hess == 1
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) <= 100 * 3000
+
+
+@pytest.mark.parametrize("make", [hessian_agd, scale_by_lazy_hessian])
+def test_wrong_calls(make):
+    optimizer, x = make(), jnp.asarray(START)
+    assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    with pytest.raises(TypeError, match=r"update\(grads, state, params, value=value, grad=grads, value_fn=loss\)"):
+        optimizer.update(x, optimizer.init(x), x)
+    with pytest.raises(ValueError, match="`state` does not fit"):
+        optimizer.update(x, optimizer.init(jnp.zeros(3)), x, value_fn=rosenbrock)

@@ -1,0 +1,176 @@
+"""The paper's lemmas as seeded properties, and the printed statements that fail."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hessagd import Certified, FiniteDifferenceHessian, theory
+from hessagd._curvature import oracles
+from hessagd._methods.certified import parameters
+from hessagd._methods.certified.critical_or_progress import phi
+from hessagd._problem.run import Point
+from tests.helpers import with_spectrum
+from tests.methods import paper_reference as reference
+
+pytestmark = pytest.mark.once
+
+seeds = st.integers(0, 2**31)
+bands = st.integers(16, 40)
+errors = st.integers(-20, 20).map(lambda exponent: 2.0**exponent)
+phi = jax.jit(phi)
+
+
+def eigenvalues(seed, d1, p):
+    return np.sort(d1 * 2.0 ** np.random.default_rng(seed).uniform(-3, p, 200))
+
+
+@given(seeds, errors, bands)
+def test_phi_is_at_least_9_6_d1_p(seed, d1, p):
+    lam = eigenvalues(seed, d1, p)
+    np.testing.assert_allclose(phi(-lam, d1, p), reference.phi(lam, d1, p), rtol=1e-12)
+    assert phi(lam, d1, p).min() >= 9.6 * d1 * p
+    assert 9.6 * d1 * p <= phi(jnp.asarray(16.001 * d1), d1, p) < 9.601 * d1 * p  # so the printed 12 is wrong
+
+
+@given(seeds, errors, bands)
+def test_lambda_over_phi_increases_within_its_bands(seed, d1, p):
+    lam = eigenvalues(seed, d1, p)
+    ratio = np.asarray(lam / phi(lam, d1, p))
+    assert np.all(np.diff(ratio) > 0)
+    assert ratio[-1] < 1
+    q = np.ceil(np.log2(lam / d1)) - 1
+    inside = ((q + 1) / (1 + 2 ** (5 - q)) < p * ratio) & (p * ratio <= (q + 1) / (1 + 2 ** (4 - q)) * (1 + 1e-12))
+    assert inside[q >= 1].all()
+
+
+@given(seeds, st.integers(5, 15))
+def test_stiff_subspaces_survive_the_change_of_norm(seed, q):
+    rng, p = np.random.default_rng(seed), 16
+    H = with_spectrum(2.0 ** rng.uniform(-2, p, 12), seed)
+    G = H + with_spectrum(rng.uniform(-1, 1, 12), seed + 1)
+    lam, h = np.linalg.eigh(H)
+    root = h / np.sqrt(reference.phi(lam, 1, p)) @ h.T
+    mu, u = np.linalg.eigh(root @ G @ root)
+    cut = ((q + 1) / (1 + 2 ** (5 - q)) - math.sqrt(q / 2**q)) / p
+    ours, theirs = h[:, lam > 2**q], u[:, mu > cut]
+    assert np.linalg.norm(ours @ ours.T - theirs @ theirs.T, 2) <= 4 * math.sqrt(q / 2**q)
+
+
+def cubic(x, grad, hessian, third):
+    """f(0) = 0, so that decreases far below the rounding of a typical value still show. L2 = max|third| <= 1."""
+    return grad @ x + x @ hessian @ x / 2 + third @ (x - jnp.sin(x))
+
+
+def test_the_dichotomy_of_theorem_2():
+    rng, count, eps, d1, L1, p = np.random.default_rng(0), 200, 1e-2, 0.2, 1e3, 16
+    B = math.sqrt(eps / p**8) / 3
+    spectra = np.where(
+        rng.random((count, 4)) < 0.3, rng.uniform(-d1, d1, (count, 4)), 2 ** rng.uniform(-2, 9.9, (count, 4))
+    )
+    H = np.array([with_spectrum(spectrum, seed) for seed, spectrum in enumerate(spectra)])
+    G = H + np.array([with_spectrum(rng.uniform(-d1, d1, 4), count + seed) for seed in range(count)])
+    args = (rng.normal(size=(count, 4)) * 10 ** rng.uniform(-14, 3, (count, 1)), G, rng.uniform(-1, 1, (count, 4)))
+
+    def run(H, args):
+        out = theory.critical_or_progress(cubic, np.zeros(4), H, args, tol=eps, L1=L1, L2=1, hessian_error=d1)
+        return out, *jax.value_and_grad(cubic)(out.x, *args)
+
+    out, value, grad = jax.vmap(run)(H, args)
+    fired, moved = np.asarray(out.triggered), np.linalg.norm(out.x, axis=1)
+    assert 10 <= fired.sum() <= count - 10
+    assert np.all(value[fired] <= -((eps / p**8) ** 1.5))
+    assert np.all(moved[fired & (out.n_grad > 1)] <= 7 * B)
+    assert np.all(np.linalg.norm(grad[~fired], axis=1) <= eps)
+    assert np.all(moved[~fired] <= math.sqrt(5) * B)
+    assert np.all(value <= d1 * eps / p**8 + eps**1.5 / p**4)
+    assert np.all(out.n_grad <= math.ceil(math.sqrt(d1) / (eps / p**8) ** 0.25))
+
+
+def test_theorem_2_fails_in_print_when_the_first_step_fires_the_trigger():
+    x0, zero = np.array([np.pi / 2]), np.zeros((1, 1))
+    printed, fired, _ = reference.critical_or_progress(
+        lambda x: -np.sin(x), x0, zero, 1e-8, 1, 1e-4, 16, True, clip=False
+    )
+    assert fired
+    assert np.cos(printed) > 0.98
+    assert abs(np.sin(printed)) > 0.1
+    repaired = theory.critical_or_progress(lambda x: jnp.cos(x[0]), x0, zero, tol=1e-8, L1=1, L2=1, hessian_error=1e-4)
+    assert np.cos(repaired.x) <= np.cos(x0) - repaired.decrease
+
+
+def test_the_printed_phi_is_negative_when_hessians_are_few():
+    d1 = parameters.restart_parameters(Certified(L2=1, gap=16), 101.0, 1e-2, 10).epoch.d1
+    assert math.ceil(math.log2(101 / d1)) == -3
+    assert phi(jnp.zeros(()), d1, 16) > 0
+
+
+def test_the_printed_radius_would_break_the_hessian_budget():
+    q = parameters.restart_parameters(Certified(L2=1, gap=16), 101.0, 1e-2, 10)
+    printed = 3 * 16 / (10 * 1e-2) * math.log2(101 / (3 * 16 / (10 * 1e-2)) + 16) ** 8
+    path = 7 * q.epoch.B * 16 / q.epoch.D
+    assert path / q.R <= 10 < path / printed / 10_000
+
+
+def waves(seed):
+    """sum cos(x) + a convex quadratic, whose L2 is 1: the value above a lower bound, the gradient and Hessian."""
+    rng = np.random.default_rng(seed)
+    stiffness = with_spectrum(rng.random(5) * [0, 0, 0.1, 1, 100], seed)
+
+    def at(x):
+        return np.sum(np.cos(x) + 1) + x @ stiffness @ x / 2, stiffness @ x - np.sin(x), stiffness - np.diag(np.cos(x))
+
+    return at, rng.normal(size=5)
+
+
+@given(seeds, st.floats(0, 0.9))
+def test_a_curvature_step_gains_a_third_of_l2_r_cubed(seed, share):
+    at, x = waves(seed)
+    x = x / 4
+    value, grad, G = at(x)
+    delta_tilde = -np.linalg.eigvalsh(G)[0] / 4.01
+    lam, h = np.linalg.eigh(G + with_spectrum(np.random.default_rng(seed).uniform(-1, 1, 5) * delta_tilde, seed))
+    R = (1 - share) * delta_tilde
+    assert lam[0] < -3 * delta_tilde < 0
+    assert at(x - R * np.sign(h[:, 0] @ grad) * h[:, 0])[0] <= value - R**3 / 3
+
+
+@given(seeds)
+def test_curvature_is_bounded_below_by_the_gap(seed):
+    at, x = waves(seed)
+    gap, _, G = at(x)
+    assert np.linalg.eigvalsh(G)[0] >= -((1.5 * gap) ** (1 / 3))
+
+
+@pytest.mark.parametrize("central", [True, False])
+@pytest.mark.parametrize("delta", [1e-4, 1e-2, 1.0])
+def test_the_step_of_corollary_1_keeps_the_error_within_delta(delta, central):
+    method = Certified(L2=1, gap=1, L1=100, hessian_error=delta)
+    oracle = parameters.choose_strategy(method, FiniteDifferenceHessian(central=central), 1e-3, 5, 5).oracle
+    assert oracle.step == pytest.approx(2 * delta / math.sqrt(5))
+
+    @jax.jit
+    def differences(x):
+        point = Point.of(x, x[0], -jnp.sin(x))
+        return oracles.difference_hessian(lambda x: -jnp.sin(x), point, oracle.step, central)
+
+    for x in np.random.default_rng(0).normal(size=(20, 5)):
+        assert np.linalg.norm(differences(x) + np.diag(np.cos(x)), 2) <= delta
+
+
+@given(seeds, st.floats(0, 1))
+def test_the_newton_step_of_the_reduction_leaves_little_gradient(seed, w):
+    rng = np.random.default_rng(seed)
+    stiffness = with_spectrum([0, 0, 0, *10 ** rng.uniform(5, 8, 2)], seed)
+    soft = np.linalg.eigh(stiffness)[1][:, :3]
+    z = soft @ rng.normal(size=3) + 1e-4 * rng.normal(size=5)
+    gap, ell = np.sum(np.cos(z) + 1) + z @ stiffness @ z / 2, 1e4
+    lam, h = np.linalg.eigh(stiffness - np.diag(np.cos(z)) + with_spectrum(rng.uniform(-w, w, 5), seed + 1))
+    grad, stiff = stiffness @ z - np.sin(z), h[:, lam > ell]
+    y = z - stiff @ (stiff.T @ grad / lam[lam > ell])
+    bound = np.linalg.norm(h[:, lam <= ell].T @ grad) + 4 * w * math.sqrt(3 * gap / ell) + 12 * gap / ell
+    assert np.linalg.norm(stiffness @ y - np.sin(y)) <= bound

@@ -1,0 +1,136 @@
+"""The forms of computation that are chosen for speed must equal the plain ones."""
+
+import gc
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+import hessagd
+from hessagd._methods.adaptive import step
+from hessagd._runtime import cost
+from hessagd._runtime.arrays import dots, maxima, norm
+from hessagd._runtime.cpu import fused, rewritten
+from tests.helpers import rosenbrock
+
+
+def mixed(pair, flag):
+    value, number = pair
+    return {"same": value, "root": jnp.sqrt(value), "next": number + 1, "test": flag & (value > 1), "one": jnp.ones(())}
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_fused_function_is_the_function(wrap):
+    values, numbers = jnp.array([4.0, -1.0, np.inf, np.nan, 0.0]), jnp.arange(5, dtype=jnp.int32)
+    flag = jnp.asarray(True)
+    batched = wrap(jax.vmap(lambda *pair: fused(mixed, pair, flag)))(values, numbers)
+    chex.assert_trees_all_equal(batched, jax.vmap(lambda *pair: mixed(pair, flag))(values, numbers))
+    assert wrap(lambda value: fused(mixed, (value, numbers[0]), flag)["root"])(4.0) == 2
+
+
+@pytest.mark.parametrize("size", [3, 129, 193, 400])
+def test_each_row_is_rewritten_once(size):
+    matrix, column = np.random.default_rng(0).normal(size=(size, size)), np.arange(size, dtype=float)[:, None]
+    changed = jax.jit(lambda *arrays: rewritten(lambda rows, own: 2 * rows + own, *arrays))(matrix, column)
+    np.testing.assert_array_equal(changed, 2 * matrix + column)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1, 50, 100_000])
+def test_the_norm_holds_over_the_whole_range(dtype, size):
+    unit, limits, measure = np.random.default_rng(0).uniform(1, 2, size), np.finfo(dtype), jax.jit(norm)
+    for scale in 2.0 ** np.linspace(limits.minexp, limits.maxexp - 11, 60).round():
+        assert measure((scale * unit).astype(dtype)) / scale == pytest.approx(
+            np.linalg.norm(unit), rel=100 * float(limits.eps)
+        )
+    zeros = jnp.zeros(size, dtype)
+    assert measure(zeros) == 0
+    assert np.isnan(measure(zeros.at[0].set(np.nan)))
+    assert measure(zeros.at[0].set(-np.inf)) == np.inf
+
+
+def test_sums_and_maxima_of_several_arrays():
+    a, b = np.random.default_rng(0).normal(size=(2, 4, 70))
+    np.testing.assert_allclose(dots((a[0], b[0]), (a[1], a[1])), [a[0] @ b[0], a[1] @ a[1]])
+    b[2, 5] = np.nan
+    np.testing.assert_array_equal(jax.jit(maxima)(a, b), [a.max(axis=1), b.max(axis=1)])
+
+
+def test_a_run_does_not_depend_on_the_start_of_an_earlier_one():
+    def fresh(x):
+        return rosenbrock(x)
+
+    def used(x):
+        return rosenbrock(x)
+
+    assert not hessagd.minimize_critical(used, jnp.array([np.nan, 1e30])).success
+    first, second = (hessagd.minimize_critical(fun, jnp.array([-1.2, 1.0])) for fun in (fresh, used))
+    assert first.success
+    chex.assert_trees_all_equal(first, second)
+
+
+def test_solving_new_functions_leaves_no_traces_behind():
+    def equations_after_a_solve():
+        assert hessagd.minimize_critical(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3)).success
+        gc.collect()
+        gc.collect()  # the first frees the problem, and the second what it held
+        return sum(type(thing) is JaxprEqn for thing in gc.get_objects())
+
+    _, second, third = (equations_after_a_solve() for _ in range(3))
+    assert third - second < 20  # one step alone has hundreds
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_solve_lowers_for_other_devices(platform):
+    def solve(x):
+        return hessagd.minimize_critical(rosenbrock, x).x
+
+    lowered = jax.jit(solve).trace(jnp.zeros(200, jnp.float32)).lower(lowering_platforms=(platform,))
+    assert "stablehlo.while" in lowered.as_text()
+
+
+def test_the_cost_of_a_scan_grows_with_its_length():
+    def price(length):
+        return cost.estimate(
+            jax.make_jaxpr(lambda x: jax.lax.scan(lambda c, _: (jnp.sin(c), None), x, length=length))(1.0).jaxpr
+        )
+
+    assert price(1000) == pytest.approx(100 * price(10))
+
+
+def test_the_reducer_of_a_fused_function_has_an_identity():
+    """`lax.reduce` may combine its initial value with anything, any number of times and in any order."""
+    inputs = ((jnp.float64(4), jnp.int32(7)), jnp.asarray(True))
+    (reduction,) = (
+        e for e in equations(jax.make_jaxpr(lambda: fused(mixed, *inputs))().jaxpr) if e.primitive.name == "reduce"
+    )
+    body = reduction.params["jaxpr"]
+    blank = [np.zeros((), aval.dtype) for aval in body.out_avals]
+
+    def combine(left, right):
+        return jax.core.eval_jaxpr(body.jaxpr, body.consts, *left, *right)
+
+    item = [np.ones((), aval.dtype) for aval in body.out_avals]
+    for value in (blank, item, combine(item, item)):
+        chex.assert_trees_all_equal(combine(blank, value), combine(value, blank), value)
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_kernel_that_returns_zeros_cannot_claim_success(wrap, monkeypatch):
+    monkeypatch.setattr(
+        step, "fused", lambda *a, **k: jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: fused(*a, **k)))
+    )
+    size = 11 if wrap is jax.jit else 13  # sizes for which nothing is compiled yet
+    assert not wrap(lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x / 7)), x0))(
+        jnp.ones(size)
+    ).success
