@@ -1,6 +1,8 @@
 """What `minimize_critical` returns."""
 
 import dataclasses
+import enum
+import numbers
 import textwrap
 from typing import Any, NamedTuple
 
@@ -9,6 +11,8 @@ import numpy as np
 
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._status import Note, Status, describe
+
+_LONGEST_LISTING = 8
 
 
 class History(NamedTuple):
@@ -98,6 +102,8 @@ class Result:
         if self.min_curvature is not None:
             rows["min_curvature"] = _brief(self.min_curvature, digits=3)
         rows["x"] = _brief(self.x)
+        if fixed := _fixed_leaves(self.x, self.grad):
+            rows["left fixed"] = listing(fixed) + " (choose with `trainable`)"
         rows["queries"] = f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
         shape = np.shape(self.status)
         lines = [f"Result: batch of shape {shape}" if shape else f"Result: {Status(int(self.status)).name}"]
@@ -112,6 +118,24 @@ def _is_status(status: Any) -> bool:
     if not is_array(status) or is_traced(status):
         return False
     return status.dtype.kind == "i" and bool(np.isin(np.asarray(status), list(Status)).all())
+
+
+def _fixed_leaves(x: PyTree, grad: PyTree) -> list[str]:
+    """The paths of the numeric leaves that were not optimised."""
+    optimised = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(grad)}
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(x)}
+    return [f"x{path}" for path, leaf in leaves.items() if path not in optimised and _is_numeric(leaf)]
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if is_array(leaf):
+        return jax.dtypes.issubdtype(leaf.dtype, np.number)
+    return not isinstance(leaf, bool | enum.Enum) and (isinstance(leaf, numbers.Number) or hasattr(leaf, "shape"))
+
+
+def listing(names: list[str]) -> str:
+    rest = len(names) - _LONGEST_LISTING
+    return ", ".join(names[:_LONGEST_LISTING]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def _brief(tree: PyTree, digits: int = 8) -> str:

@@ -49,6 +49,7 @@ class Note(enum.IntFlag):
     STIFF_RESIDUAL = enum.auto()
     PROVED_CONSTANTS = enum.auto()
     STEPS_VANISH = enum.auto()
+    RAISED = enum.auto()
 
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
@@ -117,4 +118,6 @@ def describe(status: Status, notes: Note) -> str:
     message = next(text for note, text in _MESSAGES[status].items() if note in notes)
     if Note.BAD_HESSIAN in notes:
         message += " A Hessian held NaN or infinity and was not used."
+    if Note.RAISED in notes:
+        message += " `fun` raised an error at some trial points, which were taken as steps too long."
     return message

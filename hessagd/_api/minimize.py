@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from hessagd._api import rounding
@@ -34,6 +33,7 @@ def minimize_critical(
     callback: Callable[[Progress], Any] | None = None,
     progress: bool = False,
     history: bool = False,
+    trainable: Any = None,
 ) -> Result:
     """Find a point where the gradient of a smooth function is small, going downhill from `x0`.
 
@@ -42,7 +42,8 @@ def minimize_critical(
 
     Args:
         fun: `fun(x, *args)`, a JAX function that returns a real scalar.
-        x0: The start: any pytree. Integers become floats, and leaves that are not numbers come back untouched.
+        x0: The start: any pytree. Leaves that are not optimised come back untouched, and the result's summary lists
+            those that are numbers.
         args: Further arguments of `fun`. Anything but a tuple is taken as the only one. New arrays of the same
             shapes compile nothing.
         tol: Stop at Euclidean |grad| <= tol. The default is 1e-6 in float64 and 1e-3 otherwise. 0 runs until
@@ -59,6 +60,8 @@ def minimize_critical(
             StopIteration.
         progress: Show a progress bar.
         history: Record each step in `result.history`.
+        trainable: Which leaves of `x0` to optimise: a pytree prefix of booleans, or a function `(path, leaf) -> bool`.
+            None takes the numbers, less a model's settings, integer buffers and running statistics.
 
     Returns:
         A `Result`. A run that stops early, also by Ctrl-C, returns its best point.
@@ -79,12 +82,12 @@ def minimize_critical(
     )
     monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
 
-    binding = bind(fun, x0, args, supplied, has_aux)
+    binding = bind(fun, x0, args, supplied, has_aux, trainable)
     layout = binding.problem.layout
     if tol is None:
         tol = 1e-6 if layout.coarsest == np.float64 else 1e-3
     request = Request(tol, *budgets, oracle, method, bool(second_order))
-    is_traced_call = any(map(is_traced, (binding.x, *binding.data, *request[:3], _constant())))
+    is_traced_call = binding.is_traced or any(map(is_traced, request[:3]))
     if is_traced_call:
         _refuse_host_options(
             max_seconds=max_seconds is not None,
@@ -99,19 +102,13 @@ def minimize_critical(
 
     if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
         try:
-            wide = bind(fun, rounding.widened(binding), args, supplied, has_aux)
+            wide = bind(fun, rounding.widened(binding), args, supplied, has_aux, layout.mask())
         except TypeError:  # `fun` insists on the dtypes of x0
             return solve(binding, request, monitor)
         found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
         check = request._replace(max_grads=1, method=DEFAULT, second_order=False)
         return rounding.combined(found, solve(rounding.moved_to(binding, found.x), check, Monitor()), second_order)
     return solve(binding, request, monitor)
-
-
-@jax.jit
-def _constant() -> bool:
-    """Under a caller's jit this is a tracer, even if no argument of the call is."""
-    return True
 
 
 def _refuse_host_options(**options: bool) -> None:

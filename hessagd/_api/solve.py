@@ -58,7 +58,8 @@ def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
 
 
 def _result(binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None) -> Result:
-    value, aux = binding.problem.outputs(best)
+    value, *arrays = binding.problem.outputs(best)
+    aux = binding.outputs.aux(arrays)
     status, notes, n_grad, n_hess, n_hvp = tally
     x, grad = binding.tree(best.x), binding.gradient_tree(best.grad)
     notes |= Note.LOW_PRECISION.value * is_coarse(binding.problem.value_epsilon)
@@ -119,7 +120,7 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
 def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Tested]:
     def solve(x: Array, data: Data, terms: Terms) -> Tested:
         descend = functools.partial(drive_traced, problem, plan, data, terms)
-        start = Tested(problem.run_from(x), jnp.full((), jnp.nan, x.dtype))
+        start = Tested(problem.run_from(x), jnp.full((), jnp.nan if second_order else 0, x.dtype))
         if second_order:
             (best, tally), min_curvature = alternate(problem, has_products, descend, start, data, terms.limits)
         else:

@@ -4,6 +4,7 @@ At a critical point grad f(x, data) = 0, so H dx = -(d grad f / d data) d data, 
 value needs no solve: since grad f = 0, it changes only through the data.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,40 +13,81 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._curvature.inverse import FLAT, Decomposition, Iterative, Linear
 from hessagd._curvature.second_order import Tested
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Run
 from hessagd._runtime.arrays import dot, epsilon, map_over_basis, norm
 from hessagd._status import Status
 
 # Up to this size H is formed and decomposed. Beyond it, conjugate gradients need only products.
 _DENSE_LIMIT = 1000
 _CHUNK = 32
-# In exact arithmetic d iterations suffice. Rounding delays an ill-conditioned solve by a small factor.
-_ITERATIONS_PER_VARIABLE = 10
-
-Linear = Callable[[Array], Array]
-
-
-def _dense_solve(product: Linear, b: Array) -> Array:
-    """The pseudo-inverse, after scaling H to a unit diagonal so that small units are not taken for zero modes."""
-    hessian = map_over_basis(product, b, _CHUNK)
-    is_finite = jnp.all(jnp.isfinite(hessian))
-    hessian = jnp.where(is_finite, hessian, 0)
-    scales = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-    scales = jnp.where(scales > 0, scales, 1)
-    values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :])
-    is_regular = jnp.abs(values) > 16 * epsilon(b.dtype) * jnp.max(jnp.abs(values))
-    solution = dot(vectors, jnp.where(is_regular, dot(b / scales, vectors) / values, 0)) / scales
-    return jnp.where(is_finite, solution, jnp.nan)
+# A derivative whose estimated relative error is larger than this is NaN.
+_ACCURACY = 1e-2
+# So is one that changes by more than this multiple of the distance that is left to the solution.
+_NEGLIGIBLE = 10
+# A run that rounding stopped is at a solution if Newton's method promises no more than this many epsilons.
+_DECREASE_LEFT = 64
 
 
-def _iterative_solve(product: Linear, b: Array) -> Array:
-    """Conjugate gradients. JAX does not report their failure, so the residual is checked here."""
-    eps = epsilon(b.dtype)
-    size = jnp.maximum(norm(b), jnp.finfo(b.dtype).tiny)
-    b = b / size
-    solution, _ = jax.scipy.sparse.linalg.cg(product, b, tol=eps**0.75, maxiter=_ITERATIONS_PER_VARIABLE * b.size)
-    return jnp.where(norm(product(solution) - b) <= eps**0.3, size * solution, jnp.nan)
+def _inverse(problem: Problem, x: Array, data: Data) -> Any:
+    def product(v: Array) -> Array:
+        return problem.product(x, data, v)
+
+    return Decomposition.of(map_over_basis(product, x, _CHUNK)) if x.size <= _DENSE_LIMIT else Iterative(product)
+
+
+def _is_small(inverse: Any, error: Array, solution: Array) -> Array:
+    return norm(inverse.scales * error) <= _ACCURACY * norm(inverse.scales * solution)
+
+
+def _refined_solve(inverse: Any, product: Linear, b: Array) -> Array:
+    """Two corrections from the residual. The last one measures the error that conditioning causes."""
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        correction = inverse.correct(b - product(carry[0]))
+        return carry[0] + correction, correction
+
+    solution = inverse.solve(b)
+    solution, correction = jax.lax.fori_loop(0, 2, refine, (solution, solution))
+    return jnp.where(_is_small(inverse, correction, solution), solution, jnp.nan)
+
+
+def _is_stationary(problem: Problem, inverse: Any, run: Run, step: Array) -> Array:
+    """Whether the run ended at a solution, and not at a kink or short of one. `step` is H^-1 grad."""
+    best, status, eps = run.best, run.tally.status, problem.value_epsilon
+    left = jnp.abs(dot(best.grad, step)) + inverse.unexplained(best.grad) ** 2 / (FLAT * eps)
+    is_rounding = left <= _DECREASE_LEFT * eps * (jnp.abs(best.value) + norm(inverse.scales * best.x) ** 2)
+    return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & is_rounding)
+
+
+def _is_determined(problem: Problem, inverse: Any, x: Array, data: Data, varied: list[int], step: Array) -> Array:
+    """Whether the derivative for a random change of the data exists, and is the same one Newton step further on.
+
+    The data never push along a direction that is truly flat. They do push along one that only rounding makes so.
+    """
+    keys = jax.random.split(jax.random.key(0), len(varied))
+    at = {i: data[i] for i in varied}
+    change = {
+        i: jnp.zeros_like(data[i]) + jax.random.normal(key, data[i].shape).astype(data[i].dtype)
+        for i, key in zip(varied, keys, strict=True)
+    }
+
+    def gradient(x: Array, changed: dict[int, Array]) -> Array:
+        return problem.gradient(x, _with(data, changed))
+
+    push = jax.jvp(functools.partial(gradient, x), (at,), (change,))[1]
+    moved = -inverse.solve(push)
+    error = inverse.correct(jax.jvp(gradient, (x - step, at), (moved, change))[1])
+    is_in_range = inverse.unexplained(push) <= 4 * epsilon(x.dtype) ** 0.75 * norm(push / inverse.scales)
+    # A push that vanishes at the solution has no relative accuracy, and needs none.
+    is_negligible = norm(inverse.scales * error) <= norm(inverse.scales * step) * _NEGLIGIBLE
+    return is_in_range & (_is_small(inverse, error / 4, moved) | is_negligible)
+
+
+def _with(data: Data, changed: dict[int, Array]) -> Data:
+    return tuple(changed.get(i, leaf) for i, leaf in enumerate(data))
 
 
 def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: Array, is_solution: Array) -> Array:
@@ -84,16 +126,19 @@ def differentiable(
             )
 
         def evaluate(x: Array, changed: dict[int, Array]) -> list[Array]:
-            return problem.gradient_outputs(x, tuple(changed.get(i, leaf) for i, leaf in enumerate(data)))
+            return problem.gradient_outputs(x, _with(data, changed))
 
         def product(v: Array) -> Array:
             return jax.jvp(lambda x: problem.gradient(x, data), (x,), (v,))[1]
 
         at = {i: data[i] for i in varied}
         d_value, d_grad, *_ = jax.jvp(lambda changed: evaluate(x, changed), (at,), (varied,))[1]
-        is_solution = (run.tally.status == Status.CONVERGED.value) | (run.tally.status == Status.PRECISION_LIMIT.value)
-        linear_solve = _dense_solve if problem.size <= _DENSE_LIMIT else _iterative_solve
-        d_x = _solve_or_nan(product, linear_solve, -d_grad, is_solution)
+        fixed_run, fixed_data = jax.lax.stop_gradient((run, data))
+        inverse = _inverse(problem, fixed_run.best.x, fixed_data)
+        step = inverse.correct(fixed_run.best.grad)
+        is_solution = _is_stationary(problem, inverse, fixed_run, step)
+        is_determined = _is_determined(problem, inverse, fixed_run.best.x, fixed_data, list(varied), step)
+        d_x = _solve_or_nan(product, functools.partial(_refined_solve, inverse), -d_grad, is_solution & is_determined)
         d_value = _solve_or_nan(lambda v: v, lambda _, v: v, d_value, is_solution)
         d_extras = tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
         if problem.keeps_raw_value:

@@ -11,6 +11,7 @@ from jax import Array
 from hessagd._curvature.metric import TRUST, Built, least_shift
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import dot, epsilon, norm
+from hessagd._runtime.control import varied, varying_axes
 
 # Dividing the condition number by less than this saves under half of the steps, and the metric makes each dearer.
 _LEAST_SPREAD = 4.0
@@ -71,26 +72,38 @@ class Sketch(NamedTuple):
         return Built(LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite, is_informative)
 
 
-def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, number: Any, seed: int = 0) -> Sketch:
-    """A randomised eigendecomposition: find the range of H on random vectors, then decompose H within it."""
+def probes(rank: int, x: Array, number: Any, seed: int = 0) -> Array:
     key = jax.random.fold_in(jax.random.key(seed), number)
     # Entries near 1 in size measure the norm of a row best. Exact signs could repeat a probe.
     noise = jax.random.uniform(key, (rank, x.size), x.dtype, -0.2, 0.2)
-    probes = noise + jnp.copysign(0.9, noise)
+    return noise + jnp.copysign(0.9, noise)
 
-    def one_pass(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, images, _ = carry
-        # The first pass finds the probes in place of their images.
-        basis = jax.lax.cond(index == 0, lambda: images, lambda: jnp.linalg.qr(images.T)[0].T)
-        return basis, multiply(basis), jnp.mean(jnp.abs(images), axis=0)
 
-    # A loop of two passes, so that the product is compiled once.
-    basis, images, row_norms = jax.lax.fori_loop(0, 2, one_pass, (probes, probes, x))
+def range_of(images: Array) -> tuple[Array, Array]:
+    """From the images of the probes: an orthonormal basis of them, and the norms of H's rows."""
+    return jnp.linalg.qr(images.T)[0].T, jnp.mean(jnp.abs(images), axis=0)
+
+
+def decomposed(basis: Array, row_norms: Array, images: Array) -> Sketch:
+    """From the images of that basis."""
     projected = dot(basis, images.T)
     # LAPACK may not return from a matrix of NaN.
     is_finite = jnp.all(jnp.isfinite(projected))
     values, rotation = jnp.linalg.eigh(jnp.where(is_finite, projected, 0))
     return Sketch(Spectrum(jnp.where(is_finite, values, jnp.nan), dot(rotation.T, basis)), row_norms)
+
+
+def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, number: Any, seed: int = 0) -> Sketch:
+    """A randomised eigendecomposition: find the range of H on random vectors, then decompose H within it."""
+
+    def one_pass(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The first pass finds the probes in place of their images.
+        basis, row_norms = jax.lax.cond(index == 0, lambda: (carry[2], x), lambda: range_of(carry[2]))
+        return basis, row_norms, multiply(basis)
+
+    # A loop of two passes, so that the product is compiled once.
+    first = varied(probes(rank, x, number, seed), varying_axes(x))
+    return decomposed(*jax.lax.fori_loop(0, 2, one_pass, (first, x, first)))
 
 
 def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRankMetric:

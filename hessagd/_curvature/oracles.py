@@ -188,9 +188,9 @@ def product_at(problem: Problem, point: Point, data: Data, exact: bool) -> Calla
     return difference
 
 
-def difference_steps(x: Any, central: bool) -> Any:
+def difference_steps(x: Any, central: bool, eps: float | None = None) -> Any:
     """Steps that balance truncation against rounding, in proportion to each coordinate unless it is near 0."""
-    return epsilon(x.dtype) ** (1 / 3 if central else 1 / 2) * abs(x).clip(0.1, None)
+    return (eps or epsilon(x.dtype)) ** (1 / 3 if central else 1 / 2) * abs(x).clip(0.1, None)
 
 
 def difference_hessian(gradient: Callable[[Array], Array], point: Point, step: Any, central: bool) -> Array:

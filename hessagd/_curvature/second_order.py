@@ -12,6 +12,7 @@ from hessagd._curvature.oracles import product_at, product_queries
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Run
 from hessagd._runtime.arrays import count, dot, epsilon, norm, select
+from hessagd._runtime.control import loop, varied, when
 from hessagd._status import Note, Status
 
 # Up to this size the Lanczos basis spans the whole space, and the test is exact.
@@ -59,7 +60,7 @@ def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Arr
 
     empty = Carry(count(0), jnp.zeros((rows, start.size), dtype), jnp.zeros((rows, rows), dtype), start, count(0) > 0)
     last = jnp.minimum(rows, allowed - before.products)
-    carry = jax.lax.while_loop(lambda carry: (carry.k < last) & ~carry.exhausted, extend, empty)
+    carry = loop(lambda carry: (carry.k < last) & ~carry.exhausted, extend, empty)
     is_finite = jnp.all(jnp.isfinite(carry.projected))
     projected = jnp.where(is_finite, jnp.tril(carry.projected), 0)
     # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
@@ -113,7 +114,7 @@ def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limit
     step = jnp.maximum(1, 16 * jnp.sqrt(noise / jnp.abs(curvature.lowest)))
     no = jnp.asarray(False)
     carry = Carry(origin, step, count(0), ~run.tally.running, no)
-    carry = jax.lax.while_loop(lambda carry: ~carry.done & (carry.trials < allowed), try_step, carry)
+    carry = loop(lambda carry: ~carry.done & (carry.trials < allowed), try_step, carry)
     return run._replace(best=carry.best).spent(Counts(n_grad=carry.trials)), carry.best.value < origin.value
 
 
@@ -143,9 +144,9 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
     def is_open(curvature: _Curvature) -> Array:
         return ~curvature.exhausted & ~is_negative(curvature) & ~jnp.isnan(curvature.lowest)
 
-    start = jax.random.normal(jax.random.key(0), point.x.shape, point.x.dtype)
+    start = varied(jax.random.normal(jax.random.key(0), point.x.shape, point.x.dtype), problem.axes)
     zero = jnp.zeros((), point.x.dtype)
-    curvature = jax.lax.while_loop(
+    curvature = loop(
         lambda curvature: is_open(curvature) & (curvature.products < allowed),
         functools.partial(_lanczos, product, allowed=allowed),
         _Curvature(zero, zero, start / norm(start), count(0), jnp.asarray(False)),
@@ -170,16 +171,13 @@ def alternate(
     """Alternate `solve` and the test under a trace. Each pass spends a gradient, so `max_grads` caps the loop."""
 
     def test_where(exact: bool, tested: Tested) -> Tested:
-        def is_wanted(tested: Tested) -> Array:
-            tally = tested.run.tally
-            can_query = has_products & (tally.counts.n_hess < limits.max_hessians)
-            return needs_test(tally.status, tally.notes) & (can_query == exact)
-
-        # A loop of at most one pass, which unlike a cond stays lazy under vmap.
-        return jax.lax.while_loop(is_wanted, lambda now: test_and_escape(problem, exact, now.run, data, limits), tested)
+        tally = tested.run.tally
+        can_query = has_products & (tally.counts.n_hess < limits.max_hessians)
+        is_wanted = needs_test(tally.status, tally.notes) & (can_query == exact)
+        return when(is_wanted, lambda now: test_and_escape(problem, exact, now.run, data, limits), tested)
 
     def solve_and_test(tested: Tested) -> Tested:
         tested = tested._replace(run=solve(tested.run))
         return test_where(False, test_where(True, tested) if has_products else tested)
 
-    return jax.lax.while_loop(lambda tested: tested.run.tally.running, solve_and_test, start)
+    return loop(lambda tested: tested.run.tally.running, solve_and_test, start)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument, JvpHessian, dense_oracle, parse_oracle
-from hessagd._interop.stored import restore, store
+from hessagd._interop.stored import FORMAT, restore, store
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, oracle_by_size, require_memory, sized_plan
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._problem.binding import Binding, bind
-from hessagd._problem.layout import layout_of
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
 from hessagd._problem.run import Limits, Point, Run
 from hessagd._runtime.arrays import PyTree, count, epsilon
 from hessagd._runtime.checks import UNLIMITED, check_budget, check_type
@@ -27,11 +27,15 @@ class Call(NamedTuple):
 
     x: Array
     data: Data
-    given: Point  # the caller's value and gradient, with a value of NaN if they cannot be used
+    given: Point  # the caller's value and gradient, which are infinite if they cannot be used
     terms: Terms
 
     def solver(self, plan: Plan, stored: dict[str, Array]) -> Solver:
         return restore(stored, _first_solver(plan, self.x))
+
+
+def read_params(params: PyTree) -> Start:
+    return next(starts(params, EVERY_ARRAY))
 
 
 def _first_solver(plan: Plan, x: Array) -> Solver:
@@ -47,7 +51,9 @@ class Options:
 
     def first_state(self, params: PyTree) -> dict[str, Array]:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
-        layout, leaves = layout_of(params, "params")
+        layout, leaves = read_params(params)
+        if not layout.size:
+            return {"format": count(FORMAT)}
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
         oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
         plan = sized_plan(oracle, layout.size, self._method.memory, epsilon(layout.dtype))
@@ -60,11 +66,13 @@ class Options:
         if params is None or value_fn is None:
             raise TypeError(
                 f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call it as "
-                "optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss)."
+                "optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss). A caller that cannot "
+                "pass `value_fn`, such as NumPyro's SVI, cannot use it: give the loss, or the model's negative log "
+                "density, to hessagd.minimize_critical."
             )
         hessian = None if self._supplied is None else _with_keywords(self._supplied, extra)
         try:
-            binding = bind(_with_keywords(value_fn, extra), params, (), hessian, False)
+            binding = bind(_with_keywords(value_fn, extra), params, (), hessian, False, EVERY_ARRAY)
         except Exception as error:
             error.add_note(
                 f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "
@@ -100,8 +108,14 @@ def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
 def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
     flat = None if value is None else flatten_gradient(binding, grad)
     if flat is None:
-        return Point.unevaluated(binding.x)._replace(value=jnp.full((), jnp.nan, binding.x.dtype))
+        return Point.unevaluated(binding.x)
     return Point.of(binding.x, jnp.asarray(value, flat.dtype).reshape(()), flat)
+
+
+def with_own_gradient(problem: Problem, call: Call) -> Call:
+    """Callers pass complex gradients as `jax.grad` gives them, or conjugated as `optax.lbfgs` wants them."""
+    is_complex = any(slot.is_complex for slot in problem.layout.slots)
+    return call._replace(given=evaluate(problem, call.x, call.data)) if is_complex else call
 
 
 def evaluate(problem: Problem, x: Array, data: Data) -> Point:

@@ -8,15 +8,23 @@ import optax
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument
-from hessagd._interop.optax_core import Call, Options, evaluate, is_same_value, still_holds
-from hessagd._interop.stored import store
+from hessagd._interop.optax_core import (
+    Call,
+    Options,
+    evaluate,
+    is_same_value,
+    read_params,
+    still_holds,
+    with_own_gradient,
+)
+from hessagd._interop.stored import check_format, refused_if_later, store
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.plan import Plan
 from hessagd._methods.adaptive.solver import Solver
-from hessagd._problem.layout import layout_of
 from hessagd._problem.objective import Problem
-from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import PyTree, count, epsilon, norm, select
+from hessagd._problem.run import Point
+from hessagd._runtime.arrays import PyTree, count, epsilon, is_number, norm, select
+from hessagd._runtime.control import loop, when
 
 
 class HessianAgdState(NamedTuple):
@@ -39,8 +47,9 @@ class HessianAgdState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call) -> tuple[Any, Point, Counts]:
-    """One accepted step from `call.x`, and the point that it reaches."""
+def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, rate: Any) -> tuple[Any, ...]:
+    """One accepted step from `call.x`, times `rate` if there is one, and the point that it reaches."""
+    call = with_own_gradient(problem, call)
     solver = call.solver(plan, stored)
     x, given, expected = call.x, call.given, _reached(solver)
     # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
@@ -64,8 +73,17 @@ def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call) 
     def has_not_moved(solver: Solver) -> Array:
         return solver.run.tally.running & (solver.is_fresh | jnp.all(solver.point.x == start))
 
-    solver = jax.lax.while_loop(has_not_moved, advance, solver)
-    return store(solver), _reached(solver), solver.run.tally.counts
+    solver = loop(has_not_moved, advance, solver)
+    displacement = jnp.where(_reached(solver).finite, _reached(solver).x - x, 0)
+    if rate is not None:
+        displacement = rate * displacement
+
+        def move_there(solver: Solver) -> Solver:
+            solver = solver.restart(x + displacement)
+            return solver.advance(plan, lambda _, x: evaluate(problem, x, call.data), call.terms, 1)
+
+        solver = when((rate != 1) & jnp.any(solver.point.x != x), move_there, solver)
+    return *refused_if_later(stored, displacement, store(solver)), _reached(solver), solver.run.tally.counts
 
 
 def _reached(solver: Solver) -> Point:
@@ -108,17 +126,20 @@ def hessian_agd(
     options = Options("hessian_agd", method, hessian, max_hessians)
 
     def init(params: PyTree) -> HessianAgdState:
-        stored, layout, none = options.first_state(params), layout_of(params)[0], count(0)
+        stored, layout, none = options.first_state(params), read_params(params).layout, count(0)
         value, grad = jnp.full((), jnp.inf, layout.dtype), layout.unravel(jnp.zeros(layout.size, layout.dtype))
         # Leaves must not share a buffer, or the state could not be donated.
         return jax.tree.map(jnp.copy, HessianAgdState(none, value, layout.tree(grad), none, none, stored))
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[PyTree, HessianAgdState]:
+        check_format(state.solver)
+        if params is not None and not read_params(params).layout.size:
+            return updates, state._replace(count=optax.safe_increment(state.count))
         binding, plan, call = options.read(params, **extra)
-        stored, point, counts = binding.problem.jitted(_update, plan)(state.solver, call)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        displacement = jnp.where(point.finite, jnp.asarray(rate, layout.dtype) * (point.x - call.x), 0)
+        rate = None if is_number(rate) and rate == 1 else jnp.asarray(rate, layout.dtype)
+        displacement, stored, point, counts = binding.problem.jitted(_update, plan)(state.solver, call, rate)
         reached = point.value, binding.gradient_tree(point.grad)
         new_state = HessianAgdState(optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored)
         return layout.tree(layout.unravel(displacement)), new_state

@@ -8,12 +8,21 @@ import optax
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument
-from hessagd._interop.optax_core import Call, Options, evaluate, flatten_gradient, still_holds
-from hessagd._interop.stored import store
+from hessagd._interop.optax_core import (
+    Call,
+    Options,
+    evaluate,
+    flatten_gradient,
+    read_params,
+    still_holds,
+    with_own_gradient,
+)
+from hessagd._interop.stored import check_format, refused_if_later, store
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.plan import Plan
+from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Problem
-from hessagd._runtime.arrays import PyTree, count, select
+from hessagd._runtime.arrays import PyTree, count, dot, select
 
 
 class ScaleByLazyHessianState(NamedTuple):
@@ -32,6 +41,7 @@ class ScaleByLazyHessianState(NamedTuple):
 
 def _precondition(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, vector: Array) -> Any:
     """W times the vector, the number of Hessians so far, and the new stored state."""
+    shown, call = select(call.given.finite, call.given.grad, vector), with_own_gradient(problem, call)
     old, data = call.solver(plan, stored), call.data
     point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, data))
     # Both ends of a pair must see the same batch, so after a new one the last point's gradient is taken again.
@@ -40,7 +50,17 @@ def _precondition(problem: Problem, plan: Plan, stored: dict[str, Array], call: 
     solver = solver.follow(point, lambda now: now.refresh_if_wanted(problem, plan, data, call.terms), call.terms)
     # A call whose value or gradient is not finite leaves no mark on the state.
     kept = select(point.finite, solver, old)
-    return solver.precondition(vector), kept.run.tally.counts.n_hess, store(kept)
+    signs = _conjugation(problem.layout, shown, point.grad)
+    direction, new = refused_if_later(stored, signs * solver.precondition(signs * vector), store(kept))
+    return direction, kept.run.tally.counts.n_hess, new
+
+
+def _conjugation(layout: Layout, shown: Array, true: Array) -> Any:
+    """The signs that undo the caller's conjugation of complex gradients, if they do conjugate them."""
+    if not any(slot.is_complex for slot in layout.slots):
+        return 1
+    flips = layout.ravel_gradient(layout.unravel(jnp.ones_like(true)))
+    return jnp.where(dot((1 - flips) * shown, true) > 0, 1, flips)
 
 
 def scale_by_lazy_hessian(
@@ -72,6 +92,9 @@ def scale_by_lazy_hessian(
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ScaleByLazyHessianState]:
+        check_format(state.solver)
+        if params is not None and not read_params(params).layout.size:
+            return updates, state._replace(count=optax.safe_increment(state.count))
         binding, plan, call = options.read(params, **extra)
         vector = flatten_gradient(binding, updates)
         if vector is None:

@@ -1,7 +1,7 @@
 """`scipy_method`: the default method for `scipy.optimize.minimize`, on plain NumPy functions.
 
 The user's function is called from Python, between compiled halves of a step. Its exceptions therefore reach the
-caller as they are, and it needs no JAX.
+caller as they are, Ctrl-C included, and it runs under the user's own JAX settings.
 """
 
 import functools
@@ -11,17 +11,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._interop.scipy_oracles import HostObjective
+from hessagd._interop.scipy_oracles import HostObjective, float64
+from hessagd._methods.adaptive.driver import pass_on_host
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.plan import Plan, Terms, unseen_plan
+from hessagd._methods.adaptive.plan import Plan, unseen_plan
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._methods.monitor import Monitor
-from hessagd._problem.run import Counts, Limits, Point, Report, Run, read_report
-from hessagd._runtime.arrays import count
+from hessagd._problem.run import Counts, Limits, Point, Report, Run
 from hessagd._runtime.checks import UNLIMITED, check_budget, check_number, check_type
 from hessagd._status import RUNNING, Note, Status, describe
 
@@ -40,18 +39,6 @@ _CODES = {
 @functools.partial(jax.jit, static_argnums=0)
 def _begin(plan: Plan, x: Array) -> Solver:
     return Solver.begin(plan, Run.starting_at(Point.unevaluated(x))).packed()
-
-
-@jax.jit
-def _propose(solver: Solver) -> tuple[Any, Any, Array]:
-    solver, move, x = solver.propose()
-    return solver.secants, move, x  # what is returned unchanged would be copied
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _absorb(plan: Plan, solver: Solver, move: Any, x: Array, value: Array, grad: Array, terms: Terms) -> Any:
-    solver = solver.absorb(plan, move, Point.of(x, value, grad), terms)
-    return solver.state, solver.point, solver.report()
 
 
 _adopt = jax.jit(Solver.adopt)
@@ -88,12 +75,18 @@ class _Steps:
 def _iterate(
     objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
 ) -> tuple[Report, Point]:
-    plan = unseen_plan(x0.size, method.memory, objective.has_matrix, objective.has_products)
-    terms, solver, here = plan.terms(method, limits, jnp.asarray), _begin(plan, x0), x0
+    first = [objective.evaluate(x0)]  # which shows the precision of the function
+    plan = unseen_plan(x0.size, method.memory, objective.has_matrix, objective.has_products, objective.epsilon)
+    terms, here = plan.terms(method, limits, np.asarray), x0
+    with float64():
+        solver = _begin(plan, x0)
+
+    def evaluate(x: Array) -> Point:
+        value, grad = first.pop() if first else objective.evaluate(np.asarray(x))
+        return Point(x, value, grad, value)  # type: ignore[arg-type]  # a pass takes the norm itself
+
     while True:
-        secants, move, x = _propose(solver)
-        state, point, packed = _absorb(plan, solver, move, x, *objective.evaluate(np.asarray(x)), terms)
-        solver, report = Solver(state, secants, solver.metric), read_report(packed)
+        solver, point, report = pass_on_host(plan, solver, evaluate, terms, float64)
         goes_on = monitor.goes_on(report, solver.best)
         reached = point if goes_on else solver.best
         if not np.array_equal(reached.x, here, equal_nan=True):
@@ -104,7 +97,15 @@ def _iterate(
             return report, solver.best
         if report.wants_hessian:
             hessian = objective.hessian(here, np.asarray(point.grad), plan.oracle, report.n_hess)
-            solver = _adopt(solver, hessian, Counts(count(plan.probes), count(1), count(0)), terms)
+            with float64():
+                solver = _adopt(solver, hessian, Counts(plan.probes, 1, 0), terms)
+
+
+def _bounds_anything(bounds: Any) -> bool:
+    if bounds is None:
+        return False
+    pairs = np.broadcast(bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    return any(low not in (None, -np.inf) or high not in (None, np.inf) for low, high in pairs)
 
 
 def scipy_method(
@@ -154,7 +155,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # noqa: PLC0415 (slow to import)
 
-    if bounds is not None or constraints:
+    if _bounds_anything(bounds) or constraints:
         raise ValueError(
             "hessagd is unconstrained, and cannot honour `bounds` or `constraints`. Reparametrise (x = exp(u) for "
             'x > 0), or use method="L-BFGS-B" or "trust-constr".'
@@ -171,11 +172,10 @@ def scipy_method(
         fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp
     )
     steps = _Steps(callback, maxiter)
-    with jax.enable_x64(True), Monitor(max_seconds=max_seconds) as monitor:
-        limits = Limits(jnp.asarray(tol, float), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))
-        start = np.array(x0, float).reshape(-1)
-        report, best = _iterate(objective, start, adaptive, limits, steps, monitor)
-    report, best = monitor.fallback or (report, best)
+    monitor = Monitor(max_seconds=max_seconds)
+    budgets = (np.int32(budget) for budget in (check_budget("max_grads", max_grads, 1), max_hessians))
+    limits = Limits(np.float64(tol), *budgets)  # type: ignore[arg-type]
+    report, best = _iterate(objective, np.array(x0, float).reshape(-1), adaptive, limits, steps, monitor)
     report = report.confirmed(tol)
     if report.status == RUNNING and monitor.verdict is None:
         status, message = Status.MAX_GRADS, "The maximum number of iterations, `maxiter`, was reached."

@@ -1,17 +1,20 @@
 """A NumPy objective in SciPy's conventions: its calls, counted, and the derivatives that the user left out."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hessagd._curvature.dense import DenseHessian
-from hessagd._curvature.low_rank import sketch
+from hessagd._curvature.low_rank import decomposed, probes, range_of
 from hessagd._curvature.metric import Hessian
 from hessagd._curvature.oracles import LowRankHessian, Oracle, difference_steps
+from hessagd._runtime.arrays import epsilon
+
+#: Holds around the solver's own work, and never around the user's.
+float64 = functools.partial(jax.enable_x64, True)
 
 
 class HostObjective:
@@ -22,21 +25,37 @@ class HostObjective:
         self._hessp = hessp if callable(hessp) else None
         self.nfev = self.njev = self.nhev = 0
         self.has_matrix, self.has_products = callable(hess), callable(hessp)
+        # For `jac=True`, SciPy passes a wrapper that remembers its last call, and a method of that wrapper.
+        self._is_wrapped, self._last = (
+            getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac",
+            None,
+        )
+        #: The relative rounding error of the values so far. A JAX function gives float32 unless x64 is on.
+        self.epsilon = epsilon(float)
 
     def _call(self, function: Callable[..., Any], *vectors: np.ndarray) -> Any:
-        # Copies, since the user may write to them. `sketch` runs with jit off, which must not reach their code.
-        with jax.disable_jit(False):
-            return function(*map(np.array, vectors), *self._args)
+        if self._is_wrapped and function in (self._fun, self._jac):
+            self.nfev += not np.array_equal(vectors[0], self._last)  # type: ignore[arg-type]
+            self._last = vectors[0]  # type: ignore[assignment]
+        return function(*map(np.array, vectors), *self._args)  # copies, since the user may write to them
+
+    def _scalar(self, value: Any) -> float:
+        array = np.asarray(value)
+        if array.size != 1 or np.iscomplexobj(array):
+            raise ValueError(f"`fun` must return a real scalar, but it returned {array.dtype}{array.shape}.")
+        if array.dtype.kind == "f":
+            self.epsilon = max(self.epsilon, epsilon(array.dtype))
+        return float(array.item())
 
     def _value(self, x: np.ndarray) -> float:
-        self.nfev += 1
-        return _scalar(self._call(self._fun, x))
+        self.nfev += not self._is_wrapped
+        return self._scalar(self._call(self._fun, x))
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self._jac is True:
             self.nfev, self.njev = self.nfev + 1, self.njev + 1
             value, grad = self._call(self._fun, x)
-            return _scalar(value), _shaped("jac", grad, x.shape)
+            return self._scalar(value), _shaped("jac", grad, x.shape)
         value = self._value(x)
         return value, self.gradient(x) if np.isfinite(value) else np.full_like(x, np.nan)
 
@@ -46,7 +65,7 @@ class HostObjective:
         self.njev += 1
         if callable(self._jac):
             return _shaped("jac", self._call(self._jac, x), x.shape)
-        steps = difference_steps(x, central=True)
+        steps = difference_steps(x, True, self.epsilon)
         return np.array([self._slope(x, index, step) for index, step in enumerate(steps)])
 
     def _slope(self, x: np.ndarray, index: int, step: float) -> float:
@@ -60,7 +79,7 @@ class HostObjective:
             self.nhev += 1
             return _shaped("hessp", self._call(self._hessp, x, v), x.shape)
         # Differences of a gradient that is itself a difference need the longer step.
-        step = np.abs(v) @ difference_steps(x, central=not self._jac) / (v @ v)
+        step = np.abs(v) @ difference_steps(x, not self._jac, self.epsilon) / (v @ v)
         with np.errstate(all="ignore"):
             return (self.gradient(x + step * v) - grad) / step
 
@@ -73,23 +92,21 @@ class HostObjective:
             if np.shape(matrix) != (x.size, x.size):
                 raise ValueError(f"`hess` must return shape {(x.size, x.size)}, but it returned {np.shape(matrix)}.")
 
-        def multiply(rows: Any) -> Array:
+        def multiply(rows: Any) -> Any:
             if self._hess is not None:
-                return jnp.asarray(np.asarray(matrix @ np.asarray(rows).T).T)
-            return jnp.asarray(np.array([self._product(x, grad, row) for row in np.asarray(rows)]))
+                return np.asarray(matrix @ np.asarray(rows).T, float).T
+            return np.array([self._product(x, grad, row) for row in np.asarray(rows)])
 
         if not isinstance(oracle, LowRankHessian):
-            return DenseHessian.of(multiply(np.eye(x.size)))
-        with jax.disable_jit():
-            return sketch(multiply, oracle.rank_for(x.size), jnp.asarray(x), number)
+            return _own(jax.jit(DenseHessian.of), multiply(np.eye(x.size)))
+        rows = _own(probes, oracle.rank_for(x.size), x, number)
+        basis, row_norms = _own(range_of, multiply(rows))
+        return _own(decomposed, basis, row_norms, multiply(basis))
 
 
-def _scalar(value: Any) -> float:
-    if np.size(value) != 1 or np.iscomplexobj(value):
-        raise ValueError(
-            f"`fun` must return a real scalar, but it returned {np.asarray(value).dtype}{np.shape(value)}."
-        )
-    return float(np.asarray(value).item())
+def _own(function: Callable[..., Any], *args: Any) -> Any:
+    with float64():
+        return function(*args)
 
 
 def _shaped(name: str, array: Any, shape: tuple[int, ...]) -> np.ndarray:

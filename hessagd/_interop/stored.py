@@ -9,11 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hessagd._curvature.low_rank import LowRankMetric
 from hessagd._methods.adaptive.solver import Solver
-from hessagd._runtime.arrays import count
+from hessagd._runtime.arrays import count, is_traced, select
 
 FORMAT = 1
 
@@ -49,6 +50,20 @@ _LOW_RANK = _PAIRS | _group("metric", "metric", "vectors weights rest")
 
 def _table(solver: Solver) -> dict[str, str]:
     return _FOLDED if solver.metric is None else _LOW_RANK if isinstance(solver.metric, LowRankMetric) else _DENSE
+
+
+def check_format(stored: dict[str, Array]) -> None:
+    label = stored.get("format", FORMAT)
+    if not is_traced(label) and np.any(np.asarray(label) != FORMAT):
+        raise ValueError(
+            f"`state` has format {label}, and this release of hessagd reads format {FORMAT}. Upgrade hessagd, or "
+            "start again from `init`."
+        )
+
+
+def refused_if_later(stored: dict[str, Array], updates: Array, new: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    """Compiled code cannot raise. So a state of another format stays as it is, and its updates are NaN."""
+    return select(stored["format"] == FORMAT, (updates, new), (jnp.full_like(updates, jnp.nan), stored))
 
 
 def store(solver: Solver) -> dict[str, Array]:

@@ -98,7 +98,7 @@ class Monitor:
             signal.signal(signal.SIGINT, self._on_interrupt)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
-        if self._handles_signal:
+        if self._handles_signal and signal.getsignal(signal.SIGINT) == self._on_interrupt:  # the user may have set one
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if self._bar is not None:
             self._bar.close()

@@ -1,22 +1,29 @@
-"""From the arguments of one call to a traced `Problem`, a flat start and data."""
+"""From the arguments of one call to a `Problem`, a flat start and data.
 
+A call solves what an eager `jax.grad(fun)(x, *args)` would see at that moment. So `fun` is traced at each call, on
+the user's own objects, and only compiled code is reused. A jitted `fun` has declared itself pure, and is traced once.
+"""
+
+import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterator
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._problem.cache import TraceCache, key_of, snapshot
-from hessagd._problem.layout import Layout, layout_of
+from hessagd._problem.cache import Recent
+from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.tracing import OutputError, trace_problem
-from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced
+from hessagd._problem.parameters import Start, starts
+from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableError, trace_problem
+from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.checks import check_type
+from hessagd._runtime.control import varied, varying_axes
 from hessagd._runtime.devices import Placement
-
-_problems: TraceCache[tuple[Problem, Data]] = TraceCache()
 
 
 class Binding(NamedTuple):
@@ -25,136 +32,206 @@ class Binding(NamedTuple):
     data: Data
     settings: dict[int, Any]  # the leaves of x0 that are not optimised
     placement: Placement
+    outputs: Outputs
+    is_traced: bool  # by a transformation of the caller's
 
     def tree(self, x: Array) -> PyTree:
         """A vector as the user's pytree."""
         layout = self.problem.layout
-        return x if layout.is_vector else layout.tree(self.problem.jitted(_by_layout, Layout.unravel)(x), self.settings)
+        return x if layout.is_vector else layout.tree(layout.jitted(Layout.unravel)(x), self.settings)
 
     def gradient_tree(self, grad: Array) -> PyTree:
         layout = self.problem.layout
-        return grad if layout.is_vector else layout.tree(self.problem.jitted(_by_layout, Layout.unravel_gradient)(grad))
+        return grad if layout.is_vector else layout.tree(layout.jitted(Layout.unravel_gradient)(grad))
 
 
-def _by_layout(problem: Problem, method: Callable[..., Any], arrays: Any) -> Any:
-    return method(problem.layout, arrays)
+@jax.tree_util.register_static
+class _Context:
+    """Stands for all the settings that `jax.jit` compiles anew for: x64, matmul precision, named axes and more."""
 
 
-class _Reading:
-    """One way to read a call: which leaves are traced data, and which are fixed while tracing."""
-
-    def __init__(self, x0: PyTree, call: tuple[Any, ...], traced_numbers: tuple[type, ...]) -> None:
-        self.layout, start = layout_of(x0)
-        self.variables, self.settings = self.layout.variables(start), self.layout.settings(start)
-        self._leaves, self._structure = jax.tree.flatten((call, self.settings))
-        # Settings of x0 come last, and their numbers are always fixed.
-        first_setting = len(self._leaves) - len(self.settings)
-        self._is_data = [
-            is_array(leaf)
-            or (type(leaf) in traced_numbers and index < first_setting and (type(leaf) is not int or abs(leaf) < 2**31))
-            for index, leaf in enumerate(self._leaves)
-        ]
-        self.arguments = [leaf for leaf, is_data in zip(self._leaves, self._is_data, strict=True) if is_data]
-        self.fixed = [leaf for leaf, is_data in zip(self._leaves, self._is_data, strict=True) if not is_data]
-
-    def key(self) -> Hashable:
-        types = tuple(map(jax.typeof, self.arguments))
-        return self.layout, self._structure, tuple(self._is_data), types, tuple(map(key_of, self.fixed))
-
-    def flat(self, which: int) -> Callable[..., Any]:
-        """`fun` (0) or `hessian` (1) as a function of the vector and the arguments."""
-
-        def function(x: Array, *arguments: Any) -> Any:
-            given = iter(arguments)
-            leaves = [next(given) if data else leaf for leaf, data in zip(self._leaves, self._is_data, strict=True)]
-            (*functions, args), settings = jax.tree.unflatten(self._structure, leaves)
-            return _called(functions[which], self.layout.tree(self.layout.unravel(x), settings), args)
-
-        return function
+@jax.jit
+def _context() -> tuple[_Context, bool]:
+    """The flag is a tracer under a caller's jit, even if no argument of the call is."""
+    return _Context(), True
 
 
-class _Partial(NamedTuple):
-    """A `functools.partial` as a pytree, so that a new one around the same function compiles nothing."""
+class _Call(NamedTuple):
+    """Each function comes with the arguments that `functools.partial` gave it: (function, args, keywords)."""
 
-    function: Any
+    fun: Any
+    hessian: Any
     args: tuple[Any, ...]
-    keywords: dict[str, Any]
+    settings: dict[int, Any]
+
+    def evaluate(self, which: int, layout: Layout, x: Array) -> Any:
+        function, before, keywords = self.hessian if which else self.fun
+        return function(*before, layout.tree(layout.unravel(x), self.settings), *self.args, **keywords)
 
 
 def _opened(function: Any) -> Any:
     if type(function) is functools.partial:
-        return _Partial(function.func, function.args, function.keywords)
-    return function
+        return function.func, function.args, function.keywords
+    return None if function is None else (function, (), {})
 
 
-def _called(function: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
-    if isinstance(function, _Partial):
-        return function.function(*function.args, x, *args, **function.keywords)
-    return function(x, *args)
+# Code that has needed the values of JAX arrays. This only saves a trace that would fail.
+_needs_values: Recent[bool] = Recent()
+# For each jitted function and types of arguments, what it traced to, or False if it cannot take those as data.
+_pure: Recent[Found | bool] = Recent()
+# The Python numbers that a jitted function is given as data, in the order tried: it may want some to be static.
+_NUMBERS_AS_DATA: tuple[tuple[type, ...], ...] = ((int, float, complex), (float, complex), ())
 
 
-def _readings(x0: PyTree, call: tuple[Any, ...]) -> Iterator[_Reading]:
-    """The readings to try, in order.
-
-    Python numbers in `args` are data if `fun` allows it, and are fixed if it uses them as shapes or in an `if`. A
-    list of numbers is a pytree if `fun` allows it, and otherwise the vector that a SciPy user means by it.
-    """
-    choices: list[tuple[type, ...]] = [(int, float, complex)]
-    yield _Reading(x0, call, choices[0])
-    present = set(map(type, jax.tree.leaves(call)))
-    choices += [(float, complex)] if int in present else []
-    choices += [()] if present & {float, complex} else []
-    for traced_numbers in choices[1:]:
-        yield _Reading(x0, call, traced_numbers)
-    if isinstance(x0, list | tuple) and all(is_number(v) or isinstance(v, np.number) for v in jax.tree.leaves(x0)):
-        try:
-            array = np.array(x0)
-        except ValueError:  # ragged
-            return
-        if array.dtype != object:
-            for traced_numbers in choices:
-                yield _Reading(array, call, traced_numbers)
-
-
-def bind(fun: Callable[..., Any], x0: PyTree, args: Any, hessian: Callable[..., Any] | None, has_aux: bool) -> Binding:
-    """Trace `fun`, or find it traced. `args` that is not a plain tuple is the one argument."""
+def bind(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    hessian: Callable[..., Any] | None,
+    has_aux: bool,
+    trainable: Any = None,
+) -> Binding:
+    """`args` that is not a plain tuple is the one argument."""
     check_type("fun", fun, Callable, "a function fun(x, *args)")
-    call = (_opened(fun), _opened(hessian), args if type(args) is tuple else (args,))
-    tried: list[tuple[_Reading, Hashable, Placement]] = []
-    for reading in _readings(x0, call):
-        placement = Placement.of([*reading.variables, *reading.arguments])
-        key: Hashable = (reading.key(), len(tried), has_aux, placement.mesh, jax.dtypes.canonicalize_dtype(float))
-        if (found := _problems.get(key, reading.fixed)) is not None:
-            return _binding(reading, placement, *found)
-        tried.append((reading, key, placement))
     errors = []
-    for reading, key, placement in tried:
-        before = snapshot(reading.fixed)
+    for start in starts(x0, trainable):
+        call = _Call(
+            _opened(fun),
+            _opened(hessian),
+            args if type(args) is tuple else (args,),
+            start.layout.settings(start.leaves),
+        )
         try:
-            flat_hessian = None if hessian is None else reading.flat(1)
-            problem, captured = trace_problem(
-                reading.layout, reading.flat(0), flat_hessian, reading.arguments, has_aux, placement.typed_sharding
-            )
+            return _bind(call, start, has_aux)
         except Exception as error:  # anything can come from the user's code, and another reading may avoid it
             errors.append(error)
-            continue
-        if not any(map(is_traced, captured)):
-            # Host callbacks change Python state as they run, and read it live, so there it is not watched.
-            _problems.put(key, reading.fixed, {} if problem.calls_host else before, (problem, captured))
-        return _binding(reading, placement, problem, captured)
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _binding(reading: _Reading, placement: Placement, problem: Problem, captured: Data) -> Binding:
-    layout = reading.layout
-    if captured:
-        placement = Placement.of([*reading.variables, *reading.arguments, *captured])
-    variables = [
+def _bind(call: _Call, start: Start, has_aux: bool) -> Binding:
+    layout, (context, flag) = start.layout, _context()
+    variables = layout.variables(start.leaves)
+    trace = functools.partial(_trace, layout, variables, has_aux, context)
+    is_jitted = all(part is None or type(part[0]) is type(_context) for part in call[:2])
+    known = _known(call, trace, (layout, has_aux, context), variables) if is_jitted else None
+    found, arguments = known or (_trace_afresh(call, trace), [])
+    data = (*arguments, *found.captured)
+    placement = Placement.of([*variables, *data])
+    x = _vector(layout, variables, placement)
+    is_outer = is_traced(flag) or is_traced(x) or any(map(is_traced, data))
+    x, data = varied(x, found.problem.axes), placement.upload(data)
+    return Binding(found.problem, x, data, call.settings, placement, found.outputs, is_outer)
+
+
+def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array:
+    leaves = [
         placement.replicate(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, slot.dtype))
-        for slot, leaf in zip(layout.slots, reading.variables, strict=True)
+        for slot, leaf in zip(layout.slots, variables, strict=True)
     ]
-    x = variables[0]
-    if not (layout.is_vector and x.dtype == layout.dtype and not jax.typeof(x).weak_type):
-        x = problem.jitted(_by_layout, Layout.ravel)(variables)
-    data = tuple(map(placement.upload, (*reading.arguments, *captured)))
-    return Binding(problem, x, data, reading.settings, placement)
+    x = leaves[0]
+    is_ready = layout.is_vector and x.dtype == layout.dtype and not jax.typeof(x).weak_type
+    return x if is_ready else layout.jitted(Layout.ravel)(leaves)
+
+
+def _trace(
+    layout: Layout,
+    variables: list[Any],
+    has_aux: bool,
+    context: _Context,
+    call: _Call,
+    arguments: Sequence[Any] = (),
+    filled: Callable[..., _Call] | None = None,
+) -> Found:
+    """`filled(*arguments)` is the call with traced arguments in place of its own."""
+
+    def flat(which: int) -> Callable[..., Any]:
+        return lambda x, *arguments: (filled(*arguments) if filled else call).evaluate(which, layout, x)
+
+    placement = Placement.of([*variables, *jax.tree.leaves(call)])
+    x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=placement.typed_sharding)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        x = varied(jnp.zeros(x.shape, x.dtype), varying_axes(variables))
+    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, has_aux, context)
+
+
+def _trace_afresh(call: _Call, trace: Callable[..., Found]) -> Found:
+    """Work on JAX arrays is compiled with the rest, unless `fun` needs its outcome, say as a size or a mask."""
+    code: Any = getattr(call.fun[0], "__code__", type(call.fun[0]))
+    if not _needs_values.get(code):
+        with contextlib.suppress(UntraceableError, jax.errors.UnexpectedTracerError):
+            return trace(call)
+
+    def eager(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+        with jax.ensure_compile_time_eval():
+            return function(*args, **keywords)
+
+    fun, hessian = (part and (functools.partial(eager, part[0]), *part[1:]) for part in call[:2])
+    found = trace(call._replace(fun=fun, hessian=hessian))
+    _needs_values.put(code, True)
+    return found
+
+
+def _known(
+    call: _Call, trace: Callable[..., Found], context: Hashable, variables: list[Any]
+) -> tuple[Found, list[Any]] | None:
+    """What a jitted call traces to, and its arguments as data. None if it must be traced like any other."""
+    leaves, structure = jax.tree.flatten(call)
+    for types in _NUMBERS_AS_DATA:
+        roles = [type(leaf) if type(leaf) in types else np.ndarray if is_array(leaf) else None for leaf in leaves]
+        arrays = [leaf for leaf, role in zip(leaves, roles, strict=True) if role is np.ndarray]
+        static = tuple(_weakly(leaf) for leaf, role in zip(leaves, roles, strict=True) if role is None)
+        try:
+            # Numbers travel as one vector for each type, however long the list that holds them.
+            numbers = {t: np.array([v for v in leaves if type(v) is t], _dtype(t)) for t in types if t in roles}
+            shapes = tuple(map(jax.typeof, arrays)), Placement.of([*variables, *arrays]), varying_axes(variables)
+            key: Any = (context, structure, tuple(roles), static, shapes)
+            found = _pure.get(key)
+        except (TypeError, OverflowError):  # a leaf that `jax.jit` would not take either
+            return None
+        arguments = [*arrays, *numbers.values()]
+        if found is None:
+            found = _traced_once(
+                key,
+                call,
+                functools.partial(
+                    trace, call, arguments, functools.partial(_filled, structure, leaves, roles, list(numbers))
+                ),
+            )
+        if isinstance(found, Found):
+            return found, arguments
+    return None
+
+
+def _weakly(leaf: Any) -> Any:
+    return weakref.ref(leaf) if type(leaf) is type(_context) else (type(leaf), leaf)
+
+
+def _dtype(kind: type) -> Any:
+    return jax.dtypes.canonicalize_dtype(kind)
+
+
+def _filled(structure: Any, leaves: list[Any], roles: list[Any], types: list[type], *arguments: Array) -> _Call:
+    first = len(arguments) - len(types)
+    # `full_like` gives a number back the weak type that it has in Python.
+    queues: dict[Any, Any] = {
+        t: map(functools.partial(jax.lax.full_like, t(0)), v) for t, v in zip(types, arguments[first:], strict=True)
+    }
+    queues[np.ndarray] = iter(arguments[:first])
+    return jax.tree.unflatten(
+        structure, [next(queues[role]) if role else leaf for leaf, role in zip(leaves, roles, strict=True)]
+    )
+
+
+def _traced_once(key: Hashable, call: _Call, trace: Callable[[], Found]) -> Found | bool:
+    found: Found | bool
+    try:
+        found = trace()
+    except Exception:  # the next way of tracing raises it again, if it is the user's
+        found = False
+    if isinstance(found, Found):
+        if any(map(is_traced, found.captured)):
+            return found
+        with jax.ensure_compile_time_eval():
+            found = found._replace(captured=Placement.of(found.captured).upload(found.captured))
+    weakref.finalize(call.fun[0], _pure.evict, key)
+    return _pure.put(key, found)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import PyTree, is_array, is_number
+from hessagd._runtime.arrays import PyTree, is_number
 
 
 class Slot(NamedTuple):
@@ -38,6 +38,7 @@ class Layout:
     def __init__(self, structure: Any, slots: tuple[Slot, ...]) -> None:
         self.structure = structure
         self.slots = slots
+        self._jitted: dict[Any, Any] = {}
         self._others = sorted(set(range(structure.num_leaves)) - {slot.position for slot in slots})
         self.size = sum(slot.size for slot in slots)
         reals = sorted((np.dtype(jnp.finfo(slot.dtype).dtype) for slot in slots if slot.size), key=_bits)
@@ -47,12 +48,21 @@ class Layout:
         #: The pytree is the vector already, so that a plain call can skip two dispatches.
         self.is_vector = jax.tree_util.treedef_is_leaf(structure) and slots == (Slot(0, (self.size,), self.dtype),)
 
+    def jitted(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        if method not in self._jitted:
+            self._jitted[method] = jax.jit(functools.partial(method, self))
+        return self._jitted[method]
+
     def variables(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaves[slot.position] for slot in self.slots]
 
     def settings(self, leaves: Sequence[Any]) -> dict[int, Any]:
         """The leaves that are not optimised, by position."""
         return {index: leaves[index] for index in self._others}
+
+    def mask(self) -> PyTree:
+        """The value of `trainable` that chooses the same leaves."""
+        return self.tree([True] * len(self.slots), dict.fromkeys(self._others, False))
 
     def ravel(self, variables: Sequence[Any]) -> Array:
         parts = []
@@ -92,33 +102,19 @@ def _bits(dtype: np.dtype) -> int:
 _layout = functools.lru_cache(maxsize=256)(Layout)
 
 
-def layout_of(tree: PyTree, name: str = "x0") -> tuple[Layout, list[Any]]:
-    """The layout of a start, and its leaves.
-
-    Numeric arrays and Python numbers are optimised, and integers become floats. The exception is a Python number
-    inside a model object that also holds arrays (a dropout rate, a width): like any other leaf, it is a setting.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    kinds: list[Any] = [
-        (leaf.shape, leaf.dtype) if is_array(leaf) else type(leaf) if is_number(leaf) else None for leaf in leaves
-    ]
-    if any(map(is_number, leaves)) and any(map(_is_numeric_array, kinds)):
-        in_model = _inside_models(tree)
-        kinds = [None if b and is_number(leaf) else a for a, b, leaf in zip(kinds, in_model, leaves, strict=True)]
-    layout = _layout_for(structure, tuple(kinds), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    if layout.size == 0:
-        raise ValueError(f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of arrays.")
-    return layout, leaves
-
-
-def _is_numeric_array(kind: Any) -> bool:
-    return isinstance(kind, tuple) and jnp.issubdtype(kind[1], jnp.number)
+def layout_of(structure: Any, leaves: Sequence[Any], chosen: Sequence[bool]) -> Layout:
+    """The layout that optimises the chosen leaves. Integers become floats."""
+    kinds: Any = tuple(
+        None if not is_chosen else type(leaf) if is_number(leaf) else (leaf.shape, leaf.dtype)
+        for leaf, is_chosen in zip(leaves, chosen, strict=True)
+    )
+    return _layout_for(structure, kinds, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 @functools.lru_cache(maxsize=256)  # so that a warm call pays nothing
 def _layout_for(structure: Any, kinds: tuple[Any, ...], _x64: bool) -> Layout:
-    """The kind of a leaf is the shape and dtype of an array, the type of a number, or None for a setting."""
-    arrays = {index: kind for index, kind in enumerate(kinds) if _is_numeric_array(kind)}
+    """The kind of a leaf is the shape and dtype of an array, the type of a number, or None if it is fixed."""
+    arrays = {index: kind for index, kind in enumerate(kinds) if isinstance(kind, tuple)}
     floats = [dtype for _, dtype in arrays.values() if jnp.issubdtype(dtype, jnp.floating)]
     # Numbers with no float dtype of their own follow the arrays beside them.
     default = max(floats, key=_bits) if floats else np.dtype(float)
@@ -130,9 +126,3 @@ def _layout_for(structure: Any, kinds: tuple[Any, ...], _x64: bool) -> Layout:
         for index, (shape, dtype) in sorted((arrays | numbers).items())
     )
     return _layout(structure, tuple(slots))
-
-
-def _inside_models(tree: PyTree) -> list[bool]:
-    """For each leaf, whether it lies in a node other than a dict, list or tuple."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: not isinstance(node, dict | list | tuple))
-    return [leaf is not node for node in nodes for leaf in jax.tree.leaves(node)]

@@ -1,12 +1,11 @@
 """The user's function as a traced objective on a flat vector.
 
-`fun` is traced once. The arrays that it reads from `args`, and the large or traced ones that it captures, are `data`:
-an argument of all compiled code. So new data compile nothing, sharded data stay sharded, and derivatives reach
-captured values.
+The numbers that `fun` reads, from `args` or from anywhere else, are `data`: an argument of all compiled code. So new
+data compile nothing, sharded data stay sharded, and derivatives reach captured values.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,7 +15,7 @@ from jax import Array
 from hessagd._problem.layout import Layout
 from hessagd._problem.run import Point, Run
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import PyTree, epsilon, map_over_basis
+from hessagd._runtime.arrays import epsilon, map_over_basis
 
 T = TypeVar("T")
 Data = tuple[Any, ...]
@@ -28,12 +27,10 @@ _NOT_DIFFERENTIABLE = (ValueError, NotImplementedError, TypeError)
 
 
 class Traced(NamedTuple):
-    """The user's functions, of (x, data). They replay jaxprs, and never call the user's Python again."""
+    """The user's functions, as jaxprs of (x, *data). Their Python is never called again."""
 
-    value: Callable[[Array, Data], list[Array]]  # gives the value, then the arrays of aux
-    hessian: Callable[[Array, Data], list[Array]] | None
-    aux: Callable[[Sequence[Array]], PyTree]  # puts aux together again
-    value_dtype: Any
+    value: Any  # gives the value, then the arrays of aux
+    hessian: Any | None
     primitives: set[str]
 
 
@@ -42,11 +39,14 @@ class Problem:
 
     def __init__(self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data) -> None:
         self.layout, self.size, self.dtype = layout, layout.size, layout.dtype
-        self._traced, self._example = traced, jax.tree.map(_abstract, (x, data))
+        self._traced, self._example = traced, (x, data)
+        value_dtype = traced.value.out_avals[0].dtype
         self._built: dict[Any, Any] = {}
         #: The relative rounding error of a value.
-        self.value_epsilon = max(epsilon(self.dtype), epsilon(traced.value_dtype))
-        self.keeps_raw_value = traced.value_dtype != self.dtype
+        self.value_epsilon = max(epsilon(self.dtype), epsilon(value_dtype))
+        #: The axes of `shard_map` along which the vector differs.
+        self.axes = x.manual_axis_type.varying if x.manual_axis_type else frozenset()
+        self.keeps_raw_value = value_dtype != self.dtype
         self._gradient = self._trace_gradient()
         self.gradient_cost = cost.estimate(self._gradient.jaxpr)
         primitives = traced.primitives | cost.primitives(self._gradient.jaxpr)
@@ -79,7 +79,7 @@ class Problem:
         return self.built(_jit, function, *options)
 
     def value_and_extras(self, x: Array, data: Data) -> tuple[Array, tuple[Array, ...]]:
-        value, *aux = self._traced.value(x, data)
+        value, *aux = _run(self._traced.value, x, *data)
         return value.astype(self.dtype), (value, *aux) if self.keeps_raw_value else tuple(aux)
 
     def evaluate(self, x: Array, data: Data) -> Point:
@@ -100,13 +100,11 @@ class Problem:
         return Run.starting_at(Point.unevaluated(start, extras))
 
     def supplied_hessian(self, x: Array, data: Data) -> Array:
-        assert self._traced.hessian is not None
-        return self._traced.hessian(x, data)[0]
+        return _run(self._traced.hessian, x, *data)[0]
 
-    def outputs(self, point: Point) -> tuple[Array, PyTree]:
-        """The value in the dtype that `fun` gave it, and `aux`."""
-        value, *aux = point.extras if self.keeps_raw_value else (point.value, *point.extras)
-        return value, self._traced.aux(aux)
+    def outputs(self, point: Point) -> tuple[Array, ...]:
+        """The value in the dtype that `fun` gave it, and the arrays of `aux`."""
+        return point.extras if self.keeps_raw_value else (point.value, *point.extras)
 
     @functools.cached_property
     def _product(self) -> Any:
@@ -128,14 +126,14 @@ class Problem:
 
     def product(self, x: Array, data: Data, v: Array) -> Array:
         """H v. Each call evaluates the gradient again, which `vmap` over v shares."""
-        return jax.core.eval_jaxpr(self._product.jaxpr, self._product.consts, x, *data, v)[0]
+        return _run(self._product, x, *data, v)[0]
 
     def product_cost(self, batch: int) -> float:
         """The cost of one Hessian-vector product among `batch` at the same point."""
         return max(cost.estimate(self._product.jaxpr, batch) - cost.estimate(self._gradient.jaxpr, batch), 1.0)
 
     def gradient_outputs(self, x: Array, data: Data) -> list[Array]:
-        return jax.core.eval_jaxpr(self._gradient.jaxpr, self._gradient.consts, x, *data)
+        return _run(self._gradient, x, *data)
 
     def _reverse_mode(self, x: Array, data: Data) -> tuple[Array, ...]:
         (value, extras), grad = jax.value_and_grad(self.value_and_extras, has_aux=True)(x, data)
@@ -150,7 +148,5 @@ def _jit(problem: Problem, function: Callable[..., T], *options: Any) -> Callabl
     return jax.jit(functools.partial(function, problem, *options))
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
-    aval = jax.typeof(leaf)
-    sharding = None if aval.sharding.mesh.empty else aval.sharding
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding)
+def _run(closed: Any, *inputs: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)

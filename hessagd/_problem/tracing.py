@@ -1,23 +1,32 @@
-"""Traces the user's functions into a `Problem`, and checks what they return."""
+"""Traces the user's functions, checks what they return, and finds or makes the `Problem` of that program."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+import traceback
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import PurePath
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._problem.cache import SMALL_ARRAY
+from hessagd._problem.cache import Recent
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem, Traced
+from hessagd._problem.program import Program
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import PyTree, is_array, is_traced
+from hessagd._runtime.arrays import PyTree, abstract, is_array
+from hessagd._runtime.control import varied, varying_axes
 
 #: A function of (x, *arguments), with x the flat vector.
 FlatFunction = Callable[..., Any]
+#: What JAX raises when a function needs the value of a traced array.
+NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+_problems: Recent[Problem] = Recent()
 
 
-class _Outputs:
+class Outputs:
     """Checks what `fun` returns while it is traced, and remembers how to put `aux` together again."""
 
     def __init__(self, has_aux: bool) -> None:
@@ -80,58 +89,72 @@ def _checked_hessian(hessian: PyTree, layout: Layout) -> Array:
     )
 
 
-def _trace(name: str, function: FlatFunction, x: Any, arguments: Sequence[Any]) -> Any:
+class UntraceableError(TypeError):
+    """A function needs the value of a traced array."""
+
+
+def _trace(name: str, function: FlatFunction, *inputs: Any) -> Any:
     try:
-        return jax.make_jaxpr(function)(x, *arguments)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"`{name}` cannot be traced by JAX: it passes a traced array to NumPy, `math`, `float` or a Python `if`. "
-            "Write it with jax.numpy and `jnp.where`, or give a NumPy function to scipy.optimize.minimize with "
-            f"`method=hessagd.scipy_method`. The cause: {str(error).splitlines()[0]}"
-        ) from error
-
-
-def _is_embedded(constant: Any) -> bool:
-    """Small constants are compiled in, as `jax.jit` does. XLA then folds and rounds them as in the user's own code."""
-    if isinstance(constant, jax.Array) and (is_traced(constant) or constant.committed):
-        return False
-    return constant.size <= SMALL_ARRAY
-
-
-def _replay(traced: Any, n_arguments: int, captured: list[Any]) -> Callable[[Array, Data], list[Array]]:
-    """A closed jaxpr as a function of (x, data). The constants that must be data are appended to `captured`."""
-    jaxpr, embedded, positions = traced.jaxpr, {}, {}
-    for index, constant in enumerate(traced.consts):
-        if _is_embedded(constant):
-            embedded[index] = constant
+        return jax.make_jaxpr(function)(*inputs)
+    except NEEDS_VALUES as error:
+        files = [frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__)]
+        if any({"pandas", "xarray"} & set(PurePath(file).parts) for file in files):
+            advice = (
+                "it combines the parameters with a pandas or xarray object, which passes them to NumPy. Convert that "
+                "object first, with `.to_numpy()`"
+            )
         else:
-            positions[index] = n_arguments + len(captured)
-            captured.append(constant)
+            advice = (
+                "it passes a traced array to NumPy, `math`, `float` or a Python `if`. Write it with jax.numpy and "
+                "`jnp.where`, or give a NumPy function to scipy.optimize.minimize with `method=hessagd.scipy_method`"
+            )
+        cause = str(error).splitlines()[0]
+        raise UntraceableError(f"`{name}` cannot be traced by JAX: {advice}. The cause: {cause}") from error
 
-    def function(x: Array, data: Data) -> list[Array]:
-        constants = embedded | {index: data[position] for index, position in positions.items()}
-        return jax.core.eval_jaxpr(jaxpr, [constants[index] for index in sorted(constants)], x, *data[:n_arguments])
 
-    return function
+class Found(NamedTuple):
+    problem: Problem
+    captured: Data  # follows the arguments in the problem's data
+    outputs: Outputs
 
 
 def trace_problem(
     layout: Layout,
     fun: FlatFunction,
     hessian: FlatFunction | None,
+    x: Any,
     arguments: Sequence[Any],
-    has_aux: bool = False,
-    sharding: Any = None,
-) -> tuple[Problem, Data]:
-    """Trace the functions. Returns the problem and the arrays that they capture: data is `arguments` + those."""
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=sharding)
-    outputs = _Outputs(has_aux)
-    value = _trace("fun", lambda *inputs: outputs.flatten(fun(*inputs)), x, arguments)
-    captured: list[Any] = []
-    replay, replay_hessian, primitives = _replay(value, len(arguments), captured), None, cost.primitives(value.jaxpr)
+    has_aux: bool,
+    context: Hashable,
+) -> Found:
+    """Trace the functions at a vector like `x`. Code is shared between equal programs in an equal `context`."""
+    outputs = Outputs(has_aux)
+    jaxprs = [_trace("fun", lambda *inputs: outputs.flatten(fun(*inputs)), x, *arguments)]
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        own, of_value = varying_axes(x), jaxprs[0].out_avals[0].manual_axis_type.varying
+        if of_value - own:  # each shard has a problem of its own, and so needs a vector of its own
+            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, has_aux, context)
+        if own - of_value:
+            raise ValueError(
+                f"`x0` differs between shards along {sorted(own - of_value)}, but `fun` has one value for them all. "
+                "Shard the data, and give every shard the whole of `x0`."
+            )
     if hessian is not None:
-        traced = _trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, arguments)
-        replay_hessian = _replay(traced, len(arguments), captured)
-        primitives |= cost.primitives(traced.jaxpr)
-    functions = Traced(replay, replay_hessian, outputs.aux, value.out_avals[0].dtype, primitives)
-    return Problem(layout, functions, x, (*arguments, *captured)), tuple(captured)
+        jaxprs.append(_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments))
+    program = Program(*jaxprs)
+    key, captured = (layout, program.key, context), tuple(program.data)
+    problem = _problems.get(key) or _problems.put(key, _problem(layout, program, jaxprs, captured))
+    return Found(problem, captured, outputs)
+
+
+def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data) -> Problem:
+    x, *arguments = map(abstract, jaxprs[0].in_avals)
+    data = (*arguments, *(abstract(jax.typeof(leaf)) for leaf in captured))
+
+    def run(jaxpr: Any, x: Array, data: Data) -> list[Array]:
+        return program.run(jaxpr, data[len(arguments) :], x, *data[: len(arguments)])
+
+    # Traced once more, so that the problem keeps none of this call's data alive.
+    value, *hessian = (jax.make_jaxpr(functools.partial(run, jaxpr))(x, data) for jaxpr in jaxprs)
+    primitives = set().union(*(cost.primitives(jaxpr.jaxpr) for jaxpr in jaxprs))
+    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives), x, data)

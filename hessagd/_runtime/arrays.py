@@ -131,3 +131,11 @@ def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) 
     """`function` at each unit vector, without forming the identity matrix."""
     indices = jnp.arange(like.size)
     return map_in_chunks(lambda index: function((indices == index).astype(like.dtype)), indices, chunk)
+
+
+def abstract(aval: Any) -> jax.ShapeDtypeStruct:
+    """Stands in, for tracing, for an array of this type."""
+    sharding, axes = (None, None) if aval.sharding.mesh.empty else (aval.sharding, aval.manual_axis_type)
+    return jax.ShapeDtypeStruct(
+        aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding, manual_axis_type=axes
+    )

@@ -43,9 +43,9 @@ class Placement(NamedTuple):
     def spans_processes(self) -> bool:
         return isinstance(self.mesh, jax.sharding.Mesh) and not self.sharding.is_fully_addressable
 
-    def upload(self, leaf: Any) -> Any:
+    def upload(self, leaves: tuple[Any, ...]) -> tuple[Any, ...]:
         """Move host data to the device once, and not at each stage. Device arrays stay as they are."""
-        return leaf if isinstance(leaf, jax.Array) else self.replicate(leaf)
+        return tuple(leaf if isinstance(leaf, jax.Array) else self.replicate(leaf) for leaf in leaves)
 
     def replicate(self, leaf: Any) -> Any:
         if is_traced(leaf):

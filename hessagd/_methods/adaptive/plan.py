@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
@@ -16,7 +15,6 @@ from hessagd._methods.adaptive.state import Rules
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Limits
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.memory import limit, require
 
 # The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
@@ -63,7 +61,7 @@ class Plan(NamedTuple):
     interval: float = 0.0
     probes: int = 0
 
-    def terms(self, method: Adaptive, limits: Limits, scalar: Callable[[Any, Any], Array]) -> Terms:
+    def terms(self, method: Adaptive, limits: Limits, scalar: Callable[..., Any]) -> Terms:
         adapts = method.hessian_cost is None
         interval = scalar(self.interval if adapts else method.hessian_cost, limits.tol.dtype)
         return Terms(limits, Price(interval, scalar(self.probes, np.int32), scalar(adapts, np.bool_)))
@@ -133,11 +131,11 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     return plan._replace(step_cost=plain_cost + metric_cost, interval=interval, probes=probes)
 
 
-def unseen_plan(size: int, memory: int, has_matrix: bool, has_products: bool) -> Plan:
-    """For a float64 function on the host. A refresh costs a gradient for each product, or a quarter with a matrix."""
+def unseen_plan(size: int, memory: int, has_matrix: bool, has_products: bool, value_epsilon: float) -> Plan:
+    """For a function on the host. A refresh costs a gradient for each product, or a quarter with a matrix."""
     require_memory(None, size, np.dtype(float), memory)
     oracle = oracle_by_size(size, JvpHessian())
     products = 2 * oracle.rank_for(size) if isinstance(oracle, LowRankHessian) else size
     interval = max(products / 4 if has_matrix else products, _SHORTEST_INTERVAL)
-    plan = sized_plan(oracle, size, memory, epsilon(float))
+    plan = sized_plan(oracle, size, memory, value_epsilon)
     return plan._replace(interval=interval, probes=0 if has_matrix or has_products else products)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from hessagd._methods.adaptive.state import State, first_state
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Point, Run, pack_report
 from hessagd._runtime.arrays import count, maxima
+from hessagd._runtime.control import loop, when
 from hessagd._runtime.cpu import fused
 from hessagd._runtime.packing import pack
 
@@ -97,7 +97,7 @@ class Solver(NamedTuple):
             solver, move, x = Solver(*carry, self.metric).propose()
             return solver.absorb(plan, move, evaluate(solver, x), terms)[:2]
 
-        return Solver(*jax.lax.while_loop(goes_on, one_gradient, self[:2]), self.metric)
+        return Solver(*loop(goes_on, one_gradient, self[:2]), self.metric)
 
     def adopt(self, hessian: Hessian, spent: Counts, terms: Terms) -> "Solver":
         """Make a Hessian the metric. One that is not finite is noted, and the run goes on with gradients."""
@@ -114,10 +114,7 @@ class Solver(NamedTuple):
         return self.adopt(hessian, oracles.queries(plan.oracle, problem), terms)
 
     def refresh_if_wanted(self, problem: Problem, plan: Plan, data: Data, terms: Terms) -> "Solver":
-        # Under vmap a cond runs both branches. A loop of at most one pass is skipped unless some member needs it.
-        return jax.lax.while_loop(
-            lambda now: now.wants_hessian, lambda now: now.refresh(problem, plan, data, terms), self
-        )
+        return when(self.wants_hessian, lambda now: now.refresh(problem, plan, data, terms), self)
 
     def restart(self, x: Array) -> "Solver":
         """Start afresh at x, and keep what has been learnt about curvature."""

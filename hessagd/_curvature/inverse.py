@@ -1,0 +1,77 @@
+"""The inverse of the true Hessian, for derivatives of a solution and for error bars."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._runtime.arrays import dot, epsilon, norm
+
+Linear = Callable[[Array], Array]
+
+# In exact arithmetic d iterations suffice. Rounding delays an ill-conditioned solve by a small factor.
+_ITERATIONS_PER_VARIABLE = 10
+#: An eigenvalue of the scaled Hessian below this many epsilons of the largest cannot be told from zero.
+FLAT = 16
+
+
+class Decomposition(NamedTuple):
+    """H = D V diag(values) V^T D. D scales H to a unit diagonal, so that small units are not taken for zero modes."""
+
+    scales: Array
+    values: Array  # NaN if H is not finite
+    vectors: Array  # in columns
+
+    @classmethod
+    def of(cls, hessian: Array) -> "Decomposition":
+        is_finite = jnp.all(jnp.isfinite(hessian))
+        hessian = jnp.where(is_finite, hessian, 0)  # LAPACK may not return from a matrix of NaN
+        scales = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
+        scales = jnp.where(scales > 0, scales, 1)
+        values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :])
+        return cls(scales, jnp.where(is_finite, values, jnp.nan), vectors)
+
+    @property
+    def floor(self) -> Array:
+        return FLAT * epsilon(self.values.dtype) * jnp.max(jnp.abs(self.values))
+
+    @property
+    def is_flat(self) -> Array:
+        return jnp.abs(self.values) <= self.floor
+
+    def solve(self, b: Array) -> Array:
+        """With the pseudo-inverse."""
+        weights = jnp.where(self.is_flat, 0, 1 / jnp.where(self.is_flat, 1, self.values))
+        return dot(self.vectors, weights * dot(b / self.scales, self.vectors)) / self.scales
+
+    def correct(self, residual: Array) -> Array:
+        return self.solve(residual)
+
+    def unexplained(self, b: Array) -> Array:
+        """The norm of the part of b, scaled, that lies along flat directions."""
+        return norm(jnp.where(self.is_flat, dot(b / self.scales, self.vectors), 0))
+
+
+class Iterative(NamedTuple):
+    """Conjugate gradients. JAX does not report their failure, so the residual is checked here."""
+
+    product: Linear
+    scales: float = 1.0
+
+    def _solve(self, b: Array, aim: float, accepted: float, otherwise: float) -> Array:
+        size = jnp.maximum(norm(b), jnp.finfo(b.dtype).tiny)
+        b = b / size
+        solution, _ = jax.scipy.sparse.linalg.cg(self.product, b, tol=aim, maxiter=_ITERATIONS_PER_VARIABLE * b.size)
+        return jnp.where(norm(self.product(solution) - b) <= accepted, size * solution, otherwise)
+
+    def solve(self, b: Array) -> Array:
+        return self._solve(b, epsilon(b.dtype) ** 0.75, epsilon(b.dtype) ** 0.3, jnp.nan)
+
+    def correct(self, residual: Array) -> Array:
+        """Rounding puts a residual outside the range of a singular H. Then there is nothing to correct."""
+        return self._solve(residual, 1e-3, 0.5, 0)
+
+    def unexplained(self, b: Array) -> Array:
+        return jnp.zeros((), b.dtype)  # it makes `solve` fail

@@ -1,0 +1,58 @@
+"""Loops and branches that stay lazy under `vmap`, and well typed under `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._runtime.arrays import select
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of `shard_map` along which any leaf differs."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def varied(tree: T, axes: frozenset[Any]) -> T:
+    """Every leaf typed as differing along these axes."""
+
+    def cast(leaf: Any) -> Any:
+        missing = axes - varying_axes(leaf)
+        return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, in which all of the carry differs between shards if any of it does."""
+    axes = varying_axes(first)
+    return jax.lax.while_loop(goes_on, lambda carry: varied(body(carry), axes), varied(first, axes))
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _for_any_member(jnp.any(condition)), False
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` where the condition holds, and no work at all if it holds for no member of a batch.
+
+    A plain `lax.cond` runs both branches under `vmap`. A loop of at most one pass does not, but XLA moves out of it
+    whatever does not depend on the pass, which for a Hessian is everything.
+    """
+    axes = varying_axes((condition, value))
+    value = varied(value, axes)
+    return jax.lax.cond(
+        _for_any_member(condition), lambda: varied(select(condition, change(value), value), axes), lambda: value
+    )
