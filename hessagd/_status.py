@@ -50,9 +50,15 @@ class Note(enum.IntFlag):
     PROVED_CONSTANTS = enum.auto()
     STEPS_VANISH = enum.auto()
     RAISED = enum.auto()
+    NO_MINIMUM = enum.auto()
 
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
+_NO_MINIMUM = (
+    "The value kept falling and the gradient never became small, so `fun` may have no minimum: it may be unbounded "
+    "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: write "
+    "it in non-centred form, or keep the scale away from 0 with a prior. Otherwise look for a kink in `fun`."
+)
 
 # For each status, the first entry whose note is set gives the message. NONE always matches.
 _MESSAGES: dict[Status, dict[Note, str]] = {
@@ -62,6 +68,7 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
         "saddles and maxima.",
     },
     Status.MAX_GRADS: {
+        Note.NO_MINIMUM: f"`max_grads` ran out. {_NO_MINIMUM}",
         Note.PROVED_CONSTANTS: "`max_grads` is too small for the proved constants, which often need 1e7 gradients "
         "or more (see `hessagd.theory.query_bounds`). Raise it, or use `polylog=False` or `Adaptive()`. "
         f"{_RESUME}.",
@@ -69,6 +76,7 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
     },
     Status.MAX_SECONDS: {Note.NONE: f"`max_seconds` ran out. {_RESUME}, or raise `max_seconds`."},
     Status.PRECISION_LIMIT: {
+        Note.NO_MINIMUM: _NO_MINIMUM,
         Note.STEPS_VANISH: "The steps that these constants allow vanish in rounding. Use float64, tighter "
         "constants, a larger `tol`, `polylog=False` or `Adaptive()`.",
         Note.LOW_PRECISION: "Rounding stopped progress above `tol`. Use float64 (set `jax_enable_x64` and pass a "
@@ -87,6 +95,8 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
         "`hessian`, and that a finite-difference step is not lost in rounding.",
         Note.BAD_CURVATURE: "The gradient is small, but the curvature at `x` is NaN or infinite, so it cannot be "
         "tested. Make `fun` twice differentiable there, or drop `second_order`.",
+        Note.NO_MINIMUM: f"Every step from `x` that would lower the value gives NaN or infinity. {_NO_MINIMUM} If the "
+        "minimum lies on the edge of the domain, reparametrise.",
         Note.NONE: "Every step from `x` that would lower the value gives a value or gradient that is NaN or "
         "infinite. The minimum may lie on the edge of the domain: reparametrise, for example with exp or a sigmoid.",
     },

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hessagd._curvature.inverse import FLAT, Decomposition, Iterative, Linear
@@ -99,12 +98,6 @@ def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: A
     return jax.lax.custom_linear_solve(product, b, guarded, symmetric=True)
 
 
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
-
-
 def differentiable(
     problem: Problem, solve: Callable[[Array, Data, Any], Tested]
 ) -> Callable[[Array, Data, Any], Tested]:
@@ -113,7 +106,7 @@ def differentiable(
 
     def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Tested, Tested]:
         found = solution(*primals)
-        run, zero = found.run, jax.tree.map(_zero_tangent, found)
+        run, zero = found.run, jax.custom_derivatives.zero_from_primal(found, symbolic_zeros=True)
         x, data = run.best.x, primals[1]
         # Only perturbed data are differentiated: `fun` need not be differentiable in the rest.
         varied = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
@@ -138,7 +131,13 @@ def differentiable(
         step = inverse.correct(fixed_run.best.grad)
         is_solution = _is_stationary(problem, inverse, fixed_run, step)
         is_determined = _is_determined(problem, inverse, fixed_run.best.x, fixed_data, list(varied), step)
-        d_x = _solve_or_nan(product, functools.partial(_refined_solve, inverse), -d_grad, is_solution & is_determined)
+        # After a failure the right side must depend on the data, even at a kink, where the gradient does not.
+        is_sound, any_change = (
+            is_solution & is_determined,
+            sum(jnp.sum(t).real.astype(x.dtype) for t in varied.values()),
+        )
+        right = jnp.where(is_sound, -d_grad, any_change - d_grad)
+        d_x = _solve_or_nan(product, functools.partial(_refined_solve, inverse), right, is_sound)
         d_value = _solve_or_nan(lambda v: v, lambda _, v: v, d_value, is_solution)
         d_extras = tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
         if problem.keeps_raw_value:

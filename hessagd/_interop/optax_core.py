@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument, JvpHessian, dense_oracle, parse_oracle
+from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, oracle_by_size, require_memory, sized_plan
@@ -60,7 +61,14 @@ class Options:
         return store(_first_solver(plan, layout.ravel(layout.variables(leaves))))
 
     def read(
-        self, params: PyTree, /, value: Any = None, grad: PyTree = None, value_fn: Any = None, **extra: Any
+        self,
+        params: PyTree,
+        accumulated: PyTree = None,
+        /,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Any = None,
+        **extra: Any,
     ) -> Any:
         """The `Binding`, the `Plan` and the `Call` that the arguments of `update` stand for."""
         if params is None or value_fn is None:
@@ -72,7 +80,10 @@ class Options:
             )
         hessian = None if self._supplied is None else _with_keywords(self._supplied, extra)
         try:
-            binding = bind(_with_keywords(value_fn, extra), params, (), hessian, False, EVERY_ARRAY)
+            loss = _with_keywords(value_fn, extra)
+            if accumulated is not None:
+                loss, value = tilted(loss, params, accumulated), None
+            binding = bind(loss, params, (), hessian, False, EVERY_ARRAY)
         except Exception as error:
             error.add_note(
                 f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "

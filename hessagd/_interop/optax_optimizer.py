@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument
+from hessagd._interop.accumulation import is_accumulated
 from hessagd._interop.optax_core import (
     Call,
     Options,
@@ -135,12 +136,17 @@ def hessian_agd(
         check_format(state.solver)
         if params is not None and not read_params(params).layout.size:
             return updates, state._replace(count=optax.safe_increment(state.count))
-        binding, plan, call = options.read(params, **extra)
+        accumulated = updates if is_accumulated() else None
+        binding, plan, call = options.read(params, accumulated, **extra)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = None if is_number(rate) and rate == 1 else jnp.asarray(rate, layout.dtype)
         displacement, stored, point, counts = binding.problem.jitted(_update, plan)(state.solver, call, rate)
-        reached = point.value, binding.gradient_tree(point.grad)
+        # An infinite value makes `optax.value_and_grad_from_state` compute its own.
+        reached = (
+            point.value if accumulated is None else jnp.full_like(point.value, jnp.inf),
+            binding.gradient_tree(point.grad),
+        )
         new_state = HessianAgdState(optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored)
         return layout.tree(layout.unravel(displacement)), new_state
 

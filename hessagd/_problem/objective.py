@@ -16,6 +16,7 @@ from hessagd._problem.layout import Layout
 from hessagd._problem.run import Point, Run
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import epsilon, map_over_basis
+from hessagd._runtime.control import varied
 
 T = TypeVar("T")
 Data = tuple[Any, ...]
@@ -126,7 +127,7 @@ class Problem:
 
     def product(self, x: Array, data: Data, v: Array) -> Array:
         """H v. Each call evaluates the gradient again, which `vmap` over v shares."""
-        return _run(self._product, x, *data, v)[0]
+        return _run(self._product, x, *data, varied(v, self.axes))[0]
 
     def product_cost(self, batch: int) -> float:
         """The cost of one Hessian-vector product among `batch` at the same point."""

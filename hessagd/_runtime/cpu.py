@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._runtime.arrays import select
+from hessagd._runtime.control import varied, varying_axes
 
 T = TypeVar("T")
 _Slots = dict[str, list[Any]]  # scalars by dtype
@@ -30,6 +31,7 @@ def fused(function: Callable[..., T], *scalars: Any, options: tuple[Any, ...] = 
     """
     leaves, structure = jax.tree.flatten(scalars)
     inputs = [jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves]  # without weak types
+    axes = varying_axes(inputs)
     flat, reducer = _forms(function, options, structure, tuple(leaf.dtype for leaf in inputs))
 
     def as_reduction() -> T:
@@ -42,6 +44,8 @@ def fused(function: Callable[..., T], *scalars: Any, options: tuple[Any, ...] = 
         )
         return jax.tree.unflatten(shape, _loaded(slots, outputs))
 
+    if axes:  # a reducer cannot be typed for `shard_map`
+        return varied(flat(inputs), axes)
     return jax.lax.platform_dependent(cpu=as_reduction, default=lambda: flat(inputs))
 
 

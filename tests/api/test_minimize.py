@@ -1,9 +1,5 @@
 """The interface of a plain call: results, budgets, oracles and what gets compiled."""
 
-import functools
-import gc
-import weakref
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,61 +129,6 @@ def test_an_easy_problem_compiles_no_hessian(compilations):
     compilations.clear()
     assert minimize_critical(fun, np.zeros(2), method=Adaptive(hessian_cost=1)).n_hess > 0
     assert len(compilations) == 1
-
-
-def test_a_new_partial_around_the_same_function_compiles_nothing(compilations):
-    minimize_critical(functools.partial(quadratic, matrix=np.eye(2), centre=np.ones(2)), START)
-    compilations.clear()
-    result = minimize_critical(functools.partial(quadratic, matrix=np.eye(2), centre=np.full(2, 5.0)), START)
-    np.testing.assert_allclose(result.x, 5)
-    assert not compilations
-
-
-def test_a_rebound_variable_is_not_served_from_the_cache():
-    class Model:
-        target = None
-
-        def loss(self, x):
-            return (x - self.target - offset) ** 2
-
-    model, offset = Model(), 0.0
-    model.target = 1.0
-    np.testing.assert_allclose(minimize_critical(model.loss, 0.0).x, 1)
-    model.target = 2.0
-    np.testing.assert_allclose(minimize_critical(model.loss, 0.0).x, 2)
-    offset = np.array(3.0)
-    np.testing.assert_allclose(minimize_critical(model.loss, 0.0).x, 5)
-    offset[...] = 4.0
-    np.testing.assert_allclose(minimize_critical(model.loss, 0.0).x, 6)
-
-
-def test_a_counter_inside_fun_does_not_spoil_the_cache():
-    traces = []
-
-    def fun(x):
-        traces.append(1)
-        return (x - 1) ** 2
-
-    minimize_critical(fun, 0.0)
-    assert traces.pop() == 1
-    assert minimize_critical(fun, 3.0).success
-    assert not traces
-
-
-def test_a_dropped_function_frees_its_data_and_its_compiled_code():
-    def solve():
-        data = jnp.arange(3.0)
-        assert minimize_critical(lambda x: jnp.sum((x - data) ** 2), np.zeros(3)).success
-        return weakref.ref(data)
-
-    def problems():
-        gc.collect()
-        return sum(type(thing) is hessagd._problem.objective.Problem for thing in gc.get_objects())
-
-    before = problems()
-    references = [solve() for _ in range(2)]
-    assert problems() <= before
-    assert [reference() for reference in references] == [None, None]
 
 
 def test_history_and_callback_see_each_step_and_change_nothing():

@@ -2,6 +2,7 @@
 
 import signal
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -71,7 +72,7 @@ def test_a_stopped_run_can_go_on(stop, words):
 
 def test_a_brief_warm_run_leaves_ctrl_c_alone_and_a_longer_one_catches_it(monkeypatch):
     def valley(x):
-        return rosenbrock(x)
+        return jnp.sqrt(1 + rosenbrock(x))  # a program that no other test has compiled
 
     installed, install = [], signal.signal
     monkeypatch.setattr(signal, "signal", lambda *handler: installed.append(handler) or install(*handler))
@@ -115,3 +116,14 @@ def test_max_seconds():
     assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)
     assert float(result.value) == pytest.approx(24.2)
     assert minimize_critical(rosenbrock, np.ones(2), max_seconds=0).success
+
+
+def test_a_signal_handler_installed_during_a_run_is_kept():
+    def handler(*_):
+        pass
+
+    try:
+        minimize_critical(rosenbrock, START, callback=lambda _: signal.signal(signal.SIGINT, handler))
+        assert signal.getsignal(signal.SIGINT) is handler
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -119,3 +119,51 @@ def test_a_singular_hessian_and_a_failed_solve():
 
 def test_the_solution_does_not_depend_on_the_start():
     np.testing.assert_array_equal(jax.grad(lambda x0: minimize_critical(rosenbrock, x0).x[0])(START), 0)
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
+@pytest.mark.parametrize(("dtype", "first_year"), [(np.float32, 20), (np.float32, 2000), (np.float64, 2000)])
+def test_an_ill_conditioned_derivative_is_right_or_nan(differentiate, dtype, first_year):
+    years = first_year + np.arange(6, dtype=dtype)
+
+    def slope(y):
+        return minimize_critical(lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2), np.zeros(2, dtype)).x[1]
+
+    found = differentiate(slope)(np.array([1.1, 1.5, 1.9, 2.4, 3.0, 3.6], dtype))
+    is_hopeless = dtype == np.float32 and first_year == 2000
+    np.testing.assert_allclose(found, np.nan if is_hopeless else (np.arange(6) - 2.5) / 17.5, atol=1e-4)
+
+
+def test_a_kink_has_no_derivative_and_a_flat_minimum_has():
+    def solution(fun, a):
+        return minimize_critical(lambda x: fun(x - a), 0.0).x
+
+    assert np.isnan(jax.grad(solution, 1)(lambda r: jnp.abs(r) + 0.3 * r, 1.3))
+    assert jax.grad(solution, 1)(lambda r: r**4, 1.3) == pytest.approx(1)
+
+
+def test_shard_map_with_a_fit_for_each_shard_and_with_one_for_all():
+    mesh = jax.make_mesh((2,), ("shards",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def fit(reduce, y):
+        def fun(x):
+            return reduce(jnp.sum(jnp.cosh(x - y)))
+
+        return minimize_critical(fun, jnp.zeros(1), second_order=True).x
+
+    def mapped(reduce, out_specs):
+        return jax.shard_map(lambda y: fit(reduce, y), mesh=mesh, in_specs=jax.P("shards"), out_specs=out_specs)
+
+    y = jnp.array([1.0, 3, 5, 7])
+    apart = jax.jit(jax.value_and_grad(lambda y: mapped(lambda v: v, jax.P("shards"))(y)[1]))(y)
+    np.testing.assert_allclose(np.append(*apart), [6, 0, 0, 0.5, 0.5], atol=1e-6)
+    np.testing.assert_allclose(jax.jit(mapped(lambda v: jax.lax.psum(v, "shards"), jax.P()))(y), 4, atol=1e-6)
+
+
+def test_debug_nans_stays_quiet_in_a_healthy_solve():
+    def solution(a):
+        return minimize_critical(lambda x: (x - 2 * a) ** 2, 0.0).x
+
+    with jax.debug_nans(True):
+        assert jax.grad(solution)(1.0) == pytest.approx(2)
+        np.testing.assert_allclose(jax.vmap(solution)(jnp.arange(2.0)), [0, 2])

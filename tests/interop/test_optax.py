@@ -165,7 +165,66 @@ def test_large_problems_get_a_low_rank_metric():
 def test_wrong_calls(make):
     optimizer, x = make(), jnp.asarray(START)
     assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
-    with pytest.raises(TypeError, match=r"update\(grads, state, params, value=value, grad=grads, value_fn=loss\)"):
+    with pytest.raises(TypeError, match=r"update\(grads, state, params, value=value, grad=grads, value_fn=loss\).*SVI"):
         optimizer.update(x, optimizer.init(x), x)
     with pytest.raises(ValueError, match="`state` does not fit"):
         optimizer.update(x, optimizer.init(jnp.zeros(3)), x, value_fn=rosenbrock)
+
+
+def bowl(x, centre=1.0):
+    return jnp.sum(jnp.cosh(x - centre))
+
+
+@pytest.mark.parametrize("rate", [0.5, optax.linear_schedule(0.0, 1.0, 2)])
+def test_the_state_describes_the_point_reached(rate):
+    optimizer, x = hessian_agd(rate), jnp.array([4.0, -3.0])
+    carry, step = (x, optimizer.init(x)), jax.jit(stepper(optimizer, bowl, cached=True))
+    for _ in range(4):
+        x, state = carry = step(carry, {})[0]
+        chex.assert_trees_all_close((state.value, state.grad), jax.value_and_grad(bowl)(x), rtol=1e-10)
+
+
+@pytest.mark.parametrize("make", [hessian_agd, scale_by_lazy_hessian])
+def test_a_group_with_no_parameters_does_nothing(make):
+    optimizer = optax.multi_transform({"first": optax.sgd(0.1), "second": make()}, {"w": "first"})
+    found, _, _ = train(optimizer, lambda p: p["w"] ** 2, {"w": 1.0}, 1)
+    assert found["w"] == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize("conjugates", [True, False])
+@pytest.mark.parametrize("make", [hessian_agd, lambda: optax.chain(scale_by_lazy_hessian(), optax.scale(-0.7))])
+def test_complex_gradients_in_either_convention(make, conjugates):
+    def loss(z):
+        return jnp.sum(jnp.abs(np.array([[1, 2j], [1j, 5]]) @ (z - 1 - 2j)) ** 2) + (z[0].real + z[1].imag - 3) ** 2
+
+    optimizer, z = make(), jnp.zeros(2, complex)
+
+    @jax.jit
+    def step(z, state):
+        value, grad = jax.value_and_grad(loss)(z)
+        grad = grad.conj() if conjugates else grad
+        change, state = optimizer.update(grad, state, z, value=value, grad=grad, value_fn=loss)
+        return z + (change if conjugates or make is hessian_agd else change.conj()), state
+
+    state = optimizer.init(z)
+    for _ in range(40):
+        z, state = step(z, state)
+    np.testing.assert_allclose(z, 1 + 2j, atol=1e-6)
+
+
+def test_multi_steps_fits_all_batches_and_not_the_last():
+    x, _, _ = train(optax.MultiSteps(hessian_agd(), 2), bowl, np.zeros(2), 60, centre=np.tile([1.0, 3.0], 30))
+    np.testing.assert_allclose(x, 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("make", [hessian_agd, scale_by_lazy_hessian])
+def test_a_later_format_is_refused(make):
+    optimizer, x = make(), jnp.zeros(2)
+    state = optimizer.init(x)
+    state = state._replace(solver=state.solver | {"format": jnp.int32(2)})
+    update = functools.partial(optimizer.update, value_fn=bowl)
+    with pytest.raises(ValueError, match="format 2"):
+        update(x, state, x)
+    updates, state = jax.jit(update)(x, state, x)
+    assert np.isnan(updates).all()
+    assert state.solver["format"] == 2

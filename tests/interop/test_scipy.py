@@ -1,10 +1,22 @@
 """`scipy_method` follows SciPy's conventions."""
 
+import signal
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import (
+    Bounds,
+    OptimizeResult,
+    OptimizeWarning,
+    basinhopping,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
+    rosen_hess_prod,
+)
 
 import hessagd
 from tests.helpers import START
@@ -82,15 +94,48 @@ def test_statuses_and_exceptions():
         solve(jac=rosen_der, options={"ftol": 1})
 
 
-def test_ctrl_c_keeps_the_best_point():
-    def fun(x):
-        if x[0] > 0:
-            raise KeyboardInterrupt
-        return rosen(x)
+def interrupt():
+    raise KeyboardInterrupt
 
-    result = solve(fun, jac=rosen_der)
-    assert result.status == 99
-    assert result.fun == rosen(result.x) < 4
+
+@pytest.mark.parametrize("press", [interrupt, lambda: signal.raise_signal(signal.SIGINT)])
+def test_ctrl_c_ends_basinhopping(press):
+    def fun(x):
+        return press() if x[0] > 0 else rosen(x)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            basinhopping(fun, START, niter=2, minimizer_kwargs={"method": hessagd.scipy_method, "jac": rosen_der})
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def test_every_function_runs_under_the_users_settings(x64_off):
+    seen = set()
+
+    def spied(function):
+        return lambda *args: seen.add((jax.config.jax_enable_x64, jax.config.jax_disable_jit)) or function(*args)
+
+    def fun(x):
+        return jax.numpy.sum(jax.numpy.cosh(x - jax.random.normal(jax.random.key(0), (3,))))
+
+    derivatives = {"jac": spied(jax.grad(fun)), "hess": spied(jax.hessian(fun)), "callback": spied(len)}
+    for given in (derivatives, {}):
+        result = solve(spied(fun), np.zeros(3), tol=1e-3, **given)
+        np.testing.assert_allclose(result.x, jax.random.normal(jax.random.key(0), (3,)), atol=2e-3)
+    assert seen == {(False, False)}
+
+
+@pytest.mark.parametrize("bounds", [[(None, None)] * 2, Bounds(-np.inf, np.inf)])
+def test_bounds_that_bound_nothing(bounds):
+    np.testing.assert_allclose(solve(jac=rosen_der, bounds=bounds).x, 1, atol=1e-5)
+
+
+def test_nfev_counts_every_call_with_jac_true():
+    calls = []
+    result = solve(lambda x: calls.append(1) or (rosen(x), rosen_der(x)), jac=True)
+    assert result.nfev == len(calls)
 
 
 def test_many_variables_get_a_sketch_from_products():

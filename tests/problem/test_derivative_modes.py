@@ -1,5 +1,6 @@
 """Objectives that JAX can differentiate in only one mode."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,3 +51,18 @@ def test_a_while_loop_gets_forward_mode_gradients():
     assert result.success
     assert result.n_hvp > 0
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_an_ode_solver_out_of_steps_is_a_step_too_long():
+    def misfit(log_rate):
+        term = diffrax.ODETerm(lambda t, y, _: -jnp.exp(log_rate) * (y - t))
+        controller = diffrax.PIDController(1e-9, 1e-9)
+        path = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, None, 1.0, stepsize_controller=controller, max_steps=40)
+        return (path.ys[0] - 0.9 * np.exp(-1.0) - 0.4) ** 2
+
+    result = minimize_critical(misfit, -9.0, max_hessians=0, tol=1e-7)
+    assert result.success
+    assert result.value < 1e-10
+    assert "raised an error" in result.message
+    with pytest.raises(Exception, match="maximum number of solver steps"):
+        minimize_critical(misfit, 9.0, max_hessians=0)

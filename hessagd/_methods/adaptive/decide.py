@@ -7,6 +7,7 @@ from jax import Array
 
 from hessagd._methods.adaptive import epoch as epochs
 from hessagd._methods.adaptive import line_search, schedule, watch
+from hessagd._methods.adaptive.belief import judged
 from hessagd._methods.adaptive.schedule import Price
 from hessagd._methods.adaptive.state import Control, Ledger, Rules
 from hessagd._problem.run import Counts, Level, Limits
@@ -21,6 +22,8 @@ _FIRST_STEP = 0.1
 # Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
 # of `tol`, and its answer also passes the caller's own check.
 _COARSE_AIM = 0.95
+# A gradient is steep at this share of the first one.
+_STEEP = 0.05
 
 
 class Trial(NamedTuple):
@@ -93,6 +96,11 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     # Where the change in value is lost in rounding, the slopes at the two ends measure it instead.
     rise = level.value - ledger.point.value
     guard = watch.with_noise_from(ledger.watch, rise, slope, trial.slope_after, eps)
+    belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps))
+    # A run that is held up on a steep slope has met a true jump. Near a limit it would have flattened.
+    is_doubted &= (guard.setbacks == 0) | (ledger.point.grad_norm < _STEEP * guard.start_norm)
+    rise = jnp.where(is_doubted, jnp.nan, rise)
+    level = level._replace(value=jnp.where(is_doubted & level.finite, jnp.finfo(rise.dtype).max, level.value))
     change = jnp.where(jnp.abs(rise) <= watch.noise(guard, eps), (slope + trial.slope_after) / 2, rise)
     change = jnp.where(level.finite & ((change > 0) | watch.is_low(guard, level, eps)), change, jnp.nan)
 
@@ -130,6 +138,7 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
         epoch=select(restarts, epochs.restarted(epoch, rules.trigger), epoch._replace(eta=eta)),
         search=search,
         watch=guard,
+        belief=belief,
         schedule=ledger.schedule,
         control=control,
     )
@@ -141,6 +150,7 @@ def _concluded(ledger: Ledger, restarts: Array, setback: Array, aim: Array, limi
     best, counts = ledger.best, ledger.tally.counts
     tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= aim, Status.CONVERGED))
     tally = tally.ended(counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    tally = tally.noted(~tally.running & watch.suspects_no_minimum(ledger.watch, best), Note.NO_MINIMUM)
     is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price)
     wanted = jnp.where(setback, ledger.watch.setbacks == 1, is_due) & schedule.is_affordable(counts, limits, price)
     return ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted & tally.running))

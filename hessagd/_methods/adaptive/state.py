@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._curvature.metric import Form
+from hessagd._methods.adaptive.belief import Belief, new_belief
 from hessagd._methods.adaptive.epoch import Epoch, first_epoch
 from hessagd._methods.adaptive.line_search import Search, new_search
 from hessagd._methods.adaptive.schedule import Schedule, new_schedule
@@ -40,6 +41,7 @@ class Ledger(NamedTuple):
     epoch: Epoch
     search: Search
     watch: Watch
+    belief: Belief
     schedule: Schedule
     control: Control
 
@@ -81,6 +83,7 @@ def first_state(run: Run) -> State:
         epoch=first_epoch(x.dtype),
         search=new_search(x.dtype),
         watch=new_watch(x.dtype),
+        belief=new_belief(x.dtype),
         schedule=new_schedule(run.tally.counts.n_grad, x.dtype),
         control=Control(fresh=yes, rebases=yes, forget=yes, uses_hessian=no, scale=jnp.zeros((), x.dtype), settled=no),
     )

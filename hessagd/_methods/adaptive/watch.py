@@ -118,3 +118,10 @@ def conclude(watch: Watch, best: Level, tally: Tally) -> Tally:
         Status.NON_FINITE,
     )
     return tally.ended(stuck, Status.PRECISION_LIMIT)
+
+
+def suspects_no_minimum(watch: Watch, best: Level) -> Array:
+    """For the message of a run that failed: the gradient exploded, or stayed steep while the value fell a long way."""
+    fell_far = watch.start_value - best.value > jnp.abs(watch.start_value)
+    is_stuck_steep = (watch.setbacks >= MAX_SETBACKS) & (best.grad_norm > 1e-3 * watch.start_norm)
+    return (fell_far & is_stuck_steep) | (best.grad_norm > 1e4 * watch.start_norm)
