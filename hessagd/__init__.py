@@ -2,7 +2,8 @@
 
 from hessagd import plot, theory
 from hessagd._api.minimize import minimize_critical
-from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian
+from hessagd._api.sparsity import sparsity
+from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian, SparseHessian
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
 from hessagd._interop.optax_preconditioner import ScaleByLazyHessianState, scale_by_lazy_hessian
 from hessagd._interop.scipy_method import scipy_method
@@ -25,11 +26,13 @@ __all__ = [
     "Progress",
     "Result",
     "ScaleByLazyHessianState",
+    "SparseHessian",
     "Status",
     "hessian_agd",
     "minimize_critical",
     "plot",
     "scale_by_lazy_hessian",
     "scipy_method",
+    "sparsity",
     "theory",
 ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 import numbers
 import textwrap
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ class Result:
         x: The critical point, or else the best point found, with the structure and dtypes of `x0`.
         value: `fun(x, *args)`.
         grad: The gradient at `x`, with the structure of `x`, and None at leaves that are not optimised.
-        grad_norm: Its Euclidean norm.
+        grad_norm: Its Euclidean norm. With bounds, entries that a bound holds back are left out.
         aux: The second output of `fun` at `x` with `has_aux`, or else None.
         status: Why the run ended.
         n_grad: Value-and-gradient calls, line-search trials and finite-difference probes included.
@@ -74,10 +75,12 @@ class Result:
     min_curvature: Any
     history: History | None
     _notes: Any
+    _runaway: Any = None  # indices into the flat vector, padded with -1
+    _on_bounds: Any = None  # how many variables are
 
     @property
     def success(self) -> Any:
-        """Whether the value is finite, `grad_norm <= tol` and, with `second_order`, the curvature test passed."""
+        """Whether the test that `tol` asks for was met and, with `second_order`, the curvature test too."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -86,13 +89,19 @@ class Result:
         if is_traced(self.status):
             return "The status is being traced: read `message` outside the transformation."
         statuses, notes = np.asarray(self.status), np.asarray(self._notes)
+        names = self._runaway_names(statuses.ndim) if np.any(notes & Note.RUNS_OFF.value) else ""
         if statuses.ndim == 0:
-            return describe(Status(int(statuses)), Note(int(notes)))
+            return describe(Status(int(statuses)), Note(int(notes)), names)
         outcomes, sizes = np.unique(np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True)
         return "\n".join(
-            f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note))}"
+            f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note), names)}"
             for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
         )
+
+    def _runaway_names(self, batch_axes: int) -> str:
+        indices = np.unique(self._runaway)
+        names = [entry_name(self.grad, index, batch_axes) for index in indices[indices >= 0]]
+        return names[0] if len(names) == 1 else f"Each of {listing(names)}"
 
     def __repr__(self) -> str:
         # Tree maps fill a Result with tracers, shapes or anything else, and printing it must still work.
@@ -104,6 +113,8 @@ class Result:
         rows["x"] = _brief(self.x)
         if fixed := _fixed_leaves(self.x, self.grad):
             rows["left fixed"] = listing(fixed) + " (choose with `trainable`)"
+        if self._on_bounds is not None:
+            rows["on bounds"] = f"{_brief(self._on_bounds)} variables"
         rows["queries"] = f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
         shape = np.shape(self.status)
         lines = [f"Result: batch of shape {shape}" if shape else f"Result: {Status(int(self.status)).name}"]
@@ -131,6 +142,18 @@ def _is_numeric(leaf: Any) -> bool:
     if is_array(leaf):
         return jax.dtypes.issubdtype(leaf.dtype, np.number)
     return not isinstance(leaf, bool | enum.Enum) and (isinstance(leaf, numbers.Number) or hasattr(leaf, "shape"))
+
+
+def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
+    """The path of one entry of the flat vector, from a pytree that holds only the optimised leaves."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        shape = np.shape(leaf)[batch_axes:]
+        size = math.prod(shape)
+        if index < (length := size * (1 + np.iscomplexobj(leaf))):
+            place = ", ".join(map(str, np.unravel_index(index % size, shape))) if shape else ""
+            return f"x{jax.tree_util.keystr(path)}" + (f"[{place}]" if shape else "")
+        index -= length
+    raise IndexError(index)
 
 
 def listing(names: list[str]) -> str:

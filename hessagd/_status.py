@@ -9,7 +9,7 @@ RUNNING = -1
 class Status(enum.IntEnum):
     """Why a run ended. Under `jit` and `vmap` it is an integer array that compares equal to these members."""
 
-    #: The value is finite and the gradient norm is at most `tol`.
+    #: The gradient norm is at most `tol`, or with `tol=None` no decrease worth having is left.
     CONVERGED = 0
     #: The budget of gradients ran out.
     MAX_GRADS = 1
@@ -51,6 +51,10 @@ class Note(enum.IntFlag):
     STEPS_VANISH = enum.auto()
     RAISED = enum.auto()
     NO_MINIMUM = enum.auto()
+    PATTERN_MISSED = enum.auto()
+    NOTHING_LEFT = enum.auto()
+    AT_ROUNDING = enum.auto()
+    RUNS_OFF = enum.auto()
 
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
@@ -63,9 +67,9 @@ _NO_MINIMUM = (
 # For each status, the first entry whose note is set gives the message. NONE always matches.
 _MESSAGES: dict[Status, dict[Note, str]] = {
     Status.CONVERGED: {
-        Note.CURVATURE_CHECKED: "The gradient norm is within `tol`, and the curvature test passed.",
-        Note.NONE: "The gradient norm is within `tol`. Curvature was not checked: `second_order=True` rules out "
-        "saddles and maxima.",
+        Note.AT_ROUNDING: "Rounding stopped the run at the answer: the decrease that is left is within rounding error.",
+        Note.NOTHING_LEFT: "No decrease worth having is left, and the gradient norm is within the default `tol`.",
+        Note.NONE: "The gradient norm is within `tol`.",
     },
     Status.MAX_GRADS: {
         Note.NO_MINIMUM: f"`max_grads` ran out. {_NO_MINIMUM}",
@@ -123,9 +127,22 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
 }
 
 
-def describe(status: Status, notes: Note) -> str:
-    """What happened, and what to try."""
+def describe(status: Status, notes: Note, runaway: str = "A parameter", advises: bool = True) -> str:
+    """What happened, and what to try. `runaway` names the variables that run off to infinity."""
     message = next(text for note, text in _MESSAGES[status].items() if note in notes)
+    if Note.RUNS_OFF in notes:
+        message += (
+            f" {runaway} runs off to infinity: the value keeps falling as it grows, so its size means nothing. In a "
+            "classifier the classes are separable. Add a penalty or a prior."
+        )
+    if status == Status.CONVERGED and Note.CURVATURE_CHECKED in notes:
+        message = message.replace(".", ", and the curvature test passed.", 1)
+    elif status == Status.CONVERGED:
+        message += " Curvature was not checked" + (
+            ": `second_order=True` rules out saddles and maxima." if advises else "."
+        )
+    if Note.PATTERN_MISSED in notes:
+        message += " The Hessian has entries outside `pattern`, which slows the run but cannot change the answer."
     if Note.BAD_HESSIAN in notes:
         message += " A Hessian held NaN or infinity and was not used."
     if Note.RAISED in notes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hessagd._api import rounding
 from hessagd._api.solve import Request, solve_on_host, solve_traced
-from hessagd._curvature.oracles import HessianArgument, parse_oracle
+from hessagd._curvature.oracles import HessianArgument, SparseHessian, parse_oracle
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor
@@ -34,6 +34,7 @@ def minimize_critical(
     progress: bool = False,
     history: bool = False,
     trainable: Any = None,
+    bounds: Any = None,
 ) -> Result:
     """Find a point where the gradient of a smooth function is small, going downhill from `x0`.
 
@@ -46,12 +47,12 @@ def minimize_critical(
             those that are numbers.
         args: Further arguments of `fun`. Anything but a tuple is taken as the only one. New arrays of the same
             shapes compile nothing.
-        tol: Stop at Euclidean |grad| <= tol. The default is 1e-6 in float64 and 1e-3 otherwise. 0 runs until
-            rounding stops progress.
+        tol: Stop at Euclidean |grad| <= tol. 0 runs until rounding stops progress. None stops when no decrease worth
+            having is left, whatever the units of `x0` and `fun`.
         max_hessians: A hard cap on Hessian queries, and never a reason to stop. 0 uses gradients only.
         max_grads: A hard cap on value-and-gradient calls.
         max_seconds: Stop after about this long, compilation included.
-        hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", one of their objects, or a JAX function
+        hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", "sparse", one of their objects, or a JAX function
             `(x, *args) -> matrix`.
         method: `Adaptive()`, or `Certified(...)` for the paper's algorithms to the letter.
         second_order: Test the curvature at the end, and go on from a saddle or a maximum.
@@ -62,6 +63,8 @@ def minimize_critical(
         history: Record each step in `result.history`.
         trainable: Which leaves of `x0` to optimise: a pytree prefix of booleans, or a function `(path, leaf) -> bool`.
             None takes the numbers, less a model's settings, integer buffers and running statistics.
+        bounds: `(lower, upper)`. Each is None, a number, an array or a pytree prefix of `x0`. `fun` is never evaluated
+            outside them, and the tests use the projected gradient.
 
     Returns:
         A `Result`. A run that stops early, also by Ctrl-C, returns its best point.
@@ -82,11 +85,14 @@ def minimize_critical(
     )
     monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
 
-    binding = bind(fun, x0, args, supplied, has_aux, trainable)
+    binding = bind(fun, x0, args, supplied, has_aux, trainable, bounds)
     layout = binding.problem.layout
+    if isinstance(method, Certified):
+        _check_certified(binding, oracle)
+    is_unit_free = tol is None and isinstance(method, Adaptive)
     if tol is None:
         tol = 1e-6 if layout.coarsest == np.float64 else 1e-3
-    request = Request(tol, *budgets, oracle, method, bool(second_order))
+    request = Request(tol, *budgets, oracle, method, bool(second_order), is_unit_free)
     is_traced_call = binding.is_traced or any(map(is_traced, request[:3]))
     if is_traced_call:
         _refuse_host_options(
@@ -102,13 +108,27 @@ def minimize_critical(
 
     if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
         try:
-            wide = bind(fun, rounding.widened(binding), args, supplied, has_aux, layout.mask())
+            wide = bind(
+                fun, rounding.widened(binding), args, supplied, has_aux, layout.mask(), rounding.bounds_of(binding)
+            )
         except TypeError:  # `fun` insists on the dtypes of x0
             return solve(binding, request, monitor)
         found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
-        check = request._replace(max_grads=1, method=DEFAULT, second_order=False)
-        return rounding.combined(found, solve(rounding.moved_to(binding, found.x), check, Monitor()), second_order)
+        check = request._replace(max_grads=1, method=DEFAULT, second_order=False, is_unit_free=False, oracle=None)
+        rounded = solve(rounding.moved_to(binding, found.x), check, Monitor())
+        return rounding.combined(
+            found, rounded, second_order or is_unit_free, is_unit_free and layout.coarsest == np.float32
+        )
     return solve(binding, request, monitor)
+
+
+def _check_certified(binding: Binding, oracle: Any) -> None:
+    if binding.problem.is_bounded:
+        raise ValueError("`Certified` takes no `bounds`, since the paper has none. Use the default method.")
+    if isinstance(oracle, SparseHessian) or binding.host_hessian:
+        raise ValueError(
+            "`Certified` needs the eigenvalues of a Hessian, which a sparse factor does not give. Use another `hessian`."
+        )
 
 
 def _refuse_host_options(**options: bool) -> None:

@@ -34,11 +34,28 @@ def moved_to(binding: Binding, x: PyTree) -> Binding:
     return binding._replace(x=layout.ravel([leaf.astype(slot.dtype) for slot, leaf in leaves]))
 
 
-def combined(found: Result, rounded: Result, second_order: bool) -> Result:
-    """The rounded point, with the account of the run that found it."""
+def bounds_of(binding: Binding) -> Any:
+    """The bounds as they were rounded for the original leaves, so that rounding the answer cannot cross them."""
+    layout, box = binding.problem.layout, binding.problem.box(binding.data)
+
+    def side(vector: Any) -> PyTree:
+        ends = np.cumsum([slot.size for slot in layout.slots])
+        parts = zip(layout.slots, ends, strict=True)
+        return layout.tree([None if s.is_complex else vector[end - s.size : end].reshape(s.shape) for s, end in parts])
+
+    return box and (side(box.lower), side(box.upper))
+
+
+def combined(found: Result, rounded: Result, needs_found: bool, excuses_rounding: bool) -> Result:
+    """The rounded point, with the account of the run that found it.
+
+    `needs_found` says that success depends on more than the gradient. With `excuses_rounding`, a point is as good
+    as the answer that it is the rounding of.
+    """
     where: Any = jnp.where if is_traced(found.status) else either
     lost = where(rounded.status == Status.NON_FINITE, Status.NON_FINITE, Status.PRECISION_LIMIT)
-    is_solved = rounded.success & (found.success | (not second_order))
+    is_solved = rounded.success & (found.success | (not needs_found))
+    is_solved |= excuses_rounding & found.success & (rounded.status != Status.NON_FINITE)
     return dataclasses.replace(
         found,
         **{name: getattr(rounded, name) for name in ("x", "value", "grad", "grad_norm", "aux")},

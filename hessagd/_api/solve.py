@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from hessagd._curvature import implicit
-from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle
+from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle, sparse_query
 from hessagd._curvature.second_order import Tested, alternate, needs_test, test_and_escape
-from hessagd._methods.adaptive.driver import Driver, drive_traced
+from hessagd._methods.adaptive.driver import Course, Driver, Means, drive_traced, no_runaway
 from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, require_memory
+from hessagd._methods.adaptive.plan import Plan, Terms, require_memory, traced_plan
 from hessagd._methods.certified.driver import CertifiedSolver
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor
 from hessagd._problem.binding import Binding
+from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
 from hessagd._result import History, Result
@@ -36,18 +37,17 @@ class Request(NamedTuple):
     oracle: Oracle | None
     method: Adaptive | Certified
     second_order: bool
+    is_unit_free: bool = False  # `tol` is only the default, and the verdict is by the decrease left
 
     def limits(self, scalar: Callable[[Any, Any], Array], dtype: Any) -> Limits:
         max_hessians = UNLIMITED if self.max_hessians is None else self.max_hessians
         return Limits(scalar(self.tol, dtype), scalar(self.max_grads, np.int32), scalar(max_hessians, np.int32))
 
+    def means(self, problem: Problem) -> Means | None:
+        return Means(self.tests_with_products(problem), self.max_hessians is not None) if self.is_unit_free else None
+
     def tests_with_products(self, problem: Problem) -> bool:
         return problem.has_products and not isinstance(self.oracle, FiniteDifferenceHessian)
-
-
-def _plan(problem: Problem, oracle: Oracle | None, method: Adaptive) -> Plan:
-    require_memory(oracle, problem.size, problem.dtype, method.memory)
-    return problem.built(make_plan, oracle, method.memory)
 
 
 def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
@@ -57,13 +57,37 @@ def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
     return jnp.where(is_blamed, notes | Note.BAD_DATA.value, notes)
 
 
-def _result(binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None) -> Result:
+def _against_bounds(problem: Problem, best: Point, bounds: Data) -> tuple[Array, Array]:
+    return best.full_grad, jnp.sum(~Box(*bounds).is_inside(best.x), dtype=jnp.int32)
+
+
+def _result(
+    binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None, runaway: Any
+) -> Result:
     value, *arrays = binding.problem.outputs(best)
     aux = binding.outputs.aux(arrays)
     status, notes, n_grad, n_hess, n_hvp = tally
-    x, grad = binding.tree(best.x), binding.gradient_tree(best.grad)
+    problem, grad, on_bounds = binding.problem, best.grad, None
+    if problem.is_bounded:
+        grad, on_bounds = problem.jitted(_against_bounds)(best, binding.data[-2:])
+    x, grad = binding.tree(best.x), binding.gradient_tree(grad)
     notes |= Note.LOW_PRECISION.value * is_coarse(binding.problem.value_epsilon)
-    return Result(x, value, grad, best.grad_norm, aux, status, n_grad, n_hess, n_hvp, min_curvature, history, notes)
+    return Result(
+        x,
+        value,
+        grad,
+        best.grad_norm,
+        aux,
+        status,
+        n_grad,
+        n_hess,
+        n_hvp,
+        min_curvature,
+        history,
+        notes,
+        runaway,
+        on_bounds,
+    )
 
 
 def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Tested, Array]:
@@ -75,14 +99,14 @@ def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, 
 def _solver(
     binding: Binding, request: Request, limits: Limits, monitor: Monitor
 ) -> Callable[[Run | Array], tuple[Report, Point]]:
-    problem, placement, method = binding.problem, binding.placement, request.method
+    problem, method = binding.problem, request.method
     if isinstance(method, Certified):
         monitor.attach(binding)
         return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
-    plan = _plan(problem, request.oracle, method)
-    driver = problem.built(Driver, plan, placement)
-    monitor.attach(binding, plan.step_cost if problem.is_predictable else None, driver.is_warm)
-    return functools.partial(driver.run, binding.data, plan.terms(method, limits, placement.scalar), monitor)
+    course = Course(binding, request.oracle, method, limits, request.tol, request.max_hessians != 0)
+    monitor.attach(binding, course.plan.step_cost or None if problem.is_predictable else None, course.stages.is_warm)
+    means = request.means(problem)
+    return Driver(binding, course, means and means._replace(max_hessians=request.max_hessians), monitor)
 
 
 def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
@@ -92,7 +116,7 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
 
     def solve(start: Run | Array) -> tuple[Report, Point]:
         report, best = descend(start)
-        return report.confirmed(tol), best
+        return report if request.is_unit_free else report.confirmed(tol), best
 
     min_curvature = placement.scalar(np.nan, problem.dtype) if request.second_order else None
     with monitor:
@@ -104,37 +128,59 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
                 break
             can_query = request.max_hessians is None or report.n_hess < request.max_hessians
             test = problem.jitted(_test, can_query and request.tests_with_products(problem))
-            (run, min_curvature), packed = test(best, placement.replicate(np.array(report[:5], np.int32)), data, limits)
+            (run, min_curvature, _), packed = test(
+                best, placement.replicate(np.array(report[:5], np.int32)), data, limits
+            )
             report, best = read_report(packed), run.best
             if monitor.goes_on(report, best):
                 report, best = solve(run)
     if monitor.fallback:
         report, best = monitor.fallback
-        report = report if request.second_order else report.confirmed(tol)
+        report = report if request.second_order or request.is_unit_free else report.confirmed(tol)
     status, notes = monitor.outcome(report)
     if notes & Note.BAD_VALUE.value:
         notes = int(jax.device_get(problem.jitted(_data_note)(placement.scalar(notes, np.int32), data)))
-    return _result(binding, best, (status, notes, *report[2:5]), min_curvature, monitor.history(report))
+    return _result(
+        binding,
+        best,
+        (status, notes, *report[2:5]),
+        min_curvature,
+        monitor.history(report),
+        getattr(descend, "runaway", None),
+    )
 
 
-def _traced_solver(problem: Problem, plan: Plan, second_order: bool, has_products: bool) -> Callable[..., Tested]:
+def _traced_solver(
+    problem: Problem, plan: Plan, means: Means | None, second_order: bool, has_products: bool
+) -> Callable[..., Tested]:
     def solve(x: Array, data: Data, terms: Terms) -> Tested:
-        descend = functools.partial(drive_traced, problem, plan, data, terms)
-        start = Tested(problem.run_from(x), jnp.full((), jnp.nan if second_order else 0, x.dtype))
-        if second_order:
-            (best, tally), min_curvature = alternate(problem, has_products, descend, start, data, terms.limits)
-        else:
-            (best, tally), min_curvature = descend(start.run), start.min_curvature
-        return Tested(Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))), min_curvature)
+        terms = terms._replace(box=problem.box(data))
 
-    return jax.jit(implicit.differentiable(problem, solve))
+        def descend(tested: Tested) -> Tested:
+            run, runaway = drive_traced(problem, plan, means, data, terms, tested.run)
+            return tested._replace(run=run, runaway=runaway)
+
+        # A NaN among the outputs of a healthy solve would set off `jax_debug_nans`.
+        start = Tested(
+            problem.run_from(x), jnp.full((), jnp.nan if second_order else 0, x.dtype), means and no_runaway(x)
+        )
+        found = alternate(problem, has_products, descend, start, data, terms.limits) if second_order else descend(start)
+        best, tally = found.run
+        return found._replace(run=Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))))
+
+    sparse = functools.partial(sparse_query, plan.oracle) if plan.is_sparse else None
+    return jax.jit(implicit.differentiable(problem, solve, sparse))
 
 
 def solve_traced(binding: Binding, request: Request) -> Result:
-    problem = binding.problem
-    assert isinstance(request.method, Adaptive)
-    plan = _plan(problem, request.oracle, request.method)
-    solve = problem.built(_traced_solver, plan, request.second_order, request.tests_with_products(problem))
-    terms = plan.terms(request.method, request.limits(jnp.asarray, problem.dtype), jnp.asarray)
-    run, min_curvature = solve(binding.x, binding.data, terms)
-    return _result(binding, run.best, jax.tree.leaves(run.tally), min_curvature if request.second_order else None, None)
+    problem, method, oracle = binding.problem, request.method, request.oracle
+    assert isinstance(method, Adaptive)
+    require_memory(None if problem.supplied_entries else oracle, problem.size, problem.dtype, method.memory)
+    plan = problem.built(traced_plan, oracle, method.memory)
+    solve = problem.built(
+        _traced_solver, plan, request.means(problem), request.second_order, request.tests_with_products(problem)
+    )
+    terms = plan.terms(method, request.limits(jnp.asarray, problem.dtype), jnp.asarray, problem.box(binding.data))
+    run, min_curvature, runaway = solve(binding.x, binding.data, terms._replace(box=None))
+    curvature = min_curvature if request.second_order else None
+    return _result(binding, run.best, jax.tree.leaves(run.tally), curvature, None, runaway)

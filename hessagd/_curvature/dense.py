@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.metric import TRUST, Built, least_shift
+from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import dot, epsilon, maxima, norm
 
@@ -22,9 +22,28 @@ class DenseMetric(NamedTuple):
         return dot(self.inverse, v)
 
 
+class DenseBlocks(NamedTuple):
+    """For bounds: M itself, scaled, so that any block of it can be factorised."""
+
+    matrix: Array
+    scales: Array
+
+    def block(self, free: Array) -> Block:
+        inner = jnp.where(free[:, None] & free[None, :], self.matrix, jnp.eye(free.size, dtype=self.matrix.dtype))
+        diagonal = 1 / (_diagonal(self.matrix) * self.scales**2)
+        return Block(free, diagonal, jax.lax.linalg.cholesky(inner, symmetrize_input=False))
+
+    def apply_block(self, block: Block, v: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((block.factor, True), v / self.scales) / self.scales
+
+
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    def blank(self, size: int, dtype: Any) -> DenseMetric:
+    is_bounded: bool = False
+
+    def blank(self, size: int, dtype: Any) -> DenseMetric | DenseBlocks:
+        if self.is_bounded:
+            return DenseBlocks(jnp.eye(size, dtype=dtype), jnp.ones(size, dtype))
         return DenseMetric(jnp.zeros((size, size), dtype))
 
     def costs(self, size: int) -> tuple[float, float]:
@@ -38,8 +57,10 @@ class DenseHessian(NamedTuple):
     def of(cls, matrix: Array) -> "DenseHessian":
         return cls(matrix / 2 + matrix.T / 2)
 
-    def metric(self, grad: Array, last_step: Array) -> Built:
-        hessian = self.matrix
+    def metric(self, context: Context) -> Built:
+        (grad, last_step, free, _), hessian = context, self.matrix
+        if free is not None:  # second derivatives often blow up on a bound
+            hessian = jnp.where(jnp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
         # The scales are sqrt|diag H|, raised where a small diagonal entry of an indefinite H lies beside large ones.
         sizes, dtype = jnp.abs(hessian), hessian.dtype
         ratios = sizes / jnp.maximum(jnp.maximum(_diagonal(sizes)[None, :], sizes), jnp.finfo(dtype).tiny)
@@ -51,16 +72,28 @@ class DenseHessian(NamedTuple):
         # LAPACK may not return from a matrix of NaN.
         had_finite_hessian = jnp.isfinite(largest_entry)
         scaled = jnp.where(had_finite_hessian, hessian / scales[:, None] / scales[None, :], 0)
-        values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
-        curvatures, vectors = jnp.abs(values), vectors / scales[:, None]
+        values, basis = jnp.linalg.eigh(scaled if free is None else _apart(scaled, free), symmetrize_input=False)
+        curvatures, vectors = jnp.abs(values), basis / scales[:, None]
         shift = least_shift(curvatures, dot(grad, vectors), TRUST * norm(scales * last_step))
-        inverse = dot(vectors / (curvatures + shift)[None, :], vectors.T)
+        if free is None:
+            matrix = dot(vectors / (curvatures + shift)[None, :], vectors.T)
+        else:  # M, with enough shift for Cholesky's method to get through its rounding
+            shift = jnp.maximum(shift, 4 * grad.size**0.5 * epsilon(dtype) * jnp.max(curvatures))
+            matrix = dot(basis * (curvatures + shift)[None, :], basis.T)
         # No entry of a positive definite matrix exceeds its diagonal.
-        is_finite = jnp.isfinite(sum(maxima(_diagonal(inverse), curvatures)))
+        is_finite = jnp.isfinite(sum(maxima(_diagonal(matrix), curvatures)))
         # Rounding in eigh must not couple a variable that f ignores to the others, or it would drift.
         used = row_sizes > 0
-        inverse = jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), inverse, 0)
-        return Built(DenseMetric(inverse), had_finite_hessian, had_finite_hessian & is_finite, jnp.asarray(True))
+        matrix = jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), matrix, 0)
+        metric = DenseMetric(matrix) if free is None else DenseBlocks(matrix, scales)
+        return Built(metric, had_finite_hessian, had_finite_hessian & is_finite, jnp.asarray(True))
+
+
+def _apart(scaled: Array, free: Array) -> Array:
+    """Unless H is convex, uncouple the variables on bounds: turning its sign there would spoil the free block."""
+    identity = jnp.eye(free.size, dtype=scaled.dtype)
+    factor = jax.lax.linalg.cholesky(scaled + epsilon(scaled.dtype) ** 0.75 * identity, symmetrize_input=False)
+    return jnp.where(jnp.isfinite(factor[-1, -1]) | (free[:, None] == free[None, :]), scaled, 0)
 
 
 def _diagonal(matrix: Array) -> Array:

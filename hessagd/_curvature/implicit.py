@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._curvature.inverse import FLAT, Decomposition, Iterative, Linear
+from hessagd._curvature.metric import Context
 from hessagd._curvature.second_order import Tested
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Run
+from hessagd._problem.run import Point, Run
 from hessagd._runtime.arrays import dot, epsilon, map_over_basis, norm
 from hessagd._status import Status
 
@@ -30,11 +31,23 @@ _NEGLIGIBLE = 10
 _DECREASE_LEFT = 64
 
 
-def _inverse(problem: Problem, x: Array, data: Data) -> Any:
-    def product(v: Array) -> Array:
-        return problem.product(x, data, v)
+def _restricted(product: Linear, free: Any) -> Linear:
+    """To the variables that are on no bound, with the identity for the others."""
+    return product if free is None else lambda v: jnp.where(free, product(jnp.where(free, v, 0)), v)
 
-    return Decomposition.of(map_over_basis(product, x, _CHUNK)) if x.size <= _DENSE_LIMIT else Iterative(product)
+
+def _inverse(problem: Problem, best: Point, data: Data, free: Any, sparse: Any) -> Any:
+    product = _restricted(lambda v: problem.product(best.x, data, v), free)
+    if problem.size <= _DENSE_LIMIT:
+        return Decomposition.of(map_over_basis(product, best.x, _CHUNK))
+    if sparse is None:
+        return Iterative(product)
+    # The factor only speeds the solve up, so a pattern that is wrong cannot make it wrong.
+    metric = sparse(problem, best, data).metric(Context(best.grad, jnp.zeros_like(best.x), free)).metric
+    return Iterative(
+        product,
+        metric.apply if free is None else _restricted(functools.partial(metric.apply_block, metric.block(free)), free),
+    )
 
 
 def _is_small(inverse: Any, error: Array, solution: Array) -> Array:
@@ -61,12 +74,14 @@ def _is_stationary(problem: Problem, inverse: Any, run: Run, step: Array) -> Arr
     return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & is_rounding)
 
 
-def _is_determined(problem: Problem, inverse: Any, x: Array, data: Data, varied: list[int], step: Array) -> Array:
+def _is_determined(
+    problem: Problem, inverse: Any, x: Array, data: Data, varied: list[int], step: Array, free: Any
+) -> Array:
     """Whether the derivative for a random change of the data exists, and is the same one Newton step further on.
 
     The data never push along a direction that is truly flat. They do push along one that only rounding makes so.
     """
-    keys = jax.random.split(jax.random.key(0), len(varied))
+    box, keys = problem.box(data), jax.random.split(jax.random.key(0), len(varied))
     at = {i: data[i] for i in varied}
     change = {
         i: jnp.zeros_like(data[i]) + jax.random.normal(key, data[i].shape).astype(data[i].dtype)
@@ -74,11 +89,14 @@ def _is_determined(problem: Problem, inverse: Any, x: Array, data: Data, varied:
     }
 
     def gradient(x: Array, changed: dict[int, Array]) -> Array:
-        return problem.gradient(x, _with(data, changed))
+        grad = problem.gradient(x, _with(data, changed))
+        return grad if free is None else jnp.where(free, grad, 0)
 
     push = jax.jvp(functools.partial(gradient, x), (at,), (change,))[1]
     moved = -inverse.solve(push)
-    error = inverse.correct(jax.jvp(gradient, (x - step, at), (moved, change))[1])
+    error = inverse.correct(
+        jax.jvp(gradient, (x - step if box is None else box.project(x - step), at), (moved, change))[1]
+    )
     is_in_range = inverse.unexplained(push) <= 4 * epsilon(x.dtype) ** 0.75 * norm(push / inverse.scales)
     # A push that vanishes at the solution has no relative accuracy, and needs none.
     is_negligible = norm(inverse.scales * error) <= norm(inverse.scales * step) * _NEGLIGIBLE
@@ -99,9 +117,9 @@ def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: A
 
 
 def differentiable(
-    problem: Problem, solve: Callable[[Array, Data, Any], Tested]
+    problem: Problem, solve: Callable[[Array, Data, Any], Tested], sparse: Any = None
 ) -> Callable[[Array, Data, Any], Tested]:
-    """Give `solve(x0, data, options)` derivatives of every order with respect to `data`."""
+    """Give `solve(x0, data, options)` derivatives of every order with respect to `data`. `sparse` queries a sparse Hessian."""
     solution = jax.custom_jvp(solve)
 
     def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Tested, Tested]:
@@ -127,17 +145,26 @@ def differentiable(
         at = {i: data[i] for i in varied}
         d_value, d_grad, *_ = jax.jvp(lambda changed: evaluate(x, changed), (at,), (varied,))[1]
         fixed_run, fixed_data = jax.lax.stop_gradient((run, data))
-        inverse = _inverse(problem, fixed_run.best.x, fixed_data)
-        step = inverse.correct(fixed_run.best.grad)
+        box = problem.box(fixed_data)
+        free: Any = None if box is None else box.is_inside(fixed_run.best.x)
+        inverse = _inverse(problem, fixed_run.best, fixed_data, free, sparse)
+        step = inverse.correct(fixed_run.best.grad if free is None else jnp.where(free, fixed_run.best.grad, 0))
         is_solution = _is_stationary(problem, inverse, fixed_run, step)
-        is_determined = _is_determined(problem, inverse, fixed_run.best.x, fixed_data, list(varied), step)
+        is_determined = _is_determined(problem, inverse, fixed_run.best.x, fixed_data, list(varied), step, free)
         # After a failure the right side must depend on the data, even at a kink, where the gradient does not.
         is_sound, any_change = (
             is_solution & is_determined,
             sum(jnp.sum(t).real.astype(x.dtype) for t in varied.values()),
         )
+        if box is not None:  # a variable on a bound moves with it, and the free ones answer to that
+            d_lower, d_upper = (varied.get(len(data) - side, jnp.zeros_like(x)) for side in (2, 1))
+            is_low = (fixed_run.best.x <= box.lower) & ((box.lower < box.upper) | (fixed_run.best.full_grad >= 0))
+            carried = jnp.where(free, 0, jnp.where(is_low, d_lower, d_upper))
+            grad, pushed = jax.jvp(lambda x: problem.gradient(x, data), (x,), (carried,))
+            d_value, d_grad = d_value + dot(jnp.where(free, 0, grad), carried), jnp.where(free, d_grad + pushed, 0)
         right = jnp.where(is_sound, -d_grad, any_change - d_grad)
-        d_x = _solve_or_nan(product, functools.partial(_refined_solve, inverse), right, is_sound)
+        d_x = _solve_or_nan(_restricted(product, free), functools.partial(_refined_solve, inverse), right, is_sound)
+        d_x = d_x if box is None else d_x + carried
         d_value = _solve_or_nan(lambda v: v, lambda _, v: v, d_value, is_solution)
         d_extras = tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
         if problem.keeps_raw_value:

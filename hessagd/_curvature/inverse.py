@@ -1,13 +1,13 @@
 """The inverse of the true Hessian, for derivatives of a solution and for error bars."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._runtime.arrays import dot, epsilon, norm
+from hessagd._runtime.arrays import count, dot, epsilon, norm
+from hessagd._runtime.control import loop
 
 Linear = Callable[[Array], Array]
 
@@ -54,16 +54,33 @@ class Decomposition(NamedTuple):
         return norm(jnp.where(self.is_flat, dot(b / self.scales, self.vectors), 0))
 
 
+def _conjugate_gradients(product: Linear, precondition: Linear, b: Array, aim: float) -> Array:
+    """JAX's own would differentiate and transpose the preconditioner, which a callback does not allow."""
+
+    def step(carry: Any) -> Any:
+        k, x, residual, direction, before = carry
+        turned = precondition(residual)
+        now = dot(residual, turned)
+        direction = turned + now / before * direction
+        image = product(direction)
+        length = now / dot(direction, image)
+        return k + 1, x + length * direction, residual - length * image, direction, now
+
+    first = count(0), jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.ones((), b.dtype)
+    return loop(lambda carry: (carry[0] < _ITERATIONS_PER_VARIABLE * b.size) & (norm(carry[2]) > aim), step, first)[1]
+
+
 class Iterative(NamedTuple):
-    """Conjugate gradients. JAX does not report their failure, so the residual is checked here."""
+    """Conjugate gradients, with the true residual checked at the end."""
 
     product: Linear
+    preconditioner: Linear | None = None
     scales: float = 1.0
 
     def _solve(self, b: Array, aim: float, accepted: float, otherwise: float) -> Array:
         size = jnp.maximum(norm(b), jnp.finfo(b.dtype).tiny)
         b = b / size
-        solution, _ = jax.scipy.sparse.linalg.cg(self.product, b, tol=aim, maxiter=_ITERATIONS_PER_VARIABLE * b.size)
+        solution = _conjugate_gradients(self.product, self.preconditioner or (lambda v: v), b, aim)
         return jnp.where(norm(self.product(solution) - b) <= accepted, size * solution, otherwise)
 
     def solve(self, b: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.metric import TRUST, Built, least_shift
+from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import dot, epsilon, norm
 from hessagd._runtime.control import varied, varying_axes
@@ -28,6 +28,21 @@ class LowRankMetric(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         return self.rest * v + dot(self.weights * dot(self.vectors, v), self.vectors)
+
+    @property
+    def _stiff(self) -> Array:
+        """U, with M = (I + U^T U) / rest."""
+        return jnp.sqrt(jnp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None] * self.vectors
+
+    def block(self, free: Array) -> Block:
+        stiff = jnp.where(free[None, :], self._stiff, 0)
+        core = jnp.eye(len(stiff), dtype=stiff.dtype) + dot(stiff, stiff.T)
+        halved = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(core), stiff, lower=True)
+        return Block(free, self.rest / (1 + jnp.sum(self._stiff**2, axis=0)), halved)
+
+    def apply_block(self, block: Block, v: Array) -> Array:
+        """By Woodbury's identity."""
+        return self.rest * (v - dot(dot(block.factor, v), block.factor))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +75,8 @@ class Sketch(NamedTuple):
         values, vectors = self.spectrum
         return dot(vectors.T, values[:, None] * vectors)
 
-    def metric(self, grad: Array, last_step: Array) -> Built:
+    def metric(self, context: Context) -> Built:
+        grad, last_step = context[:2]
         vectors, weights, rest = _low_rank_metric(self.spectrum, grad, last_step)
         # A vector that is not finite shows in the eigenvalues, which come from the same products.
         had_finite_hessian = jnp.all(jnp.isfinite(self.spectrum.values))

@@ -17,10 +17,32 @@ TRUST = 4.0
 _SECULAR_STEPS = 8
 
 
+class Block(NamedTuple):
+    """With bounds, the metric on the free variables is the inverse of a block of M, and not a block of W."""
+
+    free: Array
+    diagonal: Array  # 1 / diag M
+    factor: Any
+
+
 class Metric(Protocol):
-    """A pytree of arrays that stands for W = M^-1."""
+    """A pytree of arrays that stands for W = M^-1. A run uses `apply`, or with bounds the other two."""
 
     def apply(self, v: Array) -> Array: ...
+
+    def block(self, free: Array) -> Block: ...
+
+    def apply_block(self, block: Block, v: Array) -> Array:
+        """`v` is zero, and the result is not read, outside `block.free`."""
+
+
+class Context(NamedTuple):
+    """Where a run stands when it makes a metric."""
+
+    grad: Array
+    last_step: Array
+    free: Array | None = None  # only with bounds
+    previous: Any = None  # the metric before, if it is at hand
 
 
 class Built(NamedTuple):
@@ -33,13 +55,13 @@ class Built(NamedTuple):
 class Hessian(Protocol):
     """The answer to a query, as a pytree of arrays."""
 
-    def metric(self, grad: Array, last_step: Array) -> Built: ...
+    def metric(self, context: Context) -> Built: ...
 
 
 class Form(Protocol):
     """What is known of a kind of metric before any Hessian is. It is hashable, and fixed at compile time."""
 
-    def blank(self, size: int, dtype: Any) -> Metric:
+    def blank(self, size: int, dtype: Any) -> Any:
         """Stands in until the first refresh, so that the inner loop is compiled once."""
 
     def costs(self, size: int) -> tuple[float, float]:

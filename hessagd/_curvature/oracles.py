@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from hessagd._curvature.dense import Dense, DenseHessian
 from hessagd._curvature.low_rank import LowRank, Sketch, sketch
 from hessagd._curvature.metric import Form
+from hessagd._curvature.products import difference_hessian, product_at, product_queries
+from hessagd._curvature.sparse.metric import Entries
+from hessagd._curvature.sparse.source import NO_PRODUCTS, entries_at, structure_of
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import dot, epsilon, map_in_chunks, map_over_basis, norm
+from hessagd._runtime.arrays import map_in_chunks, map_over_basis
 from hessagd._runtime.checks import check_integer, check_number
 
 # Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.
@@ -76,13 +78,41 @@ class LowRankHessian:
         return min(size, self.rank or max(10, min(100, 20_000_000 // size)))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseHessian:
+    """`hessian="sparse"`: the entries from a few products, and a sparse factor of them.
+
+    Attributes:
+        pattern: A (d, d) matrix, dense or sparse, that is not zero where the Hessian may not be. One triangle is
+            enough. None finds it, which is not possible inside a JAX transformation.
+    """
+
+    pattern: Any = None
+
+    def __post_init__(self) -> None:
+        structure = None if self.pattern is None else structure_of(self.pattern)
+        object.__setattr__(self, "_structure", structure)
+
+    def __hash__(self) -> int:
+        return hash(given_structure(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SparseHessian) and given_structure(self) == given_structure(other)
+
+
+def given_structure(oracle: Any) -> Any:
+    return getattr(oracle, "_structure", None)
+
+
 @dataclasses.dataclass(frozen=True)
 class SuppliedHessian:
     """The user's function, which is traced into the problem."""
 
 
-Oracle = ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SuppliedHessian
-HessianArgument = str | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | Callable[..., Any]
+Oracle = ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | SuppliedHessian
+HessianArgument = (
+    str | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | Callable[..., Any]
+)
 
 _NAMED: dict[str, Oracle | None] = {
     "auto": None,
@@ -90,6 +120,7 @@ _NAMED: dict[str, Oracle | None] = {
     "jvp": JvpHessian(),
     "finite_difference": FiniteDifferenceHessian(),
     "low_rank": LowRankHessian(),
+    "sparse": SparseHessian(),
 }
 
 
@@ -118,6 +149,12 @@ def check_oracle(oracle: Oracle, problem: Problem) -> None:
             "This `hessian` needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
             'may use custom_vjp or a callback). Use hessian="auto" or "finite_difference".'
         )
+    if isinstance(oracle, SparseHessian):
+        structure, d = given_structure(oracle), problem.size
+        if structure is None and not problem.has_products:
+            raise ValueError(NO_PRODUCTS)
+        if structure is not None and structure.colouring.size != d:
+            raise ValueError(f"`pattern` must have shape {(d, d)}, but it has {structure.colouring.pattern.shape}.")
 
 
 def queries(oracle: Oracle, problem: Problem) -> Counts:
@@ -126,12 +163,12 @@ def queries(oracle: Oracle, problem: Problem) -> Counts:
     if isinstance(oracle, FiniteDifferenceHessian):
         return Counts(n_grad=2 * d if oracle.central else d, n_hess=1)
     if isinstance(oracle, LowRankHessian):
-        return product_queries(2 * oracle.rank_for(d), problem.has_products)._replace(n_hess=1)
+        return product_queries(problem, 2 * oracle.rank_for(d), problem.has_products)._replace(n_hess=1)
+    if isinstance(oracle, SparseHessian):  # and one product for the check
+        return product_queries(problem, given_structure(oracle).colouring.count + 1, problem.has_products)._replace(
+            n_hess=1
+        )
     return Counts(n_hess=1, n_hvp=0 if isinstance(oracle, SuppliedHessian) else d)
-
-
-def product_queries(products: Any, exact: bool) -> Counts:
-    return Counts(n_hvp=products) if exact else Counts(n_grad=products)
 
 
 def query_cost(oracle: Oracle, problem: Problem) -> float:
@@ -145,8 +182,8 @@ def query_cost(oracle: Oracle, problem: Problem) -> float:
     return total
 
 
-def form_of(oracle: Oracle, size: int) -> Form:
-    return LowRank(oracle.rank_for(size)) if isinstance(oracle, LowRankHessian) else Dense()
+def form_of(oracle: Oracle, size: int, is_bounded: bool) -> Form:
+    return LowRank(oracle.rank_for(size)) if isinstance(oracle, LowRankHessian) else Dense(is_bounded)
 
 
 def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
@@ -168,39 +205,19 @@ def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: An
     elif isinstance(oracle, JvpHessian):
         matrix = map_over_basis(lambda v: problem.product(x, data, v), x, oracle.chunk_size)
     elif isinstance(oracle, FiniteDifferenceHessian):
-        matrix = difference_hessian(lambda x: problem.gradient(x, data), point, oracle.step, bool(oracle.central))
+        matrix = difference_hessian(
+            lambda x: problem.gradient(x, data), point, oracle.step, bool(oracle.central), problem.box(data)
+        )
+    elif problem.supplied_entries:
+        indices, values = problem.supplied_hessian(x, data)
+        matrix = jnp.zeros((x.size, x.size), x.dtype).at[indices[0], indices[1]].add(values, mode="drop")
     else:
-        matrix = problem.supplied_hessian(x, data)
+        (matrix,) = problem.supplied_hessian(x, data)
     return DenseHessian.of(matrix)
 
 
-def product_at(problem: Problem, point: Point, data: Data, exact: bool) -> Callable[[Array], Array]:
-    """v -> H v, by differentiation, or else by one more gradient for each v."""
-    if exact:
-        return jax.linearize(lambda x: problem.gradient(x, data), point.x)[1]
-
-    def difference(v: Array) -> Array:
-        length = jnp.maximum(norm(v), jnp.finfo(v.dtype).tiny)
-        unit = v / length
-        step = epsilon(v.dtype) ** 0.5 * (1 + dot(jnp.abs(point.x), jnp.abs(unit)))
-        return (problem.gradient(point.x + step * unit, data) - point.grad) / step * length
-
-    return difference
-
-
-def difference_steps(x: Any, central: bool, eps: float | None = None) -> Any:
-    """Steps that balance truncation against rounding, in proportion to each coordinate unless it is near 0."""
-    return (eps or epsilon(x.dtype)) ** (1 / 3 if central else 1 / 2) * abs(x).clip(0.1, None)
-
-
-def difference_hessian(gradient: Callable[[Array], Array], point: Point, step: Any, central: bool) -> Array:
-    x = point.x
-    steps = difference_steps(x, central) if step is None else jnp.full_like(x, step)
-
-    def column(index: Array) -> Array:
-        ahead = x.at[index].add(steps[index])
-        behind = x.at[index].add(-steps[index]) if central else x
-        change = gradient(ahead) - (gradient(behind) if central else point.grad)
-        return change / (ahead[index] - behind[index])  # the step that rounding really took
-
-    return jax.lax.map(column, jnp.arange(x.size))
+def sparse_query(oracle: Oracle, problem: Problem, point: Point, data: Data) -> Entries:
+    """The Hessian in compiled code, under a given pattern or from the user's function."""
+    if isinstance(oracle, SuppliedHessian):
+        return Entries(*problem.supplied_hessian(point.x, data))
+    return entries_at(problem, point, data, given_structure(oracle).colouring)

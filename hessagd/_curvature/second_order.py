@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.oracles import product_at, product_queries
+from hessagd._curvature.lanczos import krylov
+from hessagd._curvature.products import product_at, product_queries
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Run
 from hessagd._runtime.arrays import count, dot, epsilon, norm, select
@@ -37,43 +38,18 @@ def _basis_size(size: int) -> int:
 
 
 def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Array) -> _Curvature:
-    """One cycle of Lanczos with full reorthogonalisation, from the direction found before."""
+    """One cycle, from the direction found before."""
     start = before.direction
-    rows, dtype = _basis_size(start.size), start.dtype
-
-    class Carry(NamedTuple):
-        k: Array
-        basis: Array
-        projected: Array  # the lower triangle of basis H basis^T
-        vector: Array
-        exhausted: Array
-
-    def extend(carry: Carry) -> Carry:
-        basis = carry.basis.at[carry.k].set(carry.vector)
-        image = product(carry.vector)
-        overlaps = dot(basis, image)
-        rest = image - dot(overlaps, basis)
-        rest = rest - dot(dot(basis, rest), basis)  # twice is enough
-        length = norm(rest)
-        exhausted = ~(length > 8 * epsilon(dtype) * norm(image))
-        return Carry(carry.k + 1, basis, carry.projected.at[carry.k].set(overlaps), rest / length, exhausted)
-
-    empty = Carry(count(0), jnp.zeros((rows, start.size), dtype), jnp.zeros((rows, rows), dtype), start, count(0) > 0)
-    last = jnp.minimum(rows, allowed - before.products)
-    carry = loop(lambda carry: (carry.k < last) & ~carry.exhausted, extend, empty)
-    is_finite = jnp.all(jnp.isfinite(carry.projected))
-    projected = jnp.where(is_finite, jnp.tril(carry.projected), 0)
-    # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
-    padding = jnp.diag(jnp.where(jnp.arange(rows, dtype=jnp.int32) >= carry.k, projected[0, 0], 0))
-    values, vectors = jnp.linalg.eigh(projected + jnp.tril(projected, -1).T + padding)
-    direction = dot(vectors[:, 0], carry.basis)
+    rows = _basis_size(start.size)
+    space = krylov(product, start, rows, allowed - before.products)
+    values, direction = space.values, dot(space.vectors[:, 0], space.basis)
     length = norm(direction)
     return _Curvature(
-        lowest=jnp.where(is_finite, values[0], jnp.nan),
+        lowest=values[0],
         largest=jnp.maximum(before.largest, jnp.max(jnp.abs(values))),
         direction=jnp.where(length > 0.5, direction / length, start),
-        products=before.products + carry.k,
-        exhausted=carry.exhausted | (carry.k == start.size),
+        products=before.products + space.size,
+        exhausted=space.is_invariant,
     )
 
 
@@ -90,7 +66,7 @@ def _threshold(curvature: _Curvature, grad_norm: Array, exact: bool) -> Array:
 
 def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limits: Limits) -> tuple[Run, Array]:
     """Search along the direction of negative curvature: shrink until the value falls, or grow while it does."""
-    origin = run.best
+    origin, box = run.best, problem.box(data)
     direction = jnp.where(dot(curvature.direction, origin.grad) > 0, -curvature.direction, curvature.direction)
     noise = 8 * problem.value_epsilon * jnp.abs(origin.value)
 
@@ -102,7 +78,8 @@ def _escape(problem: Problem, run: Run, curvature: _Curvature, data: Data, limit
         shrinking: Array
 
     def try_step(carry: Carry) -> Carry:
-        trial = problem.evaluate(origin.x + carry.step * direction, data)
+        x = origin.x + carry.step * direction
+        trial = problem.evaluate(x if box is None else box.project(x), data)
         fell = trial.finite & (trial.value < carry.best.value - noise)
         found = carry.best.value < origin.value
         grows = fell & ~carry.shrinking & (trial.grad_norm <= limits.tol)
@@ -127,6 +104,7 @@ def needs_test(status: Any, notes: Any) -> Any:
 class Tested(NamedTuple):
     run: Run
     min_curvature: Array  # at the best point, or NaN if it has not been tested
+    runaway: Any = None  # for the message
 
 
 def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits: Limits) -> Tested:
@@ -135,8 +113,13 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
     With `exact` the test is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
     """
     point = run.best
-    product = product_at(problem, point, data, exact)
-    allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, limits.max_grads - run.tally.counts.n_grad)
+    box, on_all = problem.box(data), product_at(problem, point, data, exact)
+    free = jnp.asarray(True) if box is None else box.is_inside(point.x)
+    left = limits.max_grads - run.tally.counts.n_grad - problem.is_bounded
+    allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, left)
+
+    def product(v: Array) -> Array:
+        return jnp.where(free, on_all(v), 0)
 
     def is_negative(curvature: _Curvature) -> Array:
         return curvature.lowest < -_threshold(curvature, point.grad_norm, exact)
@@ -145,14 +128,14 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
         return ~curvature.exhausted & ~is_negative(curvature) & ~jnp.isnan(curvature.lowest)
 
     start = varied(jax.random.normal(jax.random.key(0), point.x.shape, point.x.dtype), problem.axes)
-    zero = jnp.zeros((), point.x.dtype)
+    start, zero = jnp.where(free, start, 0), jnp.zeros((), point.x.dtype)
     curvature = loop(
         lambda curvature: is_open(curvature) & (curvature.products < allowed),
         functools.partial(_lanczos, product, allowed=allowed),
-        _Curvature(zero, zero, start / norm(start), count(0), jnp.asarray(False)),
+        _Curvature(zero, zero, start / norm(start), count(0), ~jnp.any(free)),
     )
     unfinished = is_open(curvature) & (curvature.products < _EXACT_SIZE)
-    tally = run.tally.resumed().spent(product_queries(curvature.products, exact)._replace(n_hess=int(exact)))
+    tally = run.tally.resumed().spent(product_queries(problem, curvature.products, exact)._replace(n_hess=int(exact)))
     tally = tally.ended(unfinished, Status.MAX_GRADS)
     tally = tally.ended(jnp.isnan(curvature.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
     passed = tally.running & ~is_negative(curvature)
@@ -166,7 +149,7 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
 
 
 def alternate(
-    problem: Problem, has_products: bool, solve: Callable[[Run], Run], start: Tested, data: Data, limits: Limits
+    problem: Problem, has_products: bool, solve: Callable[[Tested], Tested], start: Tested, data: Data, limits: Limits
 ) -> Tested:
     """Alternate `solve` and the test under a trace. Each pass spends a gradient, so `max_grads` caps the loop."""
 
@@ -174,10 +157,14 @@ def alternate(
         tally = tested.run.tally
         can_query = has_products & (tally.counts.n_hess < limits.max_hessians)
         is_wanted = needs_test(tally.status, tally.notes) & (can_query == exact)
-        return when(is_wanted, lambda now: test_and_escape(problem, exact, now.run, data, limits), tested)
+        return when(
+            is_wanted,
+            lambda now: test_and_escape(problem, exact, now.run, data, limits)._replace(runaway=now.runaway),
+            tested,
+        )
 
     def solve_and_test(tested: Tested) -> Tested:
-        tested = tested._replace(run=solve(tested.run))
+        tested = solve(tested)
         return test_where(False, test_where(True, tested) if has_products else tested)
 
     return loop(lambda tested: tested.run.tally.running, solve_and_test, start)

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.oracles import HessianArgument, JvpHessian, dense_oracle, parse_oracle
+from hessagd._curvature.oracles import HessianArgument, JvpHessian, SparseHessian, dense_oracle, parse_oracle
 from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, oracle_by_size, require_memory, sized_plan
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._problem.binding import Binding, bind
+from hessagd._problem.box import box_of
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
 from hessagd._problem.run import Limits, Point, Run
@@ -40,24 +41,34 @@ def read_params(params: PyTree) -> Start:
 
 
 def _first_solver(plan: Plan, x: Array) -> Solver:
-    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x)))
+    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x, (), plan.rules.is_bounded)))
 
 
 class Options:
-    def __init__(self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any) -> None:
+    def __init__(
+        self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any, bounds: Any = None
+    ) -> None:
         check_type("method", method, Adaptive, "Adaptive(...)")
         self._name, self._method = name, method
         self._oracle, self._supplied = parse_oracle(hessian)
+        if isinstance(self._oracle, SparseHessian):
+            raise ValueError(
+                f"{name} cannot use a sparse Hessian: its factor lives on the host, outside the optimizer's state. Use "
+                "hessagd.minimize_critical, or another `hessian`."
+            )
+        self._bounds = bounds
         self._max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
 
     def first_state(self, params: PyTree) -> dict[str, Array]:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
-        layout, leaves = read_params(params)
+        layout, leaves = start = read_params(params)
         if not layout.size:
             return {"format": count(FORMAT)}
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
         oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
-        plan = sized_plan(oracle, layout.size, self._method.memory, epsilon(layout.dtype))
+        plan = sized_plan(
+            oracle, layout.size, self._method.memory, epsilon(layout.dtype), box_of(self._bounds, start) is not None
+        )
         return store(_first_solver(plan, layout.ravel(layout.variables(leaves))))
 
     def read(
@@ -83,7 +94,7 @@ class Options:
             loss = _with_keywords(value_fn, extra)
             if accumulated is not None:
                 loss, value = tilted(loss, params, accumulated), None
-            binding = bind(loss, params, (), hessian, False, EVERY_ARRAY)
+            binding = bind(loss, params, (), hessian, False, EVERY_ARRAY, self._bounds)
         except Exception as error:
             error.add_note(
                 f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "
@@ -91,11 +102,23 @@ class Options:
             )
             raise
         problem = binding.problem
+        if binding.host_hessian:
+            raise TypeError(
+                f"{self._name} needs a `hessian` that JAX can trace, and this one gives a matrix of SciPy's."
+            )
         oracle = self._oracle or oracle_by_size(problem.size, dense_oracle(problem))
         plan = problem.built(make_plan, oracle, self._method.memory, True)
         limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
-        terms = plan.terms(self._method, limits, jnp.asarray)
-        return binding, plan, Call(binding.x, binding.data, _given(binding, value, grad), terms)
+        terms, given = (
+            plan.terms(self._method, limits, jnp.asarray, problem.box(binding.data)),
+            _given(binding, value, grad),
+        )
+        if terms.box is not None:  # `params` may lie outside, and what was given is then of no use
+            given = given._replace(x=problem.layout.ravel(problem.layout.variables(jax.tree.leaves(params))))
+            given = terms.box.projected(given)._replace(
+                value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf)
+            )
+        return binding, plan, Call(binding.x, binding.data, given, terms)
 
 
 def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:

@@ -22,9 +22,11 @@ from hessagd._interop.stored import check_format, refused_if_later, store
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.plan import Plan
 from hessagd._methods.adaptive.solver import Solver
+from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree, count, epsilon, is_number, norm, select
+from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import loop, when
 
 
@@ -52,6 +54,7 @@ def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, 
     """One accepted step from `call.x`, times `rate` if there is one, and the point that it reaches."""
     call = with_own_gradient(problem, call)
     solver = call.solver(plan, stored)
+    box = call.terms.box
     x, given, expected = call.x, call.given, _reached(solver)
     # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
     is_ours = given.value == expected.value
@@ -59,9 +62,9 @@ def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, 
     is_trusted = given.finite & jax.lax.cond(
         is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
     )
-    is_same_slope = norm(given.grad - expected.grad) <= 1e-2 * expected.grad_norm
+    is_same_slope = norm(given.full_grad - expected.full_grad) <= 1e-2 * norm(expected.full_grad)
     goes_on = is_trusted & is_in_place & is_same_slope & is_same_value(problem, given.value, expected.value)
-    solver = jax.lax.cond(goes_on, lambda: solver, lambda: solver.restart(x))
+    solver = jax.lax.cond(goes_on, lambda: solver, lambda: solver.restart(x, call.terms))
     start = solver.point.x
 
     def evaluate_unless_given(solver: Solver, x: Array) -> Point:
@@ -69,7 +72,7 @@ def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, 
 
     def advance(solver: Solver) -> Solver:
         solver = solver.refresh_if_wanted(problem, plan, call.data, call.terms)
-        return solver.advance(plan, evaluate_unless_given, call.terms, 0)
+        return solver.advance(plan, evaluate_unless_given, call.terms, -UNLIMITED)
 
     def has_not_moved(solver: Solver) -> Array:
         return solver.run.tally.running & (solver.is_fresh | jnp.all(solver.point.x == start))
@@ -80,15 +83,28 @@ def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, 
         displacement = rate * displacement
 
         def move_there(solver: Solver) -> Solver:
-            solver = solver.restart(x + displacement)
+            solver = solver.restart(x + displacement if box is None else box.project(x + displacement), call.terms)
             return solver.advance(plan, lambda _, x: evaluate(problem, x, call.data), call.terms, 1)
 
         solver = when((rate != 1) & jnp.any(solver.point.x != x), move_there, solver)
+    if box is not None:
+        target = box.project(jnp.where(_reached(solver).finite, _reached(solver).x, x))
+        displacement = _landing(given.x, target, box)
     return *refused_if_later(stored, displacement, store(solver)), _reached(solver), solver.run.tally.counts
 
 
+def _landing(x: Array, target: Array, box: Box) -> Array:
+    """An update whose sum with x does not round to outside the box. If it falls short of a bound, the next lands."""
+    update = target - x
+    reached = jax.lax.optimization_barrier(x + jax.lax.optimization_barrier(update))
+    inwards = jnp.where(reached < box.lower, jnp.inf, jnp.where(reached > box.upper, -jnp.inf, update))
+    return jnp.nextafter(update, inwards.astype(update.dtype))
+
+
 def _reached(solver: Solver) -> Point:
-    return select(solver.run.tally.running, solver.point, solver.best)
+    """With the whole gradient."""
+    best = solver.best._replace(grad=solver.best.full_grad, held=None)
+    return select(solver.run.tally.running, solver.point, best)
 
 
 def hessian_agd(
@@ -97,6 +113,7 @@ def hessian_agd(
     hessian: HessianArgument = "auto",
     max_hessians: int | None = None,
     method: Adaptive = DEFAULT,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The method of `minimize_critical` as an optax optimizer. Each update is one accepted step.
 
@@ -110,6 +127,7 @@ def hessian_agd(
         hessian: As in `minimize_critical`. A function is called as `hessian(params, **keywords)`.
         max_hessians: A hard cap on Hessian queries.
         method: The options of `Adaptive`.
+        bounds: As in `minimize_critical`. Parameters that start outside are inside after the first update.
 
     Example:
         >>> import jax.numpy as jnp, optax, hessagd
@@ -124,7 +142,7 @@ def hessian_agd(
         >>> bool(loss(x) < 1e-9)
         True
     """
-    options = Options("hessian_agd", method, hessian, max_hessians)
+    options = Options("hessian_agd", method, hessian, max_hessians, bounds)
 
     def init(params: PyTree) -> HessianAgdState:
         stored, layout, none = options.first_state(params), read_params(params).layout, count(0)

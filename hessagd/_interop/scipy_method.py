@@ -12,15 +12,21 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax import Array
 
+from hessagd._curvature.sparse.metric import holder
+from hessagd._interop.scipy_inverse import InverseHessian
 from hessagd._interop.scipy_oracles import HostObjective, float64
 from hessagd._methods.adaptive.driver import pass_on_host
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.plan import Plan, unseen_plan
+from hessagd._methods.adaptive.plan import Plan, sparse_plan, unseen_plan
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._methods.monitor import Monitor
+from hessagd._problem.box import Box, box_of
+from hessagd._problem.parameters import starts
 from hessagd._problem.run import Counts, Limits, Point, Report, Run
+from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.checks import UNLIMITED, check_budget, check_number, check_type
 from hessagd._status import RUNNING, Note, Status, describe
 
@@ -38,10 +44,11 @@ _CODES = {
 
 @functools.partial(jax.jit, static_argnums=0)
 def _begin(plan: Plan, x: Array) -> Solver:
-    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x))).packed()
+    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x, (), plan.rules.is_bounded))).packed()
 
 
-_adopt = jax.jit(Solver.adopt)
+_adopt, _context, _projected = jax.jit(Solver.adopt), jax.jit(Solver.context), jax.jit(Box.projected)
+_under = jax.jit(Solver.under, static_argnums=1)
 
 
 class _Steps:
@@ -75,15 +82,20 @@ class _Steps:
 def _iterate(
     objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
 ) -> tuple[Report, Point]:
+    box, factorise = objective.box, holder()
     first = [objective.evaluate(x0)]  # which shows the precision of the function
-    plan = unseen_plan(x0.size, method.memory, objective.has_matrix, objective.has_products, objective.epsilon)
-    terms, here = plan.terms(method, limits, np.asarray), x0
+    plan = unseen_plan(
+        x0.size, method.memory, objective.has_matrix, objective.has_products, objective.epsilon, box is not None
+    )
+    terms, here = plan.terms(method, limits, np.asarray, box), x0
     with float64():
         solver = _begin(plan, x0)
 
     def evaluate(x: Array) -> Point:
         value, grad = first.pop() if first else objective.evaluate(np.asarray(x))
-        return Point(x, value, grad, value)  # type: ignore[arg-type]  # a pass takes the norm itself
+        point = Point(x, value, grad, value)  # type: ignore[arg-type]  # a pass takes the norm itself
+        with float64():
+            return point if box is None else _projected(box, point)
 
     while True:
         solver, point, report = pass_on_host(plan, solver, evaluate, terms, float64)
@@ -98,14 +110,24 @@ def _iterate(
         if report.wants_hessian:
             hessian = objective.hessian(here, np.asarray(point.grad), plan.oracle, report.n_hess)
             with float64():
+                if scipy.sparse.issparse(hessian):
+                    if not plan.is_sparse:
+                        plan = sparse_plan(plan.oracle, method.memory, objective.epsilon, box is not None)
+                        solver, terms = _under(solver, plan), plan.terms(method, limits, np.asarray, box)
+                    hessian = factorise(hessian, _context(solver, terms), epsilon(float))[0]
                 solver = _adopt(solver, hessian, Counts(plan.probes, 1, 0), terms)
 
 
-def _bounds_anything(bounds: Any) -> bool:
-    if bounds is None:
-        return False
-    pairs = np.broadcast(bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    return any(low not in (None, -np.inf) or high not in (None, np.inf) for low, high in pairs)
+def _box(bounds: Any, start: np.ndarray) -> Box | None:
+    """From a `Bounds`, or a pair (low, high) for each variable."""
+    if bounds is not None and not hasattr(bounds, "lb"):
+        pairs = [tuple(pair) for pair in bounds]
+        if len(pairs) not in (1, start.size) or any(len(pair) != 2 for pair in pairs):
+            raise ValueError(f"`bounds` must hold a pair (low, high) for each of the {start.size} variables.")
+        bounds = tuple(list(side) * (start.size // len(pairs)) for side in zip(*pairs, strict=True))
+    with float64():
+        box = box_of(bounds, next(starts(start)))
+    return box if box is not None and np.isfinite(box).any() else None
 
 
 def scipy_method(
@@ -131,7 +153,7 @@ def scipy_method(
 ) -> Any:
     """The default method for `scipy.optimize.minimize(..., method=hessagd.scipy_method)`, in float64.
 
-    `args`, `jac`, `hess`, `hessp` and `callback` are as in SciPy. Missing derivatives come from finite differences.
+    `args`, `jac`, `hess`, `hessp`, `bounds` and `callback` are as in SciPy. Missing derivatives come from finite differences.
     The keywords from `gtol` on are passed in `options`.
 
     Args:
@@ -145,7 +167,8 @@ def scipy_method(
         adaptive: The options of `Adaptive`.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev` and `nhev`.
+        An `OptimizeResult` with `x`, `fun`, `jac`, `hess_inv`, `success`, `status`, `message`, `nit`, `nfev`, `njev` and `nhev`.
+        `hess_inv` is a `LinearOperator` with `todense()`, which takes the Hessian when it is first used.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der
@@ -155,11 +178,8 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # noqa: PLC0415 (slow to import)
 
-    if _bounds_anything(bounds) or constraints:
-        raise ValueError(
-            "hessagd is unconstrained, and cannot honour `bounds` or `constraints`. Reparametrise (x = exp(u) for "
-            'x > 0), or use method="L-BFGS-B" or "trust-constr".'
-        )
+    if constraints:
+        raise ValueError('Apart from `bounds` hessagd is unconstrained. For `constraints`, use method="trust-constr".')
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
     check_type("adaptive", adaptive, Adaptive, "Adaptive(...)")
@@ -168,27 +188,31 @@ def scipy_method(
     tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
     maxiter = UNLIMITED if maxiter is None else check_budget("maxiter", maxiter, 0)
     max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+    start = np.array(x0, float).reshape(-1)
+    box = _box(bounds, start)
     objective = HostObjective(
-        fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp
+        fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp, box
     )
     steps = _Steps(callback, maxiter)
     monitor = Monitor(max_seconds=max_seconds)
     budgets = (np.int32(budget) for budget in (check_budget("max_grads", max_grads, 1), max_hessians))
     limits = Limits(np.float64(tol), *budgets)  # type: ignore[arg-type]
-    report, best = _iterate(objective, np.array(x0, float).reshape(-1), adaptive, limits, steps, monitor)
+    report, best = _iterate(objective, start if box is None else start.clip(*box), adaptive, limits, steps, monitor)
     report = report.confirmed(tol)
     if report.status == RUNNING and monitor.verdict is None:
         status, message = Status.MAX_GRADS, "The maximum number of iterations, `maxiter`, was reached."
     else:
         status, notes = monitor.outcome(report)
         # The advice on `second_order` is for minimize_critical.
-        message = describe(status, Note(notes)).replace(": `second_order=True` rules out saddles and maxima", "")
+        message = describe(status, Note(notes), advises=False)
     if disp:
         print(message)  # noqa: T201 (SciPy's convention)
+    x, grad = np.array(best.x), np.array(best.grad) + (0 if box is None else np.array(best.held))
     return OptimizeResult(
-        x=np.array(best.x),
+        x=x,
         fun=report.value,
-        jac=np.array(best.grad),
+        jac=grad,
+        hess_inv=InverseHessian(objective, x.copy(), grad.copy()),
         success=status == Status.CONVERGED,
         status=_CODES[status],
         message=message,

@@ -6,19 +6,30 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from hessagd._curvature.dense import DenseHessian
 from hessagd._curvature.low_rank import decomposed, probes, range_of
-from hessagd._curvature.metric import Hessian
-from hessagd._curvature.oracles import LowRankHessian, Oracle, difference_steps
+from hessagd._curvature.oracles import LowRankHessian, Oracle
+from hessagd._curvature.products import difference_ends, difference_steps
+from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, upper_of
+from hessagd._curvature.sparse.fill import predict
+from hessagd._curvature.sparse.search import as_pattern
+from hessagd._problem.box import Box
+from hessagd._runtime import memory
 from hessagd._runtime.arrays import epsilon
 
+# Nanoseconds. The cost of the user's gradient is unknown, so this is only a guard against minutes.
+_DEAREST_FACTOR = 1e10
 #: Holds around the solver's own work, and never around the user's.
 float64 = functools.partial(jax.enable_x64, True)
 
 
 class HostObjective:
-    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any, box: Box | None
+    ) -> None:
+        self.box = box
         self._fun, self._args, self._jac = fun, args, jac
         # The names of difference schemes and SciPy's update strategies all leave the Hessian to us.
         self._hess = hess if callable(hess) else None
@@ -30,6 +41,7 @@ class HostObjective:
             getattr(jac, "__self__", None) is fun and type(fun).__name__ == "MemoizeJac",
             None,
         )
+        self._fill: Any = None
         #: The relative rounding error of the values so far. A JAX function gives float32 unless x64 is on.
         self.epsilon = epsilon(float)
 
@@ -65,37 +77,63 @@ class HostObjective:
         self.njev += 1
         if callable(self._jac):
             return _shaped("jac", self._call(self._jac, x), x.shape)
-        steps = difference_steps(x, True, self.epsilon)
-        return np.array([self._slope(x, index, step) for index, step in enumerate(steps)])
+        ahead, behind = difference_ends(x, difference_steps(x, True, self.epsilon), True, self.box)
+        return np.array([self._slope(x, index, *ends) for index, ends in enumerate(zip(ahead, behind, strict=True))])
 
-    def _slope(self, x: np.ndarray, index: int, step: float) -> float:
-        ahead, behind = x.copy(), x.copy()
-        ahead[index] += step
-        behind[index] -= step
-        return (self._value(ahead) - self._value(behind)) / float(ahead[index] - behind[index])
+    def _slope(self, x: np.ndarray, index: int, ahead: float, behind: float) -> float:
+        def value(entry: float) -> float:
+            return self._value(np.concatenate([x[:index], [entry], x[index + 1 :]]))
 
-    def _product(self, x: np.ndarray, grad: np.ndarray, v: np.ndarray) -> np.ndarray:
+        width, offset = float(ahead - behind), float(x[index] - (ahead + behind) / 2)
+        if width == 0:
+            return 0.0
+        high, low = value(ahead), value(behind)
+        is_lopsided = self.box is not None and abs(offset) > 1e-3 * width
+        # Beside a bound the ends are not centred on x, and a parabola through three values keeps the accuracy.
+        bend = 4 * (high + low - 2 * value((ahead + behind) / 2)) / width**2 if is_lopsided else 0.0
+        return (high - low) / width + bend * offset
+
+    def _product(self, x: np.ndarray, grad: np.ndarray, v: np.ndarray, central: bool) -> np.ndarray:
         if self._hessp is not None:
             self.nhev += 1
             return _shaped("hessp", self._call(self._hessp, x, v), x.shape)
         # Differences of a gradient that is itself a difference need the longer step.
-        step = np.abs(v) @ difference_steps(x, not self._jac, self.epsilon) / (v @ v)
+        step = np.abs(v) @ difference_steps(x, central or not self._jac, self.epsilon) / (v @ v)
+        ahead, behind = x + step * v, x - step * v if central else x
+        if self.box is not None:  # slide the two ends inside, and shorten them if the box is narrow
+            lower, upper = map(np.asarray, self.box)
+            v, is_moved = np.where(lower < upper, v, 0), (v != 0) & (lower < upper)
+            step = np.min((upper - lower)[is_moved] / np.abs(v[is_moved]) / 2, initial=step)
+            behind = (
+                (x - central * step * v)
+                .clip(lower - np.minimum((1 + central) * step * v, 0), upper - np.maximum((1 + central) * step * v, 0))
+                .clip(lower, upper)
+            )
+            ahead = (behind + (1 + central) * step * v).clip(lower, upper)
         with np.errstate(all="ignore"):
-            return (self.gradient(x + step * v) - grad) / step
+            change = self.gradient(ahead) - (grad if np.array_equal(behind, x) else self.gradient(behind))
+            return change / step / (1 + central)
 
-    def hessian(self, x: np.ndarray, grad: np.ndarray, oracle: Oracle, number: int) -> Hessian:
+    def hessian(self, x: np.ndarray, grad: np.ndarray, oracle: Oracle | None, number: int = 0) -> Any:
+        """A `Hessian`, or the upper triangle of a sparse one. No oracle asks for the whole, as accurate as can be."""
         if self._hess is not None:
             self.nhev += 1
             matrix = self._call(self._hess, x)
-            # Sparse matrices and linear operators have a shape and a product, and little else.
+            # Linear operators have a shape and a product, and little else.
             matrix = matrix if np.ndim(matrix) == 2 else np.atleast_2d(matrix)
             if np.shape(matrix) != (x.size, x.size):
                 raise ValueError(f"`hess` must return shape {(x.size, x.size)}, but it returned {np.shape(matrix)}.")
+            if scipy.sparse.issparse(matrix) and x.size >= SMALLEST_SPARSE:
+                upper = upper_of(matrix, x.size)
+                self._fill = self._fill or predict(as_pattern(upper.indices, upper.tocoo().col, x.size))
+                # One whose factor would fill in is still good for products.
+                if self._fill.bytes <= memory.limit() and self._fill.factor_cost <= _DEAREST_FACTOR:
+                    return upper
 
         def multiply(rows: Any) -> Any:
             if self._hess is not None:
                 return np.asarray(matrix @ np.asarray(rows).T, float).T
-            return np.array([self._product(x, grad, row) for row in np.asarray(rows)])
+            return np.array([self._product(x, grad, row, oracle is None) for row in np.asarray(rows)])
 
         if not isinstance(oracle, LowRankHessian):
             return _own(jax.jit(DenseHessian.of), multiply(np.eye(x.size)))

@@ -46,9 +46,18 @@ _PAIRS = _ALWAYS | _group(
 )
 _DENSE = _PAIRS | _group("metric", "metric", "inverse")
 _LOW_RANK = _PAIRS | _group("metric", "metric", "vectors weights rest")
+# With bounds. Which of the two metrics is in use shows in the keys.
+_BOUNDED = _ALWAYS | _group("carry.state", "state", "best.held")
+_BOUNDED |= _group(
+    "carry.secants", "secants", "direction steps changes taken gamma block.free block.diagonal block.factor age"
+)
+_BOUNDED_DENSE = _BOUNDED | _group("metric", "metric", "matrix scales")
+_BOUNDED_LOW_RANK = _BOUNDED | _group("metric", "metric", "vectors weights rest")
 
 
 def _table(solver: Solver) -> dict[str, str]:
+    if solver.best.held is not None:
+        return _BOUNDED_LOW_RANK if isinstance(solver.metric, LowRankMetric) else _BOUNDED_DENSE
     return _FOLDED if solver.metric is None else _LOW_RANK if isinstance(solver.metric, LowRankMetric) else _DENSE
 
 

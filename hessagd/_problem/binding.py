@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._problem.box import Box, box_of
 from hessagd._problem.cache import Recent
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.parameters import Start, starts
-from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableError, trace_problem
+from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableError, checked_sparse, trace_problem
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.checks import check_type
 from hessagd._runtime.control import varied, varying_axes
@@ -34,6 +35,7 @@ class Binding(NamedTuple):
     placement: Placement
     outputs: Outputs
     is_traced: bool  # by a transformation of the caller's
+    host_hessian: Callable[[Array], Any] | None = None  # a supplied one that gives SciPy's sparse matrices
 
     def tree(self, x: Array) -> PyTree:
         """A vector as the user's pytree."""
@@ -90,6 +92,7 @@ def bind(
     hessian: Callable[..., Any] | None,
     has_aux: bool,
     trainable: Any = None,
+    bounds: Any = None,
 ) -> Binding:
     """`args` that is not a plain tuple is the one argument."""
     check_type("fun", fun, Callable, "a function fun(x, *args)")
@@ -102,25 +105,46 @@ def bind(
             start.layout.settings(start.leaves),
         )
         try:
-            return _bind(call, start, has_aux)
+            return _bind(call, start, has_aux, box_of(bounds, start))
         except Exception as error:  # anything can come from the user's code, and another reading may avoid it
             errors.append(error)
+        if hessian is not None and (binding := _with_host_hessian(call, start, has_aux, bounds)):
+            return binding
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _bind(call: _Call, start: Start, has_aux: bool) -> Binding:
+def _with_host_hessian(call: _Call, start: Start, has_aux: bool, bounds: Any) -> Binding | None:
+    """A Hessian that cannot be traced is still of use if it gives a sparse matrix of SciPy's."""
+    try:
+        binding = _bind(call._replace(hessian=None), start, has_aux, box_of(bounds, start))
+        matrix = functools.partial(call.evaluate, 1, start.layout)
+        is_sparse = not binding.is_traced and hasattr(first := matrix(binding.x), "tocoo")
+    except Exception:  # the error from tracing says more
+        return None
+    if is_sparse:
+        checked_sparse(first, start.layout.size)
+    return binding._replace(host_hessian=matrix) if is_sparse else None
+
+
+def _bind(call: _Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
     layout, (context, flag) = start.layout, _context()
     variables = layout.variables(start.leaves)
-    trace = functools.partial(_trace, layout, variables, has_aux, context)
+    trace = functools.partial(_trace, layout, variables, has_aux, context, box is not None)
     is_jitted = all(part is None or type(part[0]) is type(_context) for part in call[:2])
-    known = _known(call, trace, (layout, has_aux, context), variables) if is_jitted else None
+    known = _known(call, trace, (layout, has_aux, context, box is None), variables) if is_jitted else None
     found, arguments = known or (_trace_afresh(call, trace), [])
     data = (*arguments, *found.captured)
     placement = Placement.of([*variables, *data])
     x = _vector(layout, variables, placement)
+    if box is not None:
+        box = Box(*varied(placement.upload(box), found.problem.axes))
+        x, data = _project(box, x), (*data, *box)
     is_outer = is_traced(flag) or is_traced(x) or any(map(is_traced, data))
     x, data = varied(x, found.problem.axes), placement.upload(data)
     return Binding(found.problem, x, data, call.settings, placement, found.outputs, is_outer)
+
+
+_project = jax.jit(Box.project)
 
 
 def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array:
@@ -138,6 +162,7 @@ def _trace(
     variables: list[Any],
     has_aux: bool,
     context: _Context,
+    is_bounded: bool,
     call: _Call,
     arguments: Sequence[Any] = (),
     filled: Callable[..., _Call] | None = None,
@@ -151,7 +176,7 @@ def _trace(
     x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=placement.typed_sharding)
     if jax.sharding.get_abstract_mesh().manual_axes:
         x = varied(jnp.zeros(x.shape, x.dtype), varying_axes(variables))
-    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, has_aux, context)
+    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, has_aux, context, is_bounded)
 
 
 def _trace_afresh(call: _Call, trace: Callable[..., Found]) -> Found:

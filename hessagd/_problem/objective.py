@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._problem.box import Box
 from hessagd._problem.layout import Layout
 from hessagd._problem.run import Point, Run
 from hessagd._runtime import cost
@@ -33,6 +34,7 @@ class Traced(NamedTuple):
     value: Any  # gives the value, then the arrays of aux
     hessian: Any | None
     primitives: set[str]
+    is_bounded: bool  # then the last two data are the bounds
 
 
 class Problem:
@@ -41,6 +43,11 @@ class Problem:
     def __init__(self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data) -> None:
         self.layout, self.size, self.dtype = layout, layout.size, layout.dtype
         self._traced, self._example = traced, (x, data)
+        self.is_bounded = traced.is_bounded
+        #: The entries of a supplied Hessian that is sparse, or else 0.
+        self.supplied_entries = (
+            traced.hessian.out_avals[1].size if traced.hessian and len(traced.hessian.out_avals) > 1 else 0
+        )
         value_dtype = traced.value.out_avals[0].dtype
         self._built: dict[Any, Any] = {}
         #: The relative rounding error of a value.
@@ -88,7 +95,11 @@ class Problem:
         # The barriers keep XLA from fusing the solver into `fun`, which would then round unlike a call by itself.
         x = jax.lax.optimization_barrier(x)
         value, grad, *extras = jax.lax.optimization_barrier(self.gradient_outputs(x, data))
-        return Point.of(x, value, grad, tuple(extras))
+        point, box = Point.of(x, value, grad, tuple(extras)), self.box(data)
+        return point if box is None else box.projected(point)
+
+    def box(self, data: Data) -> Box | None:
+        return Box(*data[-2:]) if self.is_bounded else None
 
     def gradient(self, x: Array, data: Data) -> Array:
         return self.gradient_outputs(x, data)[1]
@@ -98,10 +109,11 @@ class Problem:
         if isinstance(start, Run):
             return start
         extras = tuple(jnp.zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
-        return Run.starting_at(Point.unevaluated(start, extras))
+        return Run.starting_at(Point.unevaluated(start, extras, self.is_bounded))
 
-    def supplied_hessian(self, x: Array, data: Data) -> Array:
-        return _run(self._traced.hessian, x, *data)[0]
+    def supplied_hessian(self, x: Array, data: Data) -> list[Array]:
+        """A matrix, or the indices and values of a sparse one."""
+        return _run(self._traced.hessian, x, *data)
 
     def outputs(self, point: Point) -> tuple[Array, ...]:
         """The value in the dtype that `fun` gave it, and the arrays of `aux`."""

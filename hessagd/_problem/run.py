@@ -31,15 +31,29 @@ class Point(NamedTuple):
     grad: Array
     grad_norm: Array
     extras: tuple[Array, ...] = ()  # outputs that only the user reads: see Problem.outputs
+    held: Array | None = None  # with bounds, `grad` is projected, and this is the part that they hold back
 
     @classmethod
     def of(cls, x: Array, value: Array, grad: Array, extras: tuple[Array, ...] = ()) -> "Point":
         return cls(x, value, grad, norm(grad), extras)
 
     @classmethod
-    def unevaluated(cls, x: Array, extras: tuple[Array, ...] = ()) -> "Point":
+    def unevaluated(cls, x: Array, extras: tuple[Array, ...] = (), is_bounded: bool = False) -> "Point":
         infinity = jnp.full((), jnp.inf, x.dtype)
-        return cls(x, infinity, jnp.full_like(x, jnp.inf), infinity, extras)
+        return cls(x, infinity, jnp.full_like(x, jnp.inf), infinity, extras, jnp.zeros_like(x) if is_bounded else None)
+
+    @classmethod
+    def at(cls, x: Array, grad: Any = None) -> "Point":
+        """Only the vectors, for a Hessian."""
+        return cls(x, None, grad, None)  # type: ignore[arg-type]
+
+    def moved(self, x: Array) -> "Point":
+        """A point like this one that is not evaluated yet."""
+        return Point.unevaluated(x, self.extras, self.held is not None)
+
+    @property
+    def full_grad(self) -> Array:
+        return self.grad if self.held is None else self.grad + self.held
 
     @property
     def level(self) -> Level:
@@ -114,7 +128,7 @@ class Run(NamedTuple):
         return Run(self.best, self.tally.spent(counts))
 
     def confirmed(self, tol: Array) -> "Run":
-        best, tally = Point.of(*self.best[:3], self.best.extras), self.tally
+        best, tally = self.best._replace(grad_norm=norm(self.best.grad)), self.tally
         return Run(best, tally._replace(status=_confirmed(tally.status, *best.level, tol, jnp.where)))
 
 

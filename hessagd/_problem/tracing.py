@@ -69,8 +69,25 @@ def _checked_value(value: Any) -> Array:
     return value.reshape(())
 
 
-def _checked_hessian(hessian: PyTree, layout: Layout) -> Array:
-    """A (d, d) matrix from a matrix, or from the blocks that `jax.hessian` gives for a pytree."""
+def checked_sparse(matrix: Any, size: int) -> Any:
+    if matrix.shape != (size, size) or jnp.issubdtype(matrix.dtype, jnp.complexfloating):
+        raise OutputError(f"`hessian` must return a real matrix of shape ({size}, {size}), but it returned {matrix!r}.")
+    return matrix
+
+
+def _entries(matrix: Any, layout: Layout) -> tuple[Array, Array]:
+    if hasattr(checked_sparse(matrix, layout.size), "tocoo"):  # SciPy's
+        indices, values = jnp.stack(matrix.tocoo().coords), matrix.tocoo().data
+    else:
+        matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(n_batch=0, n_dense=0)
+        indices, values = matrix.indices.T, matrix.data
+    return indices.astype(jnp.int32), jnp.asarray(values, layout.dtype)
+
+
+def _checked_hessian(hessian: PyTree, layout: Layout) -> Any:
+    """A (d, d) matrix from a matrix, or from the blocks that `jax.hessian` gives for a pytree. Or sparse entries."""
+    if any(hasattr(hessian, method) for method in ("tocoo", "to_bcoo", "update_layout")):
+        return _entries(hessian, layout)
     d, slots = layout.size, layout.slots
     blocks = [jnp.asarray(block) for block in jax.tree.leaves(hessian)]
     shapes = [block.shape for block in blocks]
@@ -126,6 +143,7 @@ def trace_problem(
     arguments: Sequence[Any],
     has_aux: bool,
     context: Hashable,
+    is_bounded: bool,
 ) -> Found:
     """Trace the functions at a vector like `x`. Code is shared between equal programs in an equal `context`."""
     outputs = Outputs(has_aux)
@@ -133,7 +151,7 @@ def trace_problem(
     if jax.sharding.get_abstract_mesh().manual_axes:
         own, of_value = varying_axes(x), jaxprs[0].out_avals[0].manual_axis_type.varying
         if of_value - own:  # each shard has a problem of its own, and so needs a vector of its own
-            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, has_aux, context)
+            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, has_aux, context, is_bounded)
         if own - of_value:
             raise ValueError(
                 f"`x0` differs between shards along {sorted(own - of_value)}, but `fun` has one value for them all. "
@@ -142,19 +160,19 @@ def trace_problem(
     if hessian is not None:
         jaxprs.append(_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments))
     program = Program(*jaxprs)
-    key, captured = (layout, program.key, context), tuple(program.data)
-    problem = _problems.get(key) or _problems.put(key, _problem(layout, program, jaxprs, captured))
+    key, captured = (layout, program.key, context, is_bounded), tuple(program.data)
+    problem = _problems.get(key) or _problems.put(key, _problem(layout, program, jaxprs, captured, is_bounded))
     return Found(problem, captured, outputs)
 
 
-def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data) -> Problem:
+def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data, is_bounded: bool) -> Problem:
     x, *arguments = map(abstract, jaxprs[0].in_avals)
-    data = (*arguments, *(abstract(jax.typeof(leaf)) for leaf in captured))
+    data = (*arguments, *(abstract(jax.typeof(leaf)) for leaf in captured), *[x] * (2 * is_bounded))
 
     def run(jaxpr: Any, x: Array, data: Data) -> list[Array]:
-        return program.run(jaxpr, data[len(arguments) :], x, *data[: len(arguments)])
+        return program.run(jaxpr, data[len(arguments) :][: len(captured)], x, *data[: len(arguments)])
 
     # Traced once more, so that the problem keeps none of this call's data alive.
     value, *hessian = (jax.make_jaxpr(functools.partial(run, jaxpr))(x, data) for jaxpr in jaxprs)
     primitives = set().union(*(cost.primitives(jaxpr.jaxpr) for jaxpr in jaxprs))
-    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives), x, data)
+    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives, is_bounded), x, data)

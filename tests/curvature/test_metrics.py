@@ -8,6 +8,7 @@ import pytest
 import hessagd
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import DenseHessian
+from hessagd._curvature.metric import Context
 from hessagd._problem.binding import bind
 from tests.helpers import quadratic, rosenbrock, with_spectrum
 
@@ -16,19 +17,23 @@ pytestmark = pytest.mark.once
 
 def test_the_metric_is_newton_when_convex_and_the_step_is_allowed():
     matrix = with_spectrum(np.logspace(-3, 3, 6))
-    metric = DenseHessian(jnp.asarray(matrix)).metric(jnp.ones(6), jnp.full(6, 1e6)).metric
+    metric = DenseHessian(jnp.asarray(matrix)).metric(Context(jnp.ones(6), jnp.full(6, 1e6))).metric
     np.testing.assert_allclose(metric.inverse @ matrix, np.eye(6), atol=1e-6)
 
 
 def test_the_metric_is_positive_and_does_not_depend_on_units():
     matrix, units = with_spectrum([1e-9, 1, 2, 3]), np.array([1e-6, 1, 1e3, 1e6])
     grad, last = jnp.ones(4), jnp.full(4, 0.01)
-    plain = DenseHessian(jnp.asarray(matrix)).metric(grad, last).metric
-    scaled = DenseHessian(jnp.asarray(matrix * np.outer(units, units))).metric(grad * units, last / units).metric
+    plain = DenseHessian(jnp.asarray(matrix)).metric(Context(grad, last)).metric
+    scaled = (
+        DenseHessian(jnp.asarray(matrix * np.outer(units, units))).metric(Context(grad * units, last / units)).metric
+    )
     np.testing.assert_allclose(scaled.inverse * np.outer(units, units), plain.inverse, rtol=1e-8)
     assert np.linalg.norm(plain.apply(grad)) < 1
     assert (
-        np.linalg.eigvalsh(DenseHessian(jnp.asarray(with_spectrum([-2, 0, 1, 5]))).metric(grad, last).metric.inverse)[0]
+        np.linalg.eigvalsh(
+            DenseHessian(jnp.asarray(with_spectrum([-2, 0, 1, 5]))).metric(Context(grad, last)).metric.inverse
+        )[0]
         > 0
     )
 
@@ -82,5 +87,5 @@ def test_a_few_stiff_directions_keep_their_low_rank_metric_beside_an_odd_variabl
     matrix = np.zeros((81, 81))
     matrix[:80, :80], matrix[80, 80] = with_spectrum(np.r_[1e4, 1e3, np.ones(78)]), 1e-9
     sketch = query(hessagd.LowRankHessian(10), quadratic, np.zeros(81), (matrix, np.ones(81)))
-    metric = sketch.metric(jnp.ones(81), jnp.full(81, 1e6)).metric
+    metric = sketch.metric(Context(jnp.ones(81), jnp.full(81, 1e6))).metric
     assert np.linalg.eigvals(jax.vmap(metric.apply)(matrix)).real.max() < 3

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hessagd import Certified, FiniteDifferenceHessian, theory
-from hessagd._curvature import oracles
+from hessagd._curvature.products import difference_hessian
 from hessagd._methods.certified import parameters
 from hessagd._methods.certified.critical_or_progress import phi
 from hessagd._problem.run import Point
@@ -156,7 +156,7 @@ def test_the_step_of_corollary_1_keeps_the_error_within_delta(delta, central):
     @jax.jit
     def differences(x):
         point = Point.of(x, x[0], -jnp.sin(x))
-        return oracles.difference_hessian(lambda x: -jnp.sin(x), point, oracle.step, central)
+        return difference_hessian(lambda x: -jnp.sin(x), point, oracle.step, central)
 
     for x in np.random.default_rng(0).normal(size=(20, 5)):
         assert np.linalg.norm(differences(x) + np.diag(np.cos(x)), 2) <= delta

@@ -32,6 +32,7 @@ class Trial(NamedTuple):
     level: Level
     slope_before: Array
     slope_after: Array
+    slope_onward: Array  # without the variables that a bound has stopped
     speed: Array
     distance: Array  # that x really moved, in the 1-norm
     length: Array  # |x|
@@ -104,7 +105,7 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     change = jnp.where(jnp.abs(rise) <= watch.noise(guard, eps), (slope + trial.slope_after) / 2, rise)
     change = jnp.where(level.finite & ((change > 0) | watch.is_low(guard, level, eps)), change, jnp.nan)
 
-    sample = line_search.Sample(epoch.eta, epoch.eta * (change / -slope), trial.slope_after / -slope)
+    sample = line_search.Sample(epoch.eta, epoch.eta * (change / -slope), trial.slope_onward / -slope)
     search = line_search.reopened(ledger.search, guard.measured_noise > ledger.watch.measured_noise)
     is_kept = is_downhill(slope) & moved & jnp.where(searching, line_search.accepts(search, sample), change < 0)
     failed = searching & ~is_kept & (line_search.is_hopeless(search, moved) | ~is_downhill(slope))

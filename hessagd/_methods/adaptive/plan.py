@@ -1,6 +1,7 @@
 """Chooses the oracle and the form of the secant memory, and prices a refresh, from sizes and costs alone."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +9,15 @@ import numpy as np
 
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
-from hessagd._curvature.oracles import JvpHessian, LowRankHessian, Oracle
+from hessagd._curvature.oracles import JvpHessian, LowRankHessian, Oracle, SparseHessian
+from hessagd._curvature.products import product_queries
+from hessagd._curvature.sparse.fill import Fill
+from hessagd._curvature.sparse.metric import Sparse
+from hessagd._curvature.sparse.source import Structure, require_factor
 from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.schedule import Price
+from hessagd._methods.adaptive.schedule import Price, Terms
 from hessagd._methods.adaptive.state import Rules
+from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Limits
 from hessagd._runtime import cost
@@ -45,13 +51,16 @@ _EARLIEST, _LATEST = 0.5, 2.0
 _FEW_VARIABLES = 4
 # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
 _SPARSE_PENALTY = 4
+# Factorising a block of a metric costs this share of building the metric.
+_BLOCK_SHARE = 0.05
 
-
-class Terms(NamedTuple):
-    """What a run may spend, and what a Hessian costs it. They are arrays, so that new ones compile nothing."""
-
-    limits: Limits
-    price: Price
+# A sparse factor is renewed every few steps, so few pairs ever gather.
+_SPARSE_MEMORY = int(os.environ.get("SMEM", 8))
+_SPARSE_PRICE = float(os.environ.get("SPRICE", 1))
+_SPARSE_ENTRY = 40.0  # handling one entry of a sparse Hessian on the host
+_SPARSE_TRIP = 1.5e6  # the calls of one sparse refresh
+# For a sparse Hessian of which nothing is known before it arrives.
+_UNPRICED_INTERVAL = 8.0
 
 
 class Plan(NamedTuple):
@@ -60,20 +69,30 @@ class Plan(NamedTuple):
     step_cost: float = 0.0
     interval: float = 0.0
     probes: int = 0
+    patience: float = 0.0
 
-    def terms(self, method: Adaptive, limits: Limits, scalar: Callable[..., Any]) -> Terms:
-        adapts = method.hessian_cost is None
-        interval = scalar(self.interval if adapts else method.hessian_cost, limits.tol.dtype)
-        return Terms(limits, Price(interval, scalar(self.probes, np.int32), scalar(adapts, np.bool_)))
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.rules.form, Sparse)
+
+    def terms(self, method: Adaptive, limits: Limits, scalar: Callable[..., Any], box: Box | None = None) -> Terms:
+        is_ours = method.hessian_cost is None
+        interval = scalar(self.interval if is_ours else method.hessian_cost, limits.tol.dtype)
+        # A sparse Hessian makes every step dearer, so a run must not live on an old one.
+        adapts = scalar(is_ours and not self.is_sparse, np.bool_)
+        patience = None if box is None else scalar(int(self.patience), np.int32)
+        return Terms(limits, Price(interval, scalar(self.probes, np.int32), adapts, patience), box)
 
 
-def sized_plan(oracle: Oracle, size: int, memory: int, value_epsilon: float, gradient_cost: float = 0.0) -> Plan:
+def sized_plan(
+    oracle: Oracle, size: int, memory: int, value_epsilon: float, is_bounded: bool, gradient_cost: float = 0.0
+) -> Plan:
     """As much of a plan as fixes the shapes of a solver."""
-    form = oracles.form_of(oracle, size)
+    form = oracles.form_of(oracle, size, is_bounded)
     is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
     folds_pairs = form == Dense() and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
     trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
-    return Plan(oracle, Rules(memory, form, trigger, folds_pairs, value_epsilon))
+    return Plan(oracle, Rules(memory, form, trigger, folds_pairs, value_epsilon, is_bounded))
 
 
 def oracle_by_size(size: int, dense: Oracle) -> Oracle:
@@ -84,6 +103,8 @@ def oracle_by_size(size: int, dense: Oracle) -> Oracle:
 def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> None:
     for need in _needs(oracle, size, dtype, memory):
         require(*need)
+    if structure := oracles.given_structure(oracle):
+        require_factor(structure.fill)
 
 
 @functools.lru_cache(maxsize=256)  # so that a warm call formats no message
@@ -91,7 +112,7 @@ def _needs(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> list[tu
     # Two rows a pair, and some twenty vectors of state and work.
     pairs = (2 * memory + 22.0) * size * dtype.itemsize + 4.0 * memory**2 * dtype.itemsize
     needs = [(pairs, f"Adaptive(memory={memory}) at d = {size:,}", "Lower `memory`, use float32")]
-    if oracle is not None:
+    if oracle is not None and not isinstance(oracle, SparseHessian):
         advice = 'Use hessian="auto", "low_rank" or LowRankHessian(rank=...) with a small rank'
         needs.append((pairs + oracles.query_memory(oracle, size, dtype), f"This `hessian` at d = {size:,}", advice))
     return needs
@@ -111,7 +132,9 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     """With `by_size`, the shapes of the solver do not depend on the objective."""
     d, oracle = problem.size, requested or _automatic(problem)
     oracles.check_oracle(oracle, problem)
-    plan = sized_plan(oracle, d, memory, problem.value_epsilon, 0.0 if by_size else problem.gradient_cost)
+    plan = sized_plan(
+        oracle, d, memory, problem.value_epsilon, problem.is_bounded, 0.0 if by_size else problem.gradient_cost
+    )
     build_cost, metric_cost = plan.rules.form.costs(d)
     secant_cost, metric_cost = (
         (_FOLD * d**2, 0) if plan.rules.folds_pairs else (cost.READ * d * 4 * memory, metric_cost)
@@ -120,7 +143,7 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     refresh_cost = oracles.query_cost(oracle, problem) + build_cost
     # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
     if requested is None:
-        if plan.rules.form == Dense():
+        if isinstance(plan.rules.form, Dense):
             refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
         elif problem.gradient_cost < secant_cost + metric_cost:
             refresh_cost *= _SPARSE_PENALTY
@@ -128,14 +151,52 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
     interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)
     probes = oracles.queries(oracle, problem).n_grad
-    return plan._replace(step_cost=plain_cost + metric_cost, interval=interval, probes=probes)
+    patience = _BLOCK_SHARE * build_cost / plain_cost
+    return plan._replace(step_cost=plain_cost + metric_cost, interval=interval, probes=probes, patience=patience)
 
 
-def unseen_plan(size: int, memory: int, has_matrix: bool, has_products: bool, value_epsilon: float) -> Plan:
+def sparse_plan(oracle: Oracle, memory: int, value_epsilon: float, is_bounded: bool, entries: int = 0) -> Plan:
+    """`entries` is 0 if Python drives the run, and holds the factor."""
+    trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
+    rules = Rules(min(memory, _SPARSE_MEMORY), Sparse(entries, is_bounded), trigger, False, value_epsilon, is_bounded)
+    return Plan(oracle, rules, interval=_UNPRICED_INTERVAL, patience=_UNPRICED_INTERVAL)
+
+
+def priced(plan: Plan, problem: Problem, structure: Structure, fill: Fill) -> Plan:
+    """A sparse plan, with the costs of this pattern and factor."""
+    products, d = structure.colouring.count + 1, problem.size
+    step = problem.gradient_cost + _STEP_OVERHEAD + cost.READ * d * (4 * plan.rules.memory + _VECTORS_READ)
+    product = problem.product_cost(1) if problem.has_products else problem.gradient_cost
+    refresh = products * product + _SPARSE_ENTRY * structure.colouring.pattern.nnz + fill.factor_cost + _SPARSE_TRIP
+    step += fill.solve_cost
+    probes = product_queries(problem, products, problem.has_products).n_grad
+    interval = max(_SPARSE_PRICE * refresh / step, _SHORTEST_INTERVAL)
+    return plan._replace(step_cost=step, interval=interval, probes=probes, patience=interval)
+
+
+def traced_plan(problem: Problem, requested: Oracle | None, memory: int) -> Plan:
+    """For a solve that is compiled whole, and so cannot search for a pattern."""
+    terms = memory, problem.value_epsilon, problem.is_bounded
+    if problem.supplied_entries:
+        return sparse_plan(oracles.SuppliedHessian(), *terms, problem.supplied_entries)
+    if not isinstance(requested, SparseHessian):
+        return make_plan(problem, requested, memory)
+    if (structure := oracles.given_structure(requested)) is None:
+        raise ValueError(
+            'hessian="sparse" cannot search for a pattern inside jax.jit, jax.vmap or jax.grad. Find it outside, with '
+            "`hessagd.sparsity`, and pass hessian=SparseHessian(pattern)."
+        )
+    oracles.check_oracle(requested, problem)
+    return priced(sparse_plan(requested, *terms, len(structure.colouring.rows)), problem, structure, structure.fill)
+
+
+def unseen_plan(
+    size: int, memory: int, has_matrix: bool, has_products: bool, value_epsilon: float, is_bounded: bool
+) -> Plan:
     """For a function on the host. A refresh costs a gradient for each product, or a quarter with a matrix."""
     require_memory(None, size, np.dtype(float), memory)
     oracle = oracle_by_size(size, JvpHessian())
     products = 2 * oracle.rank_for(size) if isinstance(oracle, LowRankHessian) else size
     interval = max(products / 4 if has_matrix else products, _SHORTEST_INTERVAL)
-    plan = sized_plan(oracle, size, memory, value_epsilon)
+    plan = sized_plan(oracle, size, memory, value_epsilon, is_bounded)
     return plan._replace(interval=interval, probes=0 if has_matrix or has_products else products)

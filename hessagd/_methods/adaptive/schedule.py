@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._problem.box import Box
 from hessagd._problem.run import Counts, Level, Limits
 
 # Under a cap, an interval is at least this many times the run so far, divided by the Hessians left.
@@ -19,6 +20,15 @@ class Price(NamedTuple):
     interval: Array  # its time, in steps
     probes: Array  # the gradients that the oracle itself spends
     adapts: Array  # the interval is our own estimate, and may be stretched
+    patience: Array | None = None  # with bounds: the time of a new factor for other free variables, in steps
+
+
+class Terms(NamedTuple):
+    """What a run may spend, what a Hessian costs it, and its bounds. They are arrays, so that new ones compile nothing."""
+
+    limits: Limits
+    price: Price
+    box: Box | None = None
 
 
 class Schedule(NamedTuple):

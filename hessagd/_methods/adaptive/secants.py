@@ -22,10 +22,14 @@ class Base(NamedTuple):
     metric: Metric | None
     uses_hessian: Array
     scale: Array
+    repeats: Array  # a search is under way, so the point is that of the last visit
+    box: Any = None
+    patience: Any = None  # with bounds: the steps that a new block of the metric costs
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Array, last: Array) -> Array:
         assert self.metric is not None
-        return jax.lax.cond(self.uses_hessian, self.metric.apply, lambda v: self.scale * v, v)
+        plain = jnp.where(self.repeats, last, self.scale * v)
+        return jax.lax.cond(self.uses_hessian & ~self.repeats, self.metric.apply, lambda _: plain, v)
 
 
 class Event(NamedTuple):
@@ -141,7 +145,7 @@ class Pairs(NamedTuple):
     def visit(self, base: Base, x: Array, grad: Array, event: Event) -> tuple["Pairs", Array]:
         """Take in a point, and return W grad."""
         slots = len(self.curvatures)
-        base_direction = base.apply(grad)
+        base_direction = base.apply(grad, self.base_direction)
         s, y, z = x - self.x, grad - self.grad, base_direction - self.base_direction
         (rebase, learn, forget), sy, yz, spare, gamma = fused(
             _pairing, event, self.spare, self.gamma, *dots((s, y), (z, y)), options=(slots,)
@@ -167,6 +171,3 @@ class Pairs(NamedTuple):
         before = (self.x, self.grad, self.base_direction, self.products)
         start = select(rebase, (x, grad, base_direction, products), before)
         return Pairs(*start, rows, r_inverse, curvatures, gram, gamma, spare), direction
-
-
-Secants = Folded | Pairs

@@ -23,6 +23,7 @@ class Rules(NamedTuple):
     trigger: float  # an epoch's threshold over the last one's decrease
     folds_pairs: bool
     value_epsilon: float
+    is_bounded: bool = False
 
 
 class Control(NamedTuple):

@@ -1,0 +1,156 @@
+"""The sparse factor on the host: L D L^T of H + shift * diag, with about the least shift that makes it definite."""
+
+import os
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.linalg
+import scipy.sparse
+
+from hessagd._curvature.sparse.fill import Fill
+
+#: Below this size a dense Hessian costs no more than the calls that a sparse one needs.
+SMALLEST_SPARSE = 256
+# The first step may be this many times as long as the last. It is far more than a dense metric allows, since here
+# each trial of a shift costs a factorisation, and a line search is cheaper.
+_TRUST = float(os.environ.get("TRUST", 1e3))
+# A shift that fails grows by at least this factor. The next refresh starts this much lower, or by its cube if the
+# first shift that was tried sufficed.
+_GROWTH = float(os.environ.get("GROWTH", 4))
+_LANCZOS_STEPS = int(os.environ.get("LAN", 20))
+# No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
+_ATTEMPTS = 40
+
+
+def upper_of(matrix: Any, size: int) -> Any:
+    """The upper triangle of the symmetric part of a matrix, in CSC form and with the whole diagonal.
+
+    It is given as one of SciPy's, or as indices and values. Indices out of range are padding.
+    """
+    (rows, columns), values = (matrix.tocoo().coords, matrix.tocoo().data) if scipy.sparse.issparse(matrix) else matrix
+    is_entry = (rows < size) & (columns < size)
+    rows, columns, values, diagonal = rows[is_entry], columns[is_entry], values[is_entry], np.arange(size)
+    values = np.append(np.where(rows == columns, 1, 0.5) * values, np.zeros(size))
+    indices = (np.append(pick(rows, columns), diagonal) for pick in (np.minimum, np.maximum))
+    return scipy.sparse.csc_array((values, tuple(indices)), shape=(size, size))
+
+
+def times(upper: Any, v: np.ndarray) -> np.ndarray:
+    return upper @ v + upper.T @ v - upper.data[upper.indptr[1:] - 1] * v
+
+
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    return scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class Factor:
+    """Of one Hessian at a time. The ordering is kept while the pattern stays the same."""
+
+    def __init__(self) -> None:
+        self._solver: Any = None
+        self._upper: Any = None
+        self._free: np.ndarray | None = None
+        self.shift = self.base_shift = self.guess = 0.0
+
+    def load(self, upper: Any, eps: float) -> bool:
+        """Take a new Hessian, and scale it as a dense one is. Returns whether it is finite."""
+        old, self._eps = self._upper, eps
+        if old is None or not (np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices)):
+            self._solver, self._ends = None, upper.indptr[1:] - 1
+            self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
+        is_finite = bool(np.isfinite(upper.data).all())
+        values = upper.data.astype(float, copy=False) if is_finite else np.zeros(upper.nnz)
+        sizes, rows, columns = np.abs(values), upper.indices, self._columns
+        squares = sizes[self._ends]
+        roots = np.sqrt(squares)
+        # Only an indefinite matrix has an entry above the geometric mean of its two diagonal entries.
+        large = np.flatnonzero(sizes > 1.001 * roots[rows] * roots[columns])
+        for own, other in ((rows[large], columns[large]), (columns[large], rows[large])):
+            np.maximum.at(
+                squares, own, sizes[large] * (sizes[large] / np.maximum(sizes[self._ends[other]], sizes[large]))
+            )
+        self.scales = np.sqrt(np.where(squares > eps**4 * squares.max(), squares, squares.max() or 1))
+        self._upper = with_values(upper, values / self.scales[rows] / self.scales[columns])
+        return is_finite
+
+    def _block(self, free: np.ndarray) -> Any:
+        """The scaled Hessian on the free variables, and the identity on the others."""
+        if free.all():
+            return self._upper
+        values = np.where(free[self._upper.indices] & free[self._columns], self._upper.data, 0)
+        values[self._ends[~free]] = 1
+        return with_values(self._upper, values)
+
+    def attempt(self, free: np.ndarray, shift: float) -> bool:
+        """Factorise with this shift. Returns whether the matrix is positive definite."""
+        shifted = with_values(self._upper, self._block(free).data.copy())
+        shifted.data[self._ends] += shift
+        self._free, self.shift = free, shift
+        if self._solver is None:
+            try:
+                self._solver = qdldl.Solver(shifted, upper=True)
+            except RuntimeError:  # a pivot of exactly zero
+                return False
+        else:
+            self._solver.update(shifted, upper=True)
+        lower, pivots, _ = self._solver.factors()
+        self.fill = Fill.of(np.diff(lower.indptr))
+        return bool(np.all(pivots > 0))
+
+    def make_definite(self, free: np.ndarray, shift: float) -> bool:
+        shift = max(shift, 2 * self._eps)
+        for number in range(_ATTEMPTS):
+            if self.attempt(free, shift):
+                self.guess = shift / _GROWTH ** (1 if number else 3)
+                return True
+            # Negative curvature too slight for Lanczos to see could lie anywhere above the rounding.
+            seen = -2 * _lowest_curvature(self._block(free)) if number == 0 else 0
+            shift = max(seen, shift * _GROWTH, min(shift**0.75, 1e-4) if number else shift)
+        return False
+
+    def prepare(self, free: np.ndarray, guess: float, grad: np.ndarray, last_step: np.ndarray) -> bool:
+        """Factorise for a step from here. Returns whether that worked."""
+        with np.errstate(all="ignore"):
+            is_sound = self.make_definite(free, guess) and self._limit_step(free, grad, last_step)
+        self.base_shift = self.shift
+        return is_sound
+
+    def _limit_step(self, free: np.ndarray, grad: np.ndarray, last_step: np.ndarray) -> bool:
+        step = self._solver.solve(np.where(free, grad / self.scales, 0))
+        length, radius = _norm(step), _TRUST * _norm(self.scales * last_step)
+        if length > 2 * radius > 0:
+            # One step of Newton's method on the secular equation.
+            step = step / length
+            more = (length / radius - 1) / np.sum(step * self._solver.solve(step))
+            return bool(np.isfinite(more)) and self.make_definite(free, self.shift + more)
+        return bool(np.isfinite(length))
+
+    def solve(self, v: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
+        """A change of the free variables needs a new factor, but no new Hessian."""
+        if free is not None and not np.array_equal(free, self._free):  # type: ignore[arg-type]
+            self.make_definite(free.copy(), self.base_shift)
+        return self._solver.solve(v / self.scales) / self.scales
+
+    def parts(self) -> tuple[Any, np.ndarray, np.ndarray]:
+        """L without its unit diagonal, D, and the order of the variables, for the scaled matrix."""
+        return self._solver.factors()
+
+
+def _norm(v: np.ndarray) -> float:
+    return scipy.linalg.norm(v, check_finite=False)
+
+
+def _lowest_curvature(upper: Any) -> float:
+    """An estimate from above, by a few steps of Lanczos."""
+    v = np.random.default_rng(0).uniform(-1, 1, upper.shape[0])
+    v, before, alphas, betas = v / _norm(v), 0 * v, [], [0.0]
+    for _ in range(min(_LANCZOS_STEPS, v.size)):
+        image = times(upper, v) - betas[-1] * before
+        alphas.append(np.sum(v * image))
+        image -= alphas[-1] * v
+        betas.append(_norm(image))
+        if betas[-1] < 1e-8:
+            break
+        before, v = v, image / betas[-1]
+    return scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:-1])[0]

@@ -1,0 +1,163 @@
+"""The sparse metric as compiled code sees it: a name for a factor on the host, and a callback that solves with it.
+
+A Python driver holds its factor itself. Under a transformation nobody can, so the metric also carries the entries:
+the callback is then a pure function of its arguments, and the factors that the host keeps are only a cache.
+"""
+
+import collections
+import dataclasses
+import hashlib
+import itertools
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hessagd._curvature.metric import Block, Built, Context
+from hessagd._curvature.sparse.factor import Factor, upper_of
+from hessagd._runtime.arrays import epsilon
+from hessagd._runtime.host import on_host
+
+# The members of a batch take turns, so the cache grows when it misses, up to this many bytes.
+_CACHE_BYTES = 5e8
+
+_held: weakref.WeakValueDictionary[bytes, Factor] = weakref.WeakValueDictionary()
+_numbers = itertools.count(1)
+
+
+class _Cache:
+    def __init__(self) -> None:
+        self.factors: collections.OrderedDict[bytes, Factor] = collections.OrderedDict()
+        self.capacity, self.lock = 1, threading.Lock()
+
+    def load(self, indices: np.ndarray, values: np.ndarray, size: int) -> tuple[Factor, bool]:
+        factor = Factor()
+        while self.factors and (
+            len(self.factors) >= self.capacity or sum(f.fill.bytes for f in self.factors.values()) > _CACHE_BYTES
+        ):
+            factor = self.factors.popitem(last=False)[1]
+        return factor, factor.load(upper_of((indices, values), size), epsilon(values.dtype))
+
+
+_cache = _Cache()
+
+
+class SparseMetric(NamedTuple):
+    name: Array
+    shifts: Array  # in use, and to try first at the next refresh
+    diagonal: Array | None  # only with bounds
+    indices: Array  # these two are empty under a Python driver
+    values: Array
+
+    def apply(self, v: Array) -> Array:
+        return on_host(_solve, v, self.name, self.shifts, self.indices, self.values, v)
+
+    def block(self, free: Array) -> Block:
+        assert self.diagonal is not None
+        return Block(free, self.diagonal, ())
+
+    def apply_block(self, block: Block, v: Array) -> Array:
+        return on_host(_solve, v, self.name, self.shifts, self.indices, self.values, v, block.free)
+
+
+def _solve(name: Any, shifts: Any, indices: Any, values: Any, v: Any, free: Any = None) -> np.ndarray:
+    if not name.any():  # a blank metric: under vmap both branches of a cond run
+        return v
+    if not values.size:
+        return _held[name.tobytes()].solve(v, free)
+    with _cache.lock:
+        factor = _cache.factors.get(name.tobytes())
+        if factor is None:
+            _cache.capacity = len(_cache.factors) + 1
+            factor = _cache.load(indices, values, v.size)[0]
+            factor.base_shift = float(shifts[0])
+            factor.make_definite(np.ones(v.size, bool) if free is None else free.copy(), factor.base_shift)
+            _cache.factors[name.tobytes()] = factor
+        _cache.factors.move_to_end(name.tobytes())
+        return factor.solve(v, free)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    entries: int = 0
+    is_bounded: bool = False
+
+    def blank(self, size: int, dtype: Any) -> SparseMetric:
+        diagonal = jnp.zeros(size, dtype) if self.is_bounded else None
+        indices = jnp.zeros((2, self.entries), jnp.int32)
+        return SparseMetric(
+            jnp.zeros(2, jnp.uint32), jnp.zeros(2, dtype), diagonal, indices, jnp.zeros(self.entries, dtype)
+        )
+
+    def costs(self, size: int) -> tuple[float, float]:
+        return 0.0, 0.0  # they follow from the fill
+
+
+class Factored(NamedTuple):
+    """A Hessian that the host has factorised."""
+
+    name: Any
+    shifts: Any
+    diagonal: Any
+    flags: Any  # whether it is finite, and whether it gave a factor
+
+    def metric(self, context: Context, indices: Any = None, values: Any = None) -> Built:
+        if values is None:
+            indices, values = jnp.zeros((2, 0), jnp.int32), jnp.zeros(0, context.grad.dtype)
+        metric = SparseMetric(self.name, self.shifts, self.diagonal, indices, values)
+        return Built(metric, self.flags[0], self.flags[1], jnp.asarray(True))
+
+
+def _factored(factor: Factor, is_finite: bool, name: Any, guess: float, grad: Any, last_step: Any, free: Any) -> Any:
+    is_sound = is_finite and factor.prepare(
+        np.ones(grad.size, bool) if free is None else free.copy(), guess, grad, last_step
+    )
+    with np.errstate(all="ignore"):
+        diagonal = None if free is None else (factor.scales**-2 / (1 + factor.shift)).astype(grad.dtype)
+    shifts = np.array([factor.shift, factor.guess if is_sound else 0], grad.dtype)
+    return Factored(name * np.uint32(is_sound), shifts, diagonal, np.array([is_finite, is_sound]))
+
+
+def holder() -> Callable[[Any, Context, float], tuple[Factored, Factor]]:
+    """For a Python driver: a function that factorises each Hessian of a run, and keeps the factor while it lives."""
+    factor, name = Factor(), np.array([next(_numbers)], np.uint64).view(np.uint32)
+    _held[name.tobytes()] = factor
+
+    def factorise(upper: Any, context: Context, eps: float) -> tuple[Factored, Factor]:
+        vectors = jax.device_get((context.grad, context.last_step, context.free))
+        return _factored(factor, factor.load(upper, eps), name, factor.guess, *vectors), factor
+
+    return factorise
+
+
+def _factorise(indices: Any, values: Any, guess: Any, grad: Any, last_step: Any, free: Any) -> Factored:
+    with _cache.lock:
+        factor, is_finite = _cache.load(indices, values, grad.size)
+        found = _factored(factor, is_finite, np.ones(2, np.uint32), float(guess), grad, last_step, free)
+        if not found.flags[1]:
+            return found
+        name = hashlib.blake2b(indices.tobytes() + values.tobytes() + found.shifts.tobytes(), digest_size=8).digest()
+        _cache.factors[name] = factor
+        return found._replace(name=np.frombuffer(name, np.uint32))
+
+
+class Entries(NamedTuple):
+    """A sparse Hessian in compiled code. It stands for its symmetric part."""
+
+    indices: Array  # rows, then columns
+    values: Array
+    is_complete: Any = True  # False if a check found entries outside the pattern
+
+    def metric(self, context: Context) -> Built:
+        grad, last_step, free, previous = context
+        guess = jnp.zeros((), grad.dtype) if previous is None else previous.shifts[1]
+        like = Factored(
+            np.zeros(2, np.uint32), np.zeros(2, grad.dtype), None if free is None else grad, np.zeros(2, bool)
+        )
+        found = on_host(_factorise, like, self.indices, self.values, guess, grad, last_step, free)
+        return found.metric(context, self.indices, self.values)

@@ -1,0 +1,216 @@
+"""Where the entries of a sparse Hessian come from: products under a pattern that is checked and mended."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from hessagd._curvature.products import product_at
+from hessagd._curvature.sparse.colouring import Colouring
+from hessagd._curvature.sparse.factor import times
+from hessagd._curvature.sparse.fill import Fill, predict
+from hessagd._curvature.sparse.metric import Entries
+from hessagd._curvature.sparse.search import as_pattern, search
+from hessagd._problem.cache import Recent
+from hessagd._problem.fingerprint import content
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Point
+from hessagd._runtime import memory
+from hessagd._runtime.arrays import epsilon, is_traced
+
+# Products in one call: at most this many, and about this many numbers.
+_BATCH, _BATCH_NUMBERS = 16, 2**21
+# The search moves each variable by this share, so that no entry vanishes by accident. Smaller ones follow if that
+# leaves the domain.
+_MOVES = (1e-3, 1e-7, 0.0)
+# A pattern that grows by less than this factor keeps its prediction of the fill.
+_SLIGHT_GROWTH = 1.02
+
+NO_PRODUCTS = (
+    "Finding a sparsity pattern needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
+    "may use a callback). Give the pattern, as SparseHessian(pattern)."
+)
+
+
+def require_factor(fill: Fill) -> None:
+    what = f"A sparse factor of this Hessian, with {fill.entries:,.0f} entries,"
+    memory.require(fill.bytes, what, 'Use hessian="auto" or "low_rank"')
+
+
+class Structure(NamedTuple):
+    colouring: Colouring
+    fill: Fill
+    products: int = 0  # that the search took
+
+    @classmethod
+    def of(cls, pattern: Any, products: int = 0) -> "Structure":
+        return cls(Colouring(pattern), predict(pattern), products)
+
+
+_given: Recent[Structure] = Recent()
+
+
+def structure_of(matrix: Any) -> Structure:
+    """Of a pattern that the user gives. Stored zeros of a sparse matrix count as entries."""
+    if any(map(is_traced, jax.tree.leaves(matrix))):
+        raise TypeError("`pattern` must be known before tracing: make the SparseHessian outside the transformation.")
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    shape = np.shape(matrix)
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(f"`pattern` must be a square matrix, of shape (d, d), but it has shape {shape}.")
+    if hasattr(matrix, "update_layout"):
+        indices = np.asarray(matrix.indices)
+        coords = indices[(indices < shape[0]).all(axis=1)].T
+    else:
+        coords = matrix.tocoo().coords if scipy.sparse.issparse(matrix) else np.nonzero(np.asarray(matrix))
+    key = shape, content(np.stack(coords))
+    return _given.get(key) or _given.put(key, Structure.of(as_pattern(coords[0], coords[1], shape[0])))
+
+
+def _products(problem: Problem, point: Point, data: Data, groups: Array, weights: Array, span: Array) -> Array:
+    product = product_at(problem, point, data, problem.has_products)
+    images = jnp.zeros((max(1, min(_BATCH, _BATCH_NUMBERS // problem.size)), problem.size), problem.dtype)
+
+    def one(group: Array, images: Array) -> Array:
+        return images.at[group - span[0]].set(product(jnp.where(groups == group, weights, 0)))
+
+    return jax.lax.fori_loop(span[0], jnp.minimum(span[1], span[0] + len(images)), one, images)
+
+
+def _tolerance(problem: Problem) -> float:
+    """Of the check, on a Hessian scaled to a unit diagonal."""
+    return epsilon(problem.dtype) ** (0.45 if problem.has_products else 0.2)
+
+
+def _check_weights(size: int) -> np.ndarray:
+    rng = np.random.default_rng(1)
+    return rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
+
+
+class Source:
+    """The sparse Hessians of one run, for a Python driver."""
+
+    def __init__(self, problem: Problem, data: Data, structure: Structure | None = None) -> None:
+        self._problem, self._data, self._tolerance = problem, data, _tolerance(problem)
+        self._may_be_stale = False
+        self.structure: Any = structure
+        #: The products so far.
+        self.spent = 0
+
+    def _multiply(self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        problem, done = self._problem, 0
+        vectors = jax.device_put((groups, weights.astype(problem.dtype)))
+        point = Point.at(point.x, None if problem.has_products else point.full_grad)
+        while done < count:
+            span = jax.device_put(np.array([done, count], np.int32))
+            images = jax.device_get(problem.jitted(_products)(point, self._data, *vectors, span))[: count - done]
+            done, self.spent = done + len(images), self.spent + len(images)
+            yield from images
+
+    def _product(self, point: Point, v: np.ndarray) -> np.ndarray:
+        return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
+
+    def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        problem, x, weights = self._problem, jax.device_get(point.x), _check_weights(self._problem.size)
+        box = jax.device_get(problem.box(self._data))
+        for move in _MOVES:
+            step = move * (1 + np.abs(x)) * weights[::-1]
+            if box is not None:
+                step = np.clip(
+                    np.where((x + step < box.lower) | (x + step > box.upper), -step, step), box.lower - x, box.upper - x
+                )
+            moved = (x + step).astype(x.dtype)
+            moved = point._replace(x=jax.device_put(moved if box is None else moved.clip(*box)))
+            if np.isfinite(self._product(moved, weights)).all():
+                return search(functools.partial(self._multiply, moved), np.ones(x.size, bool), epsilon(x.dtype))
+        raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
+
+    def find(self, point: Point, keeps_failure: bool) -> None:
+        """The outcome is kept for later runs of the same program, which count its products as if they had made them."""
+        kept, before = self._problem.built(_kept), self.spent
+        self._may_be_stale = "structure" in kept
+        if self._may_be_stale:
+            self.structure = kept["structure"]
+            self.spent += self.structure.products
+            return
+        if keeps_failure and "failure" in kept:
+            self.spent += kept["failure"]
+            raise ValueError("The Hessian has no sparse pattern.")
+        try:
+            pattern = as_pattern(*self.search_near(point), self._problem.size)
+        except ValueError:
+            kept["failure"] = self.spent - before
+            raise
+        self.structure = kept["structure"] = Structure.of(pattern, self.spent - before)
+
+    def _recover(self, point: Point) -> tuple[Any, np.ndarray]:
+        """The upper triangle, and the rows that one random product shows to be wrong."""
+        colouring = self.structure.colouring
+        size, values = colouring.size, np.empty(len(colouring.rows))
+        for image, (entries, rows) in zip(
+            self._multiply(point, colouring.groups, np.ones(size), colouring.count), colouring.by_group, strict=True
+        ):
+            values[entries] = image[rows]
+        upper = scipy.sparse.csc_array((values, colouring.rows, colouring.starts), shape=(size, size))
+        with np.errstate(all="ignore"):
+            scales = np.sqrt(np.abs(values[colouring.starts[1:] - 1]))
+            v = self._weights / np.where(scales > 0, scales, scales.max() or 1)
+            v = v.astype(self._problem.dtype)
+            error = np.abs(self._product(point, v) - times(upper, v))
+            is_wrong = error > self._tolerance * scales
+            return upper, is_wrong & (
+                error > self._tolerance * times(abs(upper), np.abs(v))
+            ) if is_wrong.any() else is_wrong
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        return _check_weights(self._problem.size)
+
+    def upper(self, point: Point) -> Any:
+        """The Hessian at `point`. It raises if mending shows that it is dense, or that its factor would not fit."""
+        (upper, is_wrong), was_stale, self._may_be_stale = self._recover(point), self._may_be_stale, False
+        if not is_wrong.any() or not self._problem.has_products:
+            return upper
+        old = self.structure
+        if was_stale and is_wrong.mean() > 0.1:  # it belongs to other data, and would only add fill
+            self._problem.built(_kept).clear()
+            self.find(point, False)
+            require_factor(self.structure.fill)
+            return self.upper(point)
+        found = search(functools.partial(self._multiply, point), is_wrong, epsilon(self._problem.dtype))
+        pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)
+        if pattern.nnz == old.colouring.pattern.nnz:  # the check saw only rounding
+            self._tolerance *= 30
+            return upper
+        is_slight = pattern.nnz < _SLIGHT_GROWTH * old.colouring.pattern.nnz
+        self.structure = old._replace(colouring=Colouring(pattern)) if is_slight else Structure.of(pattern)
+        require_factor(self.structure.fill)
+        return self._recover(point)[0]
+
+
+def _kept(_: Problem) -> dict[str, Any]:
+    return {}
+
+
+def entries_at(problem: Problem, point: Point, data: Data, colouring: Colouring) -> Entries:
+    """The Hessian under a given pattern, in compiled code. There the pattern can be checked, but not mended."""
+    product, size = product_at(problem, point, data, problem.has_products), problem.size
+    groups, weights = jnp.asarray(colouring.groups), jnp.asarray(_check_weights(size), problem.dtype)
+    images = jax.lax.map(
+        lambda group: product(jnp.where(group < 0, weights, (groups == group).astype(problem.dtype))),
+        jnp.arange(-1, colouring.count, dtype=jnp.int32),
+    )
+    rows, columns = colouring.rows, colouring.columns
+    # One triangle stands for both, so its entries off the diagonal count twice.
+    values = images[colouring.source_groups + 1, colouring.source_rows] * np.where(rows == columns, 1, 2).astype(
+        problem.dtype
+    )
+    terms, places = jnp.append(values * weights[columns], values * weights[rows]) / 2, np.append(rows, columns)
+    expected, sizes = (jax.ops.segment_sum(part, places, size) for part in (terms, jnp.abs(terms)))
+    is_complete = ~jnp.any(jnp.abs(images[0] - expected) > 30 * _tolerance(problem) * sizes)
+    return Entries(jnp.asarray(np.stack([rows, columns])), values, is_complete)

@@ -1,0 +1,90 @@
+"""Bounds on the variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hessagd._problem.parameters import Start, leaf_name, spread
+from hessagd._problem.run import Point
+from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced, norm
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def project(self, x: Array) -> Array:
+        return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
+
+    def is_inside(self, x: Array) -> Array:
+        """For each variable, whether it is on neither bound."""
+        return (x > self.lower) & (x < self.upper)
+
+    def holds(self, x: Array, grad: Array) -> Array:
+        """For each variable, whether it is on a bound that stops its way downhill."""
+        return ((x <= self.lower) & (grad >= 0)) | ((x >= self.upper) & (grad <= 0)) | (self.lower == self.upper)
+
+    def projected(self, point: Point) -> Point:
+        """With the projected gradient. A slope against a bound may be infinite, as that of sqrt at 0, and is dropped."""
+        is_held = self.holds(point.x, point.grad)
+        grad, held = jnp.where(is_held, 0, point.grad), jnp.where(is_held & jnp.isfinite(point.grad), point.grad, 0)
+        return point._replace(grad=grad, grad_norm=norm(grad), held=held)
+
+
+def _side(given: Any, start: Start, tree: PyTree, infinity: float) -> list[Any]:
+    """One side's bound for each optimised leaf, in that leaf's shape and dtype."""
+    layout = start.layout
+    if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(given, list | tuple):
+        given = (
+            jnp.array(given) if any(map(is_traced, given)) else np.array([infinity if v is None else v for v in given])
+        )
+    elif isinstance(tree, list | tuple) and all(map(is_number, tree)) and np.ndim(given) == 1:
+        given = type(tree)(given)
+    parts = []
+    for slot, bound in zip(layout.slots, layout.variables(spread("bounds", given, tree)), strict=True):
+        bound = infinity if bound is None else bound if is_traced(bound) else np.asarray(bound)
+        is_open = not is_traced(bound) and np.all(bound == infinity)
+        if slot.is_complex and not is_open:
+            raise ValueError(
+                f"`bounds` cannot hold for {leaf_name(tree, slot.position)}, which is complex. Give it None."
+            )
+        if not is_open and (not is_array(bound) or jnp.iscomplexobj(bound)):
+            raise TypeError(f"`bounds` must be real numbers, but for {leaf_name(tree, slot.position)} it is {bound!r}.")
+        try:
+            parts.append((jnp if is_traced(bound) else np).broadcast_to(bound, slot.shape))
+        except ValueError as error:
+            raise ValueError(
+                f"`bounds` has shape {np.shape(bound)} for {leaf_name(tree, slot.position)}, whose shape is {slot.shape}."
+            ) from error
+    return parts
+
+
+def box_of(bounds: Any, start: Start) -> Box | None:
+    """None if nothing is bounded. Bounds are rounded to the dtype of their leaf."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):  # SciPy's
+        bounds = tuple(np.squeeze(side) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError("`bounds` must be a pair (lower, upper). Each is None, a number, an array or a prefix of `x0`.")
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    layout, sides = start.layout, ([], [])  # type: ignore[var-annotated]
+    tree = jax.tree.unflatten(layout.structure, start.leaves)
+    pairs = zip(_side(bounds[0], start, tree, -np.inf), _side(bounds[1], start, tree, np.inf), strict=True)
+    for slot, (lower, upper) in zip(layout.slots, pairs, strict=True):
+        known = (-np.inf if is_traced(lower) else lower), (np.inf if is_traced(upper) else upper)
+        if not np.all((known[0] <= known[1]) & (known[0] < np.inf) & (known[1] > -np.inf)):
+            fault = (
+                "hold NaN"
+                if any(np.isnan(side).any() for side in known)
+                else "are crossed: lower must not exceed upper"
+            )
+            raise ValueError(f"The `bounds` of {leaf_name(tree, slot.position)} {fault}.")
+        for side, bound in zip(sides, (lower, upper), strict=True):
+            with np.errstate(over="ignore"):
+                side += [bound.astype(jnp.finfo(slot.dtype).dtype).astype(layout.dtype).ravel()] * (1 + slot.is_complex)
+    return Box(*((jnp if any(map(is_traced, side)) else np).concatenate(side) for side in sides))
