@@ -43,7 +43,8 @@ def main():
         results[problem] = {}
         for name in names:
             max_seconds = None if name == "hessagd" else options.max_seconds
-            answer = SOLVERS[name](objective)(x0, harness.TOL, MAX_GRADS, max_seconds)
+            with harness.blas_threads(solve := SOLVERS[name](objective)):
+                answer = solve(x0, harness.TOL, MAX_GRADS, max_seconds)
             results[problem][name] = harness.record(answer, check, harness.TOL)
         print(problem, "unsolved by:", [name for name in names if not results[problem][name]["solved"]], flush=True)
         if len(results) % 20 == 0:

@@ -13,15 +13,14 @@ NAMES = ["hessagd", "optax.lbfgs", "L-BFGS-B"]
 MAX_GRADS = 10**7
 
 
-def summarise(results):
-    times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in NAMES}
+def summarise(times):
     ours, rows = times["hessagd"], []
-    for name, theirs in [*times.items(), ("the faster peer", np.minimum(*(times[name] for name in NAMES[1:])))]:
+    for name, theirs in times.items():
         both = np.isfinite(ours) & np.isfinite(theirs)
         ratios = ours[both] / theirs[both]
         spread = [harness.geometric_mean(ratios), ours[both].sum() / theirs[both].sum(), ratios.max(initial=0)]
         rows.append([name, np.isfinite(theirs).sum(), *map(float, spread)])
-    header = ["solver", f"solved, of {len(results)}", "hessagd's time / theirs: geometric mean", "in total", "worst"]
+    header = ["solver", f"solved, of {len(ours)}", "hessagd's time / theirs: geometric mean", "in total", "worst"]
     harness.print_table(header, rows)
 
 
@@ -30,16 +29,18 @@ def main():
     parser.add_argument("--max-seconds", type=float, default=30.0, help="for each solve")
     parser.add_argument("--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own")
     parser.add_argument("--stride", type=int, default=1, help="run only every n-th problem")
+    parser.add_argument("--peers", nargs="*", choices=NAMES[1:], default=NAMES[1:])
     options = harness.start(parser)
-    results = {}
+    names, results = ["hessagd", *options.peers], {}
     for problem, (objective, x0) in list(cutest.problems(1000, math.inf).items())[:: options.stride]:
+        objective = jax.jit(objective)
         starts, check = harness.moved_starts(x0, options.starts) or [x0], harness.checker(objective)
         limits = (MAX_GRADS, options.max_seconds)
-        results[problem] = {name: harness.measure(SOLVERS[name](objective), starts, check, *limits) for name in NAMES}
+        results[problem] = {name: harness.measure(SOLVERS[name](objective), starts, check, *limits) for name in names}
         print(problem, x0.size, {name: round(run["seconds"], 4) for name, run in results[problem].items()}, flush=True)
         jax.clear_caches()
-    summarise(results)
-    times = {name: [row[name]["seconds"] for row in results.values()] for name in NAMES}
+    times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in names}
+    summarise(times)
     figures.performance_profile(times, "warm time", options.output / "cutest_large.png")
     harness.save(options, "cutest_large", problems=results)
 

@@ -13,12 +13,17 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import threadpoolctl
 
 TOL = 1e-5
 _PACKAGES = ("jax", "jaxlib", "optax", "optimistix", "scipy", "numpy")
 # A short solve is repeated for this long, and its quickest time is kept: noise only ever adds.
 _REPEAT_SECONDS = 0.3
 _LONG_SECONDS = 20
+# hessagd compiles its Hessians in the middle of its first solve, which alone gets this much longer.
+_COMPILING_SECONDS = 5
+# These make OpenBLAS use a kernel other than the best for the processor, so a benchmark restarts itself without them.
+_BLAS_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 
 def parser(description):
@@ -31,6 +36,9 @@ def parser(description):
 def start(command_line):
     """Parse the command line, switch on float64 and select the device."""
     options = command_line.parse_args()
+    if any(name in os.environ for name in _BLAS_OVERRIDES):
+        plain = {name: value for name, value in os.environ.items() if name not in _BLAS_OVERRIDES}
+        os.execve(sys.executable, sys.orig_argv, plain)
     jax.config.update("jax_enable_x64", True)
     kind, _, index = options.device.partition(":")
     try:
@@ -81,12 +89,20 @@ def quickest(function, *inputs):
     return output, best
 
 
-def checker(objective):
-    """x -> (value, gradient norm), from a gradient that no solver has touched."""
+def projected_gradient(x, grad, bounds):
+    """x - clip(x - grad), as L-BFGS-B has it. It is never longer than the one that hessagd must bring down."""
+    return np.clip(grad, x - bounds[1], x - bounds[0])
+
+
+def checker(objective, bounds=None):
+    """x -> (value, norm of the projected gradient), from a gradient that no solver has touched."""
     value_and_grad = jax.jit(jax.value_and_grad(objective))
 
     def check(x, *args):
         value, grad = value_and_grad(x, *args)
+        if bounds is not None:
+            is_inside = np.all((bounds[0] <= x) & (x <= bounds[1]))
+            grad = projected_gradient(np.asarray(x), np.asarray(grad), bounds) if is_inside else np.inf
         with np.errstate(all="ignore"):
             return float(value), float(np.linalg.norm(np.asarray(grad, np.longdouble)))
 
@@ -102,12 +118,22 @@ def record(answer, check, tol):
 
 def measure(solve, starts, check, max_grads, max_seconds):
     """The time of one solver's first call, and its median warm time. An unsolved start takes infinite time."""
-    compiling = timed(solve, starts[0], TOL, 1)[1]
+    with blas_threads(solve):
+        return _measure(solve, starts, check, max_grads, max_seconds)
+
+
+def blas_threads(solve):
+    """One for a solver that runs on the host, since more would only fight those of XLA."""
+    return threadpoolctl.threadpool_limits(1 if getattr(solve, "runs_on_host", False) else None, "blas")
+
+
+def _measure(solve, starts, check, max_grads, max_seconds):
+    cold, compiling = timed(solve, starts[0], TOL, 1)
     if hasattr(solve, "budget_for"):
         max_grads = min(max_grads, solve.budget_for(starts[0], TOL, max_seconds))
-    cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds)
+    cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds + _COMPILING_SECONDS * (cold.claimed is not None))
     # A solver that fails the first start after this long is not tried on the others.
-    gives_up = first > _LONG_SECONDS and not record(cold, check, TOL)["solved"]
+    gives_up = first > min(_LONG_SECONDS, 0.8 * max_seconds) and not record(cold, check, TOL)["solved"]
     # The first call was warm, unless it compiled second derivatives.
     is_measured = gives_up or (first > _REPEAT_SECONDS and not cold.n_hess and not cold.n_hvp)
     runs = []

@@ -22,7 +22,8 @@ def main():
         for name, runs in results.items():
             solve = SOLVERS[name](fit.objective)
             for number, x0 in enumerate(fit.starts, 1):
-                answer = solve(jnp.asarray(x0), 0.0, MAX_GRADS, None if name == "hessagd" else options.max_seconds)
+                with harness.blas_threads(solve):
+                    answer = solve(jnp.asarray(x0), 0.0, MAX_GRADS, None if name == "hessagd" else options.max_seconds)
                 runs[f"{fit.name}/{number}"] = harness.record(answer, check, 0.0) | {"digits": fit.digits(answer.x)}
     rows = []
     for name, runs in results.items():

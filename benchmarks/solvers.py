@@ -8,6 +8,7 @@ import contextlib
 import functools
 import math
 import time
+import types
 import warnings
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ import optimistix
 import scipy.optimize
 
 import hessagd
+from benchmarks.harness import projected_gradient
+from hessagd._curvature.sparse.colouring import Colouring
 
 
 class Answer(NamedTuple):
@@ -100,45 +103,96 @@ class _FinishedError(Exception):
     """Ends a SciPy solve from inside its oracle."""
 
 
-def _scipy(method, objective):
-    # One output array makes one transfer.
-    evaluate = jax.jit(lambda x: jnp.append(*jax.value_and_grad(objective)(x)[::-1]))
-    hessian = jax.jit(jax.hessian(objective))
+class _Oracle:
+    """Counts the calls of a solver on the host, keeps its best point, and ends it by the common rule."""
+
+    def __init__(self, evaluate, x0, tol, max_grads, max_seconds, bounds=None):
+        self._evaluate, self._tol, self._max_grads, self._bounds = evaluate, tol, max_grads, bounds
+        self._deadline = time.perf_counter() + (max_seconds or math.inf)
+        self.counts, self.x, self._value = {"n_grad": 0, "n_hess": 0, "n_hvp": 0}, x0, math.inf
+
+    def counted(self, name, function, *inputs):
+        if self.counts["n_grad"] >= self._max_grads or time.perf_counter() > self._deadline:
+            raise _FinishedError
+        self.counts[name] += 1
+        return np.asarray(function(*inputs))
+
+    def __call__(self, x):
+        both = self.counted("n_grad", self._evaluate, x)
+        value, grad = both[-1], both[:-1]
+        left = grad if self._bounds is None else projected_gradient(x, grad, self._bounds)
+        is_done = math.sqrt(left @ left) <= self._tol and value <= self._value + 1e-10 * abs(self._value)
+        if is_done or value <= self._value:
+            self.x, self._value = x.copy(), value
+        if is_done:
+            raise _FinishedError
+        return value, grad
+
+
+def _value_and_gradient(objective):
+    """One output array makes one transfer."""
+    return jax.jit(lambda x: jnp.append(*jax.value_and_grad(objective)(x)[::-1]))
+
+
+def _scipy(method, objective, bounds=None):
+    evaluate, hessian = _value_and_gradient(objective), jax.jit(jax.hessian(objective))
     product = jax.jit(lambda x, v: jax.jvp(jax.grad(objective), (x,), (v,))[1])
+    box = bounds and scipy.optimize.Bounds(*bounds)
 
     def solve(x0, tol, max_grads, max_seconds=None):
-        deadline = time.perf_counter() + (max_seconds or math.inf)
-        counts = {"n_grad": 0, "n_hess": 0, "n_hvp": 0}
-        best = {"x": x0, "value": math.inf}
-
-        def counted(name, function, *inputs):
-            if counts["n_grad"] >= max_grads or time.perf_counter() > deadline:
-                raise _FinishedError
-            counts[name] += 1
-            return np.asarray(function(*inputs))
-
-        def fun(x):
-            both = counted("n_grad", evaluate, x)
-            value, grad = both[-1], both[:-1]
-            is_done = math.sqrt(grad @ grad) <= tol and value <= best["value"] + 1e-10 * abs(best["value"])
-            if is_done or value <= best["value"]:
-                best.update(x=x.copy(), value=value)
-            if is_done:
-                raise _FinishedError
-            return value, grad
-
-        options = {"gtol": 0.0, "maxiter": max_grads}
+        oracle, options = (
+            _Oracle(evaluate, x0, tol, max_grads, max_seconds, bounds),
+            {"gtol": 0.0, "maxiter": max_grads},
+        )
         extras = {
-            "L-BFGS-B": {"options": options | {"ftol": 0.0, "maxfun": max_grads}},
-            "trust-exact": {"options": options, "hess": functools.partial(counted, "n_hess", hessian)},
-            "trust-ncg": {"options": options, "hessp": functools.partial(counted, "n_hvp", product)},
+            "L-BFGS-B": {"options": options | {"ftol": 0.0, "maxfun": max_grads}, "bounds": box},
+            "trust-exact": {"options": options, "hess": functools.partial(oracle.counted, "n_hess", hessian)},
+            "trust-ncg": {"options": options, "hessp": functools.partial(oracle.counted, "n_hvp", product)},
         }[method]
         # SciPy raises ValueError on NaN and UnboundLocalError on a zero gradient. It keeps its best point then.
         with contextlib.suppress(_FinishedError, ValueError, UnboundLocalError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            best["x"] = scipy.optimize.minimize(fun, np.asarray(x0), jac=True, method=method, **extras).x
-        return Answer(best["x"], **counts)
+            oracle.x = scipy.optimize.minimize(oracle, np.asarray(x0), jac=True, method=method, **extras).x
+        return Answer(oracle.x, **oracle.counts)
 
+    solve.runs_on_host = True
+    return solve
+
+
+def ipopt(objective, pattern):
+    """With the exact sparse Hessian at every step, from coloured products. Its pattern costs it nothing."""
+    import cyipopt  # noqa: PLC0415 (only the sparse benchmarks need it)
+
+    colouring, evaluate = Colouring(pattern), _value_and_gradient(objective)
+
+    @jax.jit
+    def entries(x):
+        product = jax.linearize(jax.grad(objective), x)[1]
+        images = jax.lax.map(lambda group: product(1.0 * (colouring.groups == group)), jnp.arange(colouring.count))
+        return images[colouring.source_groups, colouring.source_rows]
+
+    def solve(x0, tol, max_grads, max_seconds=None):
+        oracle, last = _Oracle(evaluate, x0, tol, max_grads, max_seconds), {}
+
+        def at(x):
+            if not np.array_equal(x, last.get("x")):
+                last.update(both=oracle(x), x=x.copy())
+            return last["both"]
+
+        callbacks = types.SimpleNamespace(
+            objective=lambda x: at(x)[0],
+            gradient=lambda x: at(x)[1],
+            hessianstructure=lambda: (colouring.columns, colouring.rows),
+            hessian=lambda x, _, weight: weight * oracle.counted("n_hess", entries, x),
+        )
+        problem = cyipopt.Problem(x0.size, 0, callbacks)
+        for option in {"print_level": 0, "sb": "yes", "tol": 1e-30, "acceptable_iter": 0, "max_iter": 10**6}.items():
+            problem.add_option(*option)
+        with contextlib.suppress(_FinishedError):
+            problem.solve(np.asarray(x0))
+        return Answer(oracle.x, **oracle.counts)
+
+    solve.runs_on_host = True
     return solve
 
 

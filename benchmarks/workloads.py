@@ -1,35 +1,66 @@
-"""Warm time, and the time of the first call, to |grad| <= 1e-5 on the workloads, beside five peers."""
+"""Warm time, and the time of the first call, to |grad| <= 1e-5 on groups of workloads, beside the peers."""
 
+import inspect
 import math
 
+import jax
 import numpy as np
+import scipy.sparse
 
+import hessagd
 from benchmarks import figures, harness
-from benchmarks.problems import fields, workloads
-from benchmarks.solvers import DENSE_PEERS, PEERS, SOLVERS
+from benchmarks.problems import fields, posteriors, shapes, structured, workloads
+from benchmarks.solvers import DENSE_PEERS, SOLVERS, ipopt
 
-GROUPS = {"dense": workloads.DENSE, "wide": workloads.WIDE, "tuning": fields.TUNING, "held_out": fields.HELD_OUT}
+GROUPS = {
+    "dense": workloads.DENSE,
+    "wide": workloads.WIDE,
+    "tuning": fields.TUNING,
+    "held_out": fields.HELD_OUT,
+    "posteriors": posteriors.POSTERIORS,
+    "structured": structured.STRUCTURED,
+    "shapes": shapes.SHAPES,
+}
+SPARSE_GROUPS = ("structured", "shapes")
 MAX_GRADS = 100_000
 _LARGEST_FOR_DENSE_PEERS = 2000
+# IPOPT cannot be stopped inside a factorisation, and this one would take minutes.
+_TOO_DENSE_FOR_IPOPT = ("tournament",)
 
 
 def summarise(group, results):
+    names = list(dict.fromkeys(name for solvers in results.values() for name in solvers))
     rows, warm, first = [], [], []
     for name, solvers in results.items():
-        times = {solver: solvers[solver]["seconds"] if solver in solvers else math.nan for solver in SOLVERS}
-        warm.append(times["hessagd"] / np.nanmin([times[peer] for peer in PEERS]))
-        first.append(solvers["hessagd"]["first_call"] / solvers["optax.lbfgs"]["first_call"])
-        counts = [int(np.median([run[key] for run in solvers["hessagd"]["runs"]])) for key in ("n_grad", "n_hess")]
-        rows.append([name, *(1e3 * time for time in times.values()), warm[-1], first[-1], *counts])
-    header = [f"{group}, warm ms", *SOLVERS, "/ fastest peer", "first call / optax", "gradients", "Hessians"]
+        ours, peers = solvers["hessagd"], [run for solver, run in solvers.items() if solver != "hessagd"]
+        warm.append(ours["seconds"] / min(run["seconds"] for run in peers))
+        solving = [run["first_call"] for run in peers if run["runs"][0]["solved"]]
+        first.append(ours["first_call"] / min(solving, default=math.nan))
+        counts = [int(np.median([run[key] for run in ours["runs"]])) for key in ("n_grad", "n_hess")]
+        times = [1e3 * solvers[solver]["seconds"] if solver in solvers else math.nan for solver in names]
+        rows.append([name, *times, warm[-1], first[-1], *counts])
+    header = [f"{group}, warm ms", *names, "/ fastest peer", "first call / fastest", "gradients", "Hessians"]
     harness.print_table(header, rows)
-    print(f"\nWarm time / fastest peer: geometric mean {harness.geometric_mean(warm):.2f}, worst {max(warm):.2f}")
-    print(f"First call / optax.lbfgs: geometric mean {harness.geometric_mean(first):.2f}", flush=True)
+    for label, ratios in (("Warm time", warm), ("First call", first)):
+        ratios = [ratio for ratio in ratios if ratio > 0]  # without those that no peer solves
+        mean, worst = harness.geometric_mean(ratios), max(ratios, default=0)
+        print(f"{label} / fastest peer: geometric mean {mean:.2f}, worst {worst:.2f}", flush=True)
+
+
+def solvers_for(group, workload, objective, x0):
+    is_small = x0.size <= _LARGEST_FOR_DENSE_PEERS
+    solvers = {name: make(objective) for name, make in SOLVERS.items() if is_small or name not in DENSE_PEERS}
+    if group in SPARSE_GROUPS and workload.__name__ not in _TOO_DENSE_FOR_IPOPT:
+        # Of another program, so that hessagd must still compile and search for itself.
+        pattern = sum(hessagd.sparsity(lambda x: 2 * objective(x), x) for x in harness.moved_starts(x0, 2))
+        solvers["IPOPT"] = ipopt(objective, (pattern + scipy.sparse.eye_array(x0.size)).astype(bool))
+    return solvers
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS))
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=["dense", "wide", "tuning", "held_out"])
+    parser.add_argument("--data", help="for `posteriors`, the folder of its data; for `structured`, that of M3500.g2o")
     parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run just these")
     parser.add_argument("--starts", type=int, default=3)
     parser.add_argument("--max-seconds", type=float, default=12.0, help="for each solve")
@@ -40,20 +71,24 @@ def main():
         for workload in GROUPS[group]:
             if options.only and workload.__name__ not in options.only:
                 continue
-            objective, x0 = workload()
+            needs_data = "folder" in inspect.signature(workload).parameters
+            if needs_data and not options.data:
+                parser.error(f"{workload.__name__} needs --data: docs/benchmarks.md says where it is published")
+            objective, x0 = workload(options.data) if needs_data else workload()
+            objective = jax.jit(objective)
             starts, check = harness.moved_starts(x0, options.starts), harness.checker(objective)
             check(x0)  # so that no solver pays for starting JAX, or for tracing the functions that it calls
-            names = [name for name in SOLVERS if x0.size <= _LARGEST_FOR_DENSE_PEERS or name not in DENSE_PEERS]
             measured[workload.__name__] = {
-                name: harness.measure(SOLVERS[name](objective), starts, check, MAX_GRADS, options.max_seconds)
-                for name in names
+                name: harness.measure(solve, starts, check, MAX_GRADS, options.max_seconds)
+                for name, solve in solvers_for(group, workload, objective, x0).items()
             }
         if measured:
             summarise(group, measured)
-        results |= measured
+        results |= {f"{group}/{name}": row for name, row in measured.items()}
     if not results:
         parser.error("no workload of these groups has such a name")
-    times = {name: [row.get(name, {}).get("seconds", math.inf) for row in results.values()] for name in SOLVERS}
+    names = dict.fromkeys(name for row in results.values() for name in row)
+    times = {name: [row.get(name, {}).get("seconds", math.inf) for row in results.values()] for name in names}
     figures.performance_profile(times, "warm time", options.output / "workloads.png")
     harness.save(options, "workloads", workloads=results)
 

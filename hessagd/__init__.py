@@ -1,12 +1,14 @@
 """Critical points of smooth non-convex functions, by restarted AGD in the norm of a lazily refreshed Hessian."""
 
 from hessagd import plot, theory
+from hessagd._api.laplace import laplace
 from hessagd._api.minimize import minimize_critical
 from hessagd._api.sparsity import sparsity
 from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian, SparseHessian
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
 from hessagd._interop.optax_preconditioner import ScaleByLazyHessianState, scale_by_lazy_hessian
 from hessagd._interop.scipy_method import scipy_method
+from hessagd._laplace import Laplace
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.certified.options import Certified
 from hessagd._result import History, Progress, Result
@@ -22,6 +24,7 @@ __all__ = [
     "HessianAgdState",
     "History",
     "JvpHessian",
+    "Laplace",
     "LowRankHessian",
     "Progress",
     "Result",
@@ -29,6 +32,7 @@ __all__ = [
     "SparseHessian",
     "Status",
     "hessian_agd",
+    "laplace",
     "minimize_critical",
     "plot",
     "scale_by_lazy_hessian",

@@ -156,8 +156,8 @@ def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
     raise IndexError(index)
 
 
-def listing(names: list[str]) -> str:
-    rest = len(names) - _LONGEST_LISTING
+def listing(names: list[str], total: int = 0) -> str:
+    rest = (total or len(names)) - _LONGEST_LISTING
     return ", ".join(names[:_LONGEST_LISTING]) + (f" and {rest} more" if rest > 0 else "")
 
 
@@ -172,31 +172,35 @@ def _brief(tree: PyTree, digits: int = 8) -> str:
 
 
 class _Settings(NamedTuple):
-    """The part of a Result that JAX must not see: leaves of `x` and `aux` that are not arrays."""
+    """The part of a result that JAX must not see: leaves of the user's pytrees that are not arrays."""
 
     structure: Any
     leaves: tuple[tuple[int, Any], ...]
 
 
-def _flatten(result: Result) -> tuple[list[Any], _Settings]:
-    # Hiding functions and strings lets `jit` and `vmap` return a Result for a model that holds them.
-    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    leaves, structure = jax.tree.flatten((fields["x"], fields["aux"]))
-    hidden = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)}
-    if hidden:
-        fields["x"], fields["aux"] = [leaf for i, leaf in enumerate(leaves) if i not in hidden], None
-    return list(fields.values()), _Settings(structure if hidden else None, tuple(hidden.items()))
+def register(kind: Any, names: tuple[str, ...]) -> None:
+    """Make a dataclass a pytree. Hiding functions and strings in the named fields lets `jit` and `vmap` return it."""
+
+    def flatten(result: Any) -> tuple[list[Any], _Settings]:
+        fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        leaves, structure = jax.tree.flatten([fields[name] for name in names])
+        hidden = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)}
+        if hidden:
+            fields |= dict.fromkeys(names) | {names[0]: [leaf for i, leaf in enumerate(leaves) if i not in hidden]}
+        return list(fields.values()), _Settings(structure if hidden else None, tuple(hidden.items()))
+
+    def unflatten(settings: _Settings, children: Any) -> Any:
+        result = kind(*children)
+        if not settings.leaves:
+            return result
+        leaves = list(getattr(result, names[0]))
+        for index, leaf in settings.leaves:
+            leaves.insert(index, leaf)
+        return dataclasses.replace(
+            result, **dict(zip(names, jax.tree.unflatten(settings.structure, leaves), strict=True))
+        )
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
 
 
-def _unflatten(settings: _Settings, children: Any) -> Result:
-    result = Result(*children)
-    if not settings.leaves:
-        return result
-    leaves = list(result.x)
-    for index, leaf in settings.leaves:
-        leaves.insert(index, leaf)
-    x, aux = jax.tree.unflatten(settings.structure, leaves)
-    return dataclasses.replace(result, x=x, aux=aux)
-
-
-jax.tree_util.register_pytree_node(Result, _flatten, _unflatten)
+register(Result, ("x", "aux"))

@@ -19,6 +19,7 @@ LAYERS = [
     "_runtime",
     "_status",
     "_result",
+    "_laplace",
     "_problem",
     "_curvature",
     "_methods",

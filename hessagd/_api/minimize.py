@@ -52,8 +52,8 @@ def minimize_critical(
         max_hessians: A hard cap on Hessian queries, and never a reason to stop. 0 uses gradients only.
         max_grads: A hard cap on value-and-gradient calls.
         max_seconds: Stop after about this long, compilation included.
-        hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", "sparse", one of their objects, or a JAX function
-            `(x, *args) -> matrix`.
+        hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", "sparse", one of their objects, or a
+            function `(x, *args) -> matrix`. The matrix may be sparse.
         method: `Adaptive()`, or `Certified(...)` for the paper's algorithms to the letter.
         second_order: Test the curvature at the end, and go on from a saddle or a maximum.
         has_aux: `fun` returns `(value, aux)`.
@@ -63,8 +63,8 @@ def minimize_critical(
         history: Record each step in `result.history`.
         trainable: Which leaves of `x0` to optimise: a pytree prefix of booleans, or a function `(path, leaf) -> bool`.
             None takes the numbers, less a model's settings, integer buffers and running statistics.
-        bounds: `(lower, upper)`. Each is None, a number, an array or a pytree prefix of `x0`. `fun` is never evaluated
-            outside them, and the tests use the projected gradient.
+        bounds: `(lower, upper)`. Each is None, a number, an array or a pytree prefix of `x0`. `fun` is never
+            evaluated outside them, and the tests use the projected gradient.
 
     Returns:
         A `Result`. A run that stops early, also by Ctrl-C, returns its best point.
@@ -126,9 +126,7 @@ def _check_certified(binding: Binding, oracle: Any) -> None:
     if binding.problem.is_bounded:
         raise ValueError("`Certified` takes no `bounds`, since the paper has none. Use the default method.")
     if isinstance(oracle, SparseHessian) or binding.host_hessian:
-        raise ValueError(
-            "`Certified` needs the eigenvalues of a Hessian, which a sparse factor does not give. Use another `hessian`."
-        )
+        raise ValueError("`Certified` needs eigenvalues, which a sparse Hessian does not give. Use another `hessian`.")
 
 
 def _refuse_host_options(**options: bool) -> None:

@@ -119,7 +119,7 @@ def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: A
 def differentiable(
     problem: Problem, solve: Callable[[Array, Data, Any], Tested], sparse: Any = None
 ) -> Callable[[Array, Data, Any], Tested]:
-    """Give `solve(x0, data, options)` derivatives of every order with respect to `data`. `sparse` queries a sparse Hessian."""
+    """Give `solve(x0, data, options)` derivatives of every order in `data`. `sparse` queries a sparse Hessian."""
     solution = jax.custom_jvp(solve)
 
     def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Tested, Tested]:

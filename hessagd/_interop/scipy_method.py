@@ -153,8 +153,8 @@ def scipy_method(
 ) -> Any:
     """The default method for `scipy.optimize.minimize(..., method=hessagd.scipy_method)`, in float64.
 
-    `args`, `jac`, `hess`, `hessp`, `bounds` and `callback` are as in SciPy. Missing derivatives come from finite differences.
-    The keywords from `gtol` on are passed in `options`.
+    `args`, `jac`, `hess`, `hessp`, `bounds` and `callback` are as in SciPy. Missing derivatives come from finite
+    differences. The keywords from `gtol` on are passed in `options`.
 
     Args:
         tol: Stop at Euclidean |grad| <= tol. The default is 1e-6.
@@ -167,8 +167,8 @@ def scipy_method(
         adaptive: The options of `Adaptive`.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `jac`, `hess_inv`, `success`, `status`, `message`, `nit`, `nfev`, `njev` and `nhev`.
-        `hess_inv` is a `LinearOperator` with `todense()`, which takes the Hessian when it is first used.
+        An `OptimizeResult` with `x`, `fun`, `jac`, `hess_inv`, `success`, `status`, `message`, `nit`, `nfev`, `njev`
+        and `nhev`. `hess_inv` is a `LinearOperator` with `todense()`, which takes the Hessian when it is first used.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der

@@ -37,6 +37,12 @@ class Binding(NamedTuple):
     is_traced: bool  # by a transformation of the caller's
     host_hessian: Callable[[Array], Any] | None = None  # a supplied one that gives SciPy's sparse matrices
 
+    def sparse_hessian(self, x: Array) -> Any:
+        """A supplied one, on the host."""
+        if self.host_hessian is not None:
+            return checked_sparse(self.host_hessian(x), x.size)
+        return jax.device_get(self.problem.jitted(Problem.supplied_hessian)(x, self.data))
+
     def tree(self, x: Array) -> PyTree:
         """A vector as the user's pytree."""
         layout = self.problem.layout

@@ -28,7 +28,7 @@ class Box(NamedTuple):
         return ((x <= self.lower) & (grad >= 0)) | ((x >= self.upper) & (grad <= 0)) | (self.lower == self.upper)
 
     def projected(self, point: Point) -> Point:
-        """With the projected gradient. A slope against a bound may be infinite, as that of sqrt at 0, and is dropped."""
+        """With the projected gradient. An infinite slope against a bound, as that of sqrt at 0, is dropped."""
         is_held = self.holds(point.x, point.grad)
         grad, held = jnp.where(is_held, 0, point.grad), jnp.where(is_held & jnp.isfinite(point.grad), point.grad, 0)
         return point._replace(grad=grad, grad_norm=norm(grad), held=held)
@@ -57,7 +57,7 @@ def _side(given: Any, start: Start, tree: PyTree, infinity: float) -> list[Any]:
             parts.append((jnp if is_traced(bound) else np).broadcast_to(bound, slot.shape))
         except ValueError as error:
             raise ValueError(
-                f"`bounds` has shape {np.shape(bound)} for {leaf_name(tree, slot.position)}, whose shape is {slot.shape}."
+                f"`bounds` has shape {np.shape(bound)} for {leaf_name(tree, slot.position)}, of shape {slot.shape}."
             ) from error
     return parts
 

@@ -143,6 +143,9 @@ class Problem:
 
     def product_cost(self, batch: int) -> float:
         """The cost of one Hessian-vector product among `batch` at the same point."""
+        return self.built(Problem._product_cost, batch)
+
+    def _product_cost(self, batch: int) -> float:
         return max(cost.estimate(self._product.jaxpr, batch) - cost.estimate(self._gradient.jaxpr, batch), 1.0)
 
     def gradient_outputs(self, x: Array, data: Data) -> list[Array]:

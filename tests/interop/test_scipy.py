@@ -149,7 +149,7 @@ def test_many_variables_get_a_sketch_from_products():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"bounds": [(0, 1), (0, 1)]}, "unconstrained"),
+        ({"bounds": [(1, 0), (0, 1)]}, "`bounds`"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "unconstrained"),
         ({"fun": lambda x: x}, "real scalar"),
         ({"jac": lambda x: np.zeros(3)}, "`jac`"),

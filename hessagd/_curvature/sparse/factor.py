@@ -1,6 +1,5 @@
 """The sparse factor on the host: L D L^T of H + shift * diag, with about the least shift that makes it definite."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,11 @@ from hessagd._curvature.sparse.fill import Fill
 SMALLEST_SPARSE = 256
 # The first step may be this many times as long as the last. It is far more than a dense metric allows, since here
 # each trial of a shift costs a factorisation, and a line search is cheaper.
-_TRUST = float(os.environ.get("TRUST", 1e3))
+_TRUST = 1e3
 # A shift that fails grows by at least this factor. The next refresh starts this much lower, or by its cube if the
 # first shift that was tried sufficed.
-_GROWTH = float(os.environ.get("GROWTH", 4))
-_LANCZOS_STEPS = int(os.environ.get("LAN", 20))
+_GROWTH = 8
+_LANCZOS_STEPS = 20
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
 _ATTEMPTS = 40
 
@@ -106,7 +105,7 @@ class Factor:
                 return True
             # Negative curvature too slight for Lanczos to see could lie anywhere above the rounding.
             seen = -2 * _lowest_curvature(self._block(free)) if number == 0 else 0
-            shift = max(seen, shift * _GROWTH, min(shift**0.75, 1e-4) if number else shift)
+            shift = max(seen, shift * _GROWTH, min(shift**0.65, 1e-5))
         return False
 
     def prepare(self, free: np.ndarray, guess: float, grad: np.ndarray, last_step: np.ndarray) -> bool:
@@ -144,9 +143,10 @@ def _norm(v: np.ndarray) -> float:
 def _lowest_curvature(upper: Any) -> float:
     """An estimate from above, by a few steps of Lanczos."""
     v = np.random.default_rng(0).uniform(-1, 1, upper.shape[0])
+    lower, diagonal = upper.T, upper.diagonal()
     v, before, alphas, betas = v / _norm(v), 0 * v, [], [0.0]
     for _ in range(min(_LANCZOS_STEPS, v.size)):
-        image = times(upper, v) - betas[-1] * before
+        image = upper @ v + lower @ v - diagonal * v - betas[-1] * before
         alphas.append(np.sum(v * image))
         image -= alphas[-1] * v
         betas.append(_norm(image))

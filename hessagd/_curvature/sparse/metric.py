@@ -55,20 +55,26 @@ class SparseMetric(NamedTuple):
     values: Array
 
     def apply(self, v: Array) -> Array:
-        return on_host(_solve, v, self.name, self.shifts, self.indices, self.values, v)
+        return self._solve(v, None)
+
+    def _solve(self, v: Array, free: Array | None) -> Array:
+        # Each argument of a callback costs some 30 microseconds.
+        return on_host(
+            _solve, v, self.name, v, free, *((self.shifts, self.indices, self.values) if self.values.size else ())
+        )
 
     def block(self, free: Array) -> Block:
         assert self.diagonal is not None
         return Block(free, self.diagonal, ())
 
     def apply_block(self, block: Block, v: Array) -> Array:
-        return on_host(_solve, v, self.name, self.shifts, self.indices, self.values, v, block.free)
+        return self._solve(v, block.free)
 
 
-def _solve(name: Any, shifts: Any, indices: Any, values: Any, v: Any, free: Any = None) -> np.ndarray:
+def _solve(name: Any, v: Any, free: Any, shifts: Any = None, indices: Any = None, values: Any = None) -> np.ndarray:
     if not name.any():  # a blank metric: under vmap both branches of a cond run
         return v
-    if not values.size:
+    if values is None:
         return _held[name.tobytes()].solve(v, free)
     with _cache.lock:
         factor = _cache.factors.get(name.tobytes())

@@ -24,8 +24,10 @@ _FULLEST_ROW, _FULLEST_SHARE = 400, 0.2
 _FEWEST_BUCKETS, _MOST_BUCKETS = 8, 1024
 # The chance that the ratio from a bucket with several entries passes for a tag.
 _FALSE_TAG = 2e-3
-# A small entry can hide behind a large one in one deal, but hardly in two.
-_QUIET_ROUNDS = 2
+# Tags start at an irrational number, since what is left of rounding has few digits and so gives simple ratios.
+_OFFSET = math.sqrt(0.5)
+# A small entry can hide behind a large one in one deal, but hardly in three.
+_QUIET_ROUNDS = 3
 
 
 class DenseError(ValueError):
@@ -55,7 +57,7 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
     """The rows and columns of the entries that join two open variables, and perhaps of some more."""
     size, rng = is_open.size, np.random.default_rng(0)
     known, quiet = scipy.sparse.csr_array((size, size)), np.where(is_open, 0, _QUIET_ROUNDS)
-    buckets = _FEWEST_BUCKETS
+    buckets, gross = _FEWEST_BUCKETS, known
     if is_open.sum() > _SMALL:
         sample = _read_columns(products, rng.choice(np.flatnonzero(is_open), _SAMPLE, replace=False), size)
         typical = np.median([len(rows) for rows in sample])
@@ -67,13 +69,16 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
                 raise DenseError
             found, is_loud = _one_round(products, known, left, buckets, eps, rng)
             before, known = known.nnz, known + found
+            gross = gross + abs(found)
             quiet = np.where(is_loud, 0, quiet + 1)
             # Rows that are much fuller than the buckets are many give nothing away.
             if known.nnz - before < is_loud.sum() / 4 and is_loud.sum() > 4 * buckets:
                 buckets *= 2
     left = np.flatnonzero(quiet < _QUIET_ROUNDS)
-    rest, entries = _read_columns(products, left, size), known.tocoo()
-    return np.concatenate([entries.row, *rest]), np.concatenate([entries.col, np.repeat(left, list(map(len, rest)))])
+    # A false entry adds much fill. Later rounds have cancelled it, unless its row or column is now read whole.
+    rest, (rows, columns) = _read_columns(products, left, size), (abs(known) > gross / 100).tocoo().coords
+    is_kept = np.minimum(quiet[rows], quiet[columns]) >= _QUIET_ROUNDS
+    return np.concatenate([rows[is_kept], *rest]), np.append(columns[is_kept], np.repeat(left, list(map(len, rest))))
 
 
 def _one_round(products: Products, known: Any, left: np.ndarray, buckets: int, eps: float, rng: Any) -> Any:
@@ -86,22 +91,27 @@ def _one_round(products: Products, known: Any, left: np.ndarray, buckets: int, e
     digits = max(1, math.ceil(math.log(tags.max() + 1) / math.log(_FALSE_TAG / tolerance)))
     base = max(math.ceil((tags.max() + 1) ** (1 / digits)), 2)
     weights = rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
-    probes = [weights] + [weights * (1 + tags // base**place % base / base) for place in range(digits)]
-    is_loud, parts = np.zeros(size, bool), []
+    probes = [weights] + [weights * (_OFFSET + tags // base**place % base / base) for place in range(digits)]
+    is_loud, parts, roots = np.zeros(size, bool), [], np.sqrt(np.abs(known.diagonal()))
     for bucket, images in enumerate(zip(*(products(groups, probe, buckets) for probe in probes), strict=True)):
         members = dealt[bucket::buckets]
         block = known[members].T
         plain, *tagged = (image - block @ probe[members] for image, probe in zip(images, probes, strict=True))
         noise = tolerance * (abs(block) @ np.abs(weights[members]))
         rows = np.flatnonzero((groups >= 0) & ~(np.abs(plain) <= noise))
-        is_loud[rows] = True
+        # Terms that cancel leave an error in proportion to the diagonal, however small their sum.
+        typical = roots[rows] * np.min(roots[members], where=roots[members] > 0, initial=roots.max())
+        is_loud[rows[~(np.abs(plain[rows]) <= 4 * tolerance * typical)]] = True
         with np.errstate(all="ignore"):
-            read = (np.array([image[rows] for image in tagged]) / plain[rows] - 1) * base
+            read = (np.array([image[rows] for image in tagged]) / plain[rows] - _OFFSET) * base
             places = np.rint(read)
-            is_whole = (np.abs(read - places) <= tolerance * base) & (places >= 0) & (places < base)
+            slack = base * (tolerance + 16 * eps * typical / np.abs(plain[rows]))
+            slack = np.where(slack < 1, np.minimum(slack, 10 * _FALSE_TAG), base * tolerance)
+            is_whole = (np.abs(read - places) <= slack) & (places >= 0) & (places < base)
             tag = base ** np.arange(digits) @ places
         is_named = is_whole.all(axis=0) & (tag < members.size)
         rows, columns = rows[is_named], members[tag[is_named].astype(int)]
+        is_loud[rows[noise[rows] == 0]] = True
         parts.append((rows, columns, plain[rows] / weights[columns]))
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     # An entry that was found from both sides counts once.

@@ -18,6 +18,8 @@ _SURGE = 8
 _AGREEMENT = 0.2
 # Noise agrees by chance now and then, but seldom this often in a row.
 _CONFIRMATIONS = 3
+# One step that agrees this closely is as good as all of those.
+_CLOSE_AGREEMENT = 0.01
 # Falls are erratic, so one small fall lowers the credit by no more than this factor.
 _DECAY = 4
 
@@ -31,15 +33,22 @@ def new_belief(dtype: Any) -> Belief:
     return Belief(jnp.full((), jnp.inf, dtype), count(0))
 
 
-def judged(belief: Belief, fall: Array, before: Array, after: Array, noise: Array) -> tuple[Belief, Array]:
-    """Take in a trial with these slopes at its ends. Also returns whether it is doubted."""
+def judged(
+    belief: Belief, fall: Array, before: Array, after: Array, noise: Array, is_flat: Array
+) -> tuple[Belief, Array]:
+    """Take in a trial with these slopes at its ends. Also returns whether it is doubted.
+
+    Unless the run has flattened, its slopes are no noise, and any fall that they predict is believed.
+    """
     fell = fall > noise
-    agrees = jnp.abs(fall + (before + after) / 2) <= _AGREEMENT * fall
-    is_surge = fall > jnp.minimum(belief.credit, -_SURGE * before)
+    error = jnp.abs(fall + (before + after) / 2)
+    agrees = error <= _AGREEMENT * fall
+    is_surge = (fall > -_SURGE * before) | ((fall > belief.credit) & (is_flat | (fall > -before)))
     is_doubted = fell & is_surge & ~(agrees & (belief.doubt == 0))
     is_odd = fell & ~agrees & (is_surge | (belief.doubt > 0) | (fall > jnp.maximum(-before, -after)))
     is_confirmed = fell & agrees & ~is_doubted
     doubt = jnp.where(is_odd, _CONFIRMATIONS, jnp.maximum(belief.doubt - count(is_confirmed), 0))
+    doubt = jnp.where(is_confirmed & (error <= _CLOSE_AGREEMENT * fall), 0, doubt)
     earlier = jnp.where(jnp.isfinite(belief.credit), belief.credit / _DECAY, 0)
     credit = jnp.where(is_confirmed & (doubt == 0), jnp.maximum(_SURGE * fall, earlier), belief.credit)
     return Belief(credit, doubt), is_doubted

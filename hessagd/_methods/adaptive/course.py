@@ -1,6 +1,6 @@
 """Which Hessians a run takes under a Python driver: those of its plan, or sparse ones.
 
-Under "auto" a large run looks at its own progress after 32, 64, 128... gradients. If much is left to do it searches
+Under "auto" a large run looks at its own progress after 16, 24, 36, 54... gradients. If much is left to do it searches
 for a sparsity pattern, and it changes to sparse Hessians once their factor costs less than the work ahead.
 """
 
@@ -22,12 +22,11 @@ from hessagd._methods.adaptive.plan import Plan, make_plan, priced, require_memo
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._methods.adaptive.stages import Stages
 from hessagd._problem.binding import Binding
-from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Limits, Point, Report
 from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.checks import UNLIMITED
 
-_FIRST_LOOK = 16
+_FIRST_LOOK, _LOOK_RATIO = 11, 1.5
 # The search takes about as long as this many steps.
 _SEARCH_STEPS = 200
 # A forecast is not trusted beyond this multiple of the run so far.
@@ -104,8 +103,8 @@ class Course:
                     math.log(self._norm / report.grad_norm),
                     math.log(report.grad_norm / max(self._tol, 1e-300)),
                 )
-                ahead = spent * min(left / max(2 * fall, 1e-9), _FORESIGHT)
-            self._norm, self.next_look = report.grad_norm, 2 * spent
+                ahead = spent * min(left / max(fall / (1 - 1 / _LOOK_RATIO), 1e-9), _FORESIGHT)
+            self._norm, self.next_look = report.grad_norm, int(_LOOK_RATIO * spent)
         if not report.wants_hessian and max(ahead, spent) < _SEARCH_STEPS:
             return False
         if report.n_hess >= int(jax.device_get(self._limits.max_hessians)) or not problem.has_products:
@@ -129,12 +128,7 @@ class Course:
     def _refresh_sparse(self, solver: Solver) -> Solver:
         binding, problem, source = self._binding, self._binding.problem, self._source
         if self._is_supplied:
-            entries = (
-                binding.host_hessian(solver.at.x)
-                if binding.host_hessian
-                else jax.device_get(problem.jitted(Problem.supplied_hessian)(solver.at.x, binding.data))
-            )
-            upper, spent = upper_of(entries, problem.size), Counts(n_hess=1)
+            upper, spent = upper_of(binding.sparse_hessian(solver.at.x), problem.size), Counts(n_hess=1)
         else:
             before = source.spent
             try:

@@ -97,7 +97,8 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     # Where the change in value is lost in rounding, the slopes at the two ends measure it instead.
     rise = level.value - ledger.point.value
     guard = watch.with_noise_from(ledger.watch, rise, slope, trial.slope_after, eps)
-    belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps))
+    is_flat = ledger.point.grad_norm < eps**0.25 * guard.start_norm
+    belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps), is_flat)
     # A run that is held up on a steep slope has met a true jump. Near a limit it would have flattened.
     is_doubted &= (guard.setbacks == 0) | (ledger.point.grad_norm < _STEEP * guard.start_norm)
     rise = jnp.where(is_doubted, jnp.nan, rise)

@@ -1,7 +1,6 @@
 """Chooses the oracle and the form of the secant memory, and prices a refresh, from sizes and costs alone."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,8 +54,9 @@ _SPARSE_PENALTY = 4
 _BLOCK_SHARE = 0.05
 
 # A sparse factor is renewed every few steps, so few pairs ever gather.
-_SPARSE_MEMORY = int(os.environ.get("SMEM", 8))
-_SPARSE_PRICE = float(os.environ.get("SPRICE", 1))
+_SPARSE_MEMORY = 8
+# A fresh factor saves more steps than it costs, so it is priced below its time.
+_SPARSE_PRICE = 0.6
 _SPARSE_ENTRY = 40.0  # handling one entry of a sparse Hessian on the host
 _SPARSE_TRIP = 1.5e6  # the calls of one sparse refresh
 # For a sparse Hessian of which nothing is known before it arrives.

@@ -24,7 +24,7 @@ class Price(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What a run may spend, what a Hessian costs it, and its bounds. They are arrays, so that new ones compile nothing."""
+    """What a run may spend, what a Hessian costs it, and its bounds. They are arrays, so new ones compile nothing."""
 
     limits: Limits
     price: Price

@@ -167,7 +167,9 @@ class Solver(NamedTuple):
         schedule = ledger.schedule._replace(wanted=jnp.asarray(False))
         ledger = new.ledger._replace(control=new.ledger.control._replace(**kept), schedule=schedule)
         return Solver(
-            new._replace(last_step=self.state.last_step).with_ledger(ledger), self._learnt(terms), self.metric
+            new._replace(last_step=self.state.last_step, scalars=self.state.scalars).with_ledger(ledger),
+            self._learnt(terms),
+            self.metric,
         )
 
     def rebase(self, point: Point) -> "Solver":

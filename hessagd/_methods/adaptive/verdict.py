@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-11
 # Where the value tends to 0, the fall so far is the only measure. The longer a run has gone on, the more of it may
 # be left: the share grows with the cube of the gradients beyond these, up to the limit.
 _BRIEF_RUN, _MOST_LEFT = 30, 1e-4
-# Such a run first goes on for this many gradients, or a twentieth of its length, in case the fall was from a wild start.
+# Such a run first goes on for this many gradients, or a twentieth of its length, in case its start was wild.
 _POLISH = 40
 # Rounding has stopped a run at the answer if the gradient, and the decrease left, are this many epsilons.
 _ULPS = 64
