@@ -3,6 +3,7 @@
 import contextlib
 from unittest import mock
 
+import jax
 import numpy as np
 
 from benchmarks import harness
@@ -40,7 +41,11 @@ def ablate(options):
     for workload in workloads.DENSE:
         objective, x0 = workload()
         starts, check = harness.moved_starts(x0, options.starts), harness.checker(objective)
-        own = {context: (lambda x, objective=objective: objective(x)) for _, context in VARIANTS.values()}
+        # Equal programs share their compiled code, so the variants without momentum get one that differs.
+        own = {
+            contextlib.nullcontext: jax.jit(objective),
+            without_momentum: jax.jit(lambda x, f=objective: f(x[None][0])),
+        }
         for name, (variant, context) in VARIANTS.items():
             with context():
                 solve = ours(own[context], **variant)

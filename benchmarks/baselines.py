@@ -1,4 +1,4 @@
-"""Cubic Newton, from the paper's Table 1, with a Hessian at each step or a lazy one. Only its queries are counted."""
+"""Other methods from the paper's Table 1, in NumPy. Only their queries are counted."""
 
 from typing import NamedTuple
 
@@ -46,3 +46,25 @@ def cubic_newton(gradient, hessian, x, tol, L2, max_grads, period=1, probes=0):
             n_hess += 1
         x, step = x + _cubic_step(values, vectors, grad, weight), step + 1
     return Spent(n_grad, n_hess, False)
+
+
+def li_lin(gradient, x, tol, L1, L2, max_grads):
+    """Restarted AGD (Li and Lin, 2022), with their constants. It stops at the first small gradient."""
+    eta, B = 1 / (4 * L1), np.sqrt(tol / L2)
+    theta = min(1, 4 * (tol * L2 * eta**2) ** 0.25)
+    K, previous, points, moves, movement = int(np.ceil(1 / theta)), x, [], [], 0.0
+    for n_grad in range(1, max_grads + 1):
+        y = x + (1 - theta) * (x - previous)
+        grad = gradient(y)
+        if grad @ grad <= tol**2:
+            return Spent(n_grad, 0, True)
+        previous, x = x, y - eta * grad
+        points.append(y)
+        moves.append((x - previous) @ (x - previous))
+        movement += moves[-1]
+        is_triggered = len(moves) * movement > B**2
+        if is_triggered or len(moves) == K:
+            if not is_triggered:  # their output, from which a run that needs a smaller gradient goes on
+                x = np.mean(points[: K // 2 + np.argmin(moves[K // 2 :]) + 1], axis=0)
+            previous, points, moves, movement = x, [], [], 0.0
+    return Spent(max_grads, 0, False)

@@ -24,20 +24,14 @@ def performance_profile(costs, measure, path):
     figure.savefig(path, dpi=130)
 
 
-def slopes(sweeps, exponents, path):
-    """A log-log panel for each sweep. Its legend gives each fitted slope, and the bound's exponent in brackets."""
-    figure = Figure(figsize=(13, 5.6), layout="constrained")
-    for panel, (axes, (label, sweep)) in enumerate(zip(figure.subplots(1, len(sweeps)), sweeps.items(), strict=True)):
-        for method, curve in sweep["curves"].items():
-            bound = "" if exponents[method][panel] is None else f" [{exponents[method][panel]:.2f}]"
-            axes.loglog(
-                sweep["settings"],
-                curve["gradients"],
-                "o-",
-                markersize=4,
-                label=f"{method}: {curve['slope']:.2f}{bound}",
-            )
-        axes.set(xlabel=label, ylabel="gradients")
+def curves(panels, quantity, path, dashed=None):
+    """A log-log panel for each {label: {name: curve}}, with one legend below them all."""
+    figure = Figure(figsize=(max(4.2 * len(panels), 7), 4.4), layout="constrained")
+    for axes, (label, named) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        for name, curve in named.items():
+            axes.loglog(curve["settings"], curve[quantity], "k--" if name == dashed else "o-", markersize=4, label=name)
+        axes.set(xlabel=label, ylabel=quantity)
         axes.grid(alpha=0.3)
-        axes.legend(title="fitted slope [worst-case exponent]", loc="upper center", bbox_to_anchor=(0.5, -0.17))
-    figure.savefig(path, dpi=100)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2 + len(panels))
+    figure.savefig(path, dpi=110)
+    return figure

@@ -1,6 +1,7 @@
 """The two ends of the scale: a warm call on 2-D Rosenbrock, and time and memory up to a million variables."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import resource
 import sys
@@ -9,13 +10,16 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks import harness
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import SOLVERS, ours
 
 NAMES = ["hessagd", "optax.lbfgs"]
 MAX_GRADS = 100_000
-_REPEATS = 3
+_REPEATS = 2
+#: The default finds that the Hessian is banded. Without Hessians, a step can be compared with that of optax.
+LARGE = {name: SOLVERS[name] for name in NAMES} | {"hessagd, no Hessian": functools.partial(ours, max_hessians=0)}
 
 
+@jax.jit
 def rosenbrock(x):
     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
@@ -43,13 +47,20 @@ def large(name, size):
     """Runs in a process of its own, since peak memory cannot be reset."""
     harness.start(command_line())
     objective, x0 = denoising(size)
-    solve = SOLVERS[name](objective)
-    solve(x0, harness.TOL, 1)
+    solve = LARGE[name](jax.jit(objective))
+    first = harness.timed(solve, x0, harness.TOL, MAX_GRADS if name == "hessagd" else 1)[1]
     runs = [harness.timed(solve, x0, harness.TOL, MAX_GRADS) for _ in range(_REPEATS)]
     answer, seconds = min(runs, key=lambda run: run[1])
     peak, run = _peak_gigabytes(), harness.record(answer, harness.checker(objective), harness.TOL)
     speed = {"gradients": run["n_grad"], "s": seconds, "ms a gradient": 1e3 * seconds / run["n_grad"]}
-    return {"solver": name, "d": size, "solved": run["solved"], **speed, "peak GB": peak}
+    return {
+        "solver": name,
+        "d": size,
+        "solved": run["solved"],
+        **speed,
+        "first call, s": first + seconds * (name != "hessagd"),
+        "peak GB": peak,
+    }
 
 
 def main():
@@ -60,7 +71,7 @@ def main():
     harness.print_table(["2-D Rosenbrock", "warm call, microseconds", "/ optax.lbfgs"], rows)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        runs = [pool.submit(large, name, size).result() for name in NAMES for size in options.sizes]
+        runs = [pool.submit(large, name, size).result() for name in LARGE for size in options.sizes]
     if runs:
         harness.print_table(list(runs[0]), [run.values() for run in runs])
     harness.save(options, "scaling", rosenbrock=small, large=runs)

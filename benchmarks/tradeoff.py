@@ -1,108 +1,124 @@
-"""The paper's trade-off, measured: gradients against n_H, against eps and, with finite differences, against d.
+"""The paper's trade-off, measured: gradients against the Hessians really spent, against eps, and against d.
 
-The problem is sum cos(x_i) + kappa/2 |U x|^2, whose constants are known. Each slope is a least-squares fit in log
-scale, and stands beside the exponent of the method's worst-case bound.
+The first two use the ramp -sin(4 eps x1) + 5000 x2^2. It is long and gentle, so a run must cross all of it, and its
+budget of Hessians binds. The third uses finite differences on sum cos(x_i) + kappa/2 |U x|^2. Every method is given
+L2 = 1. Beside `Certified` stands its bound, evaluated for the same constants.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import figures, harness
-from benchmarks.baselines import cubic_newton
-from benchmarks.problems.cosines import Cosines, objective
-from hessagd import Adaptive, Certified, minimize_critical
+from benchmarks.baselines import Spent, cubic_newton, li_lin
+from benchmarks.problems import cosines
+from hessagd import Certified, minimize_critical, theory
 
-KAPPA = 1e4
 MAX_GRADS = 20_000_000
-#: The exponents of each method's bound on gradients, in n_H, in 1/eps and in d. None where it has no such bound.
-EXPONENTS = {
-    "Certified(polylog=False)": (-1 / 2, 9 / 4, 1 / 3),
-    "Adaptive(memory=0)": (None, None, None),
-    "Adaptive()": (None, None, None),
-    "restarted AGD, no Hessian": (0, 7 / 4, 0),
-    "cubic Newton": (None, 3 / 2, 1),
-    "lazy cubic Newton": (-2, 3, 1 / 2),
-}
+CERTIFIED, BOUND = "Certified(polylog=False)", "its bound"
+METHODS = [CERTIFIED, BOUND, "Certified with no Hessian", "Li and Lin", "lazy cubic Newton"]
 
 
-def _cubic(problem, tol, period, differences):
-    stiffness, size = problem.stiffness, problem.start.size
+class Instance(NamedTuple):
+    objective: object
+    data: object
+    gradient: object
+    hessian: object
+    start: np.ndarray
+    L1: float
+    gap: float
+
+
+def _ramp(x, slope):
+    return -jnp.sin(slope * x[0]) + 5000 * x[1] ** 2
+
+
+def ramp(eps):
+    slope = 4 * eps
 
     def gradient(x):
-        return stiffness @ x - np.sin(x)
+        return np.array([-slope * math.cos(slope * x[0]), 1e4 * x[1]])
 
     def hessian(x):
-        if not differences:
-            return stiffness - np.diag(np.cos(x))
-        columns = np.array([gradient(x + step) - gradient(x - step) for step in 1e-5 * np.eye(size)]) / 2e-5
-        return (columns + columns.T) / 2
+        return np.diag([slope**2 * math.sin(slope * x[0]), 1e4])
 
-    return cubic_newton(gradient, hessian, problem.start, tol, 1.0, MAX_GRADS, period, 2 * size * differences)
+    return Instance(_ramp, slope, gradient, hessian, np.array([0, 1e-3]), 1e4, 1.005)
 
 
-def run(method, problem, tol, n_H, differences=False):
-    """One method under a budget of n_H Hessians. Cubic Newton has no such dial, and takes what it needs."""
-    if method == "cubic Newton":
-        return _cubic(problem, tol, 1, differences)
+def waves(size):
+    made = cosines.Cosines.make(size, 1e4)
+    stiffness = made.stiffness
+    derivatives = (lambda x: stiffness @ x - np.sin(x)), (lambda x: stiffness - np.diag(np.cos(x)))
+    return Instance(cosines.objective, made.factor, *derivatives, made.start, made.L1, made.gap)
+
+
+def run(method, instance, tol, n_H):
+    """With no budget n_H, Hessians are finite differences, whose 2d gradients count."""
+    size, constants = instance.start.size, Certified(L2=1, gap=instance.gap, L1=instance.L1, polylog=False)
+    options = {"tol": tol, "max_hessians": n_H, "hessian": "exact" if n_H else "finite_difference"}
+    if method == BOUND:
+        return Spent(*theory.query_bounds(constants, size=size, **options)[:2], True)
+    if method == "Li and Lin":
+        return li_lin(instance.gradient, instance.start, tol, instance.L1, 1.0, MAX_GRADS)
     if method == "lazy cubic Newton":
-        if differences:
-            return _cubic(problem, tol, problem.start.size, True)
         # Its bound is N sqrt(period) steps, so n_H Hessians need a period of (N / n_H)^2.
-        period = math.ceil((problem.gap / tol**1.5 / n_H) ** 2)
-        return _cubic(problem, tol, period, False)
-    options = {
-        "tol": tol,
-        "max_grads": MAX_GRADS,
-        "max_hessians": n_H,
-        "hessian": "finite_difference" if differences else "exact",
-    }
-    if method.startswith("Adaptive"):
-        options["method"] = Adaptive(memory=0) if "memory" in method else Adaptive()
-    else:
-        options["method"] = Certified(L2=1, gap=problem.gap, L1=problem.L1, polylog=False)
-    if method.startswith("restarted"):
+        period = math.ceil((instance.gap / tol**1.5 / n_H) ** 2) if n_H else size
+        return cubic_newton(
+            instance.gradient, instance.hessian, instance.start, tol, 1.0, MAX_GRADS, period, 0 if n_H else 2 * size
+        )
+    if method != CERTIFIED:
         options |= {"max_hessians": 0, "hessian": "exact"}
-    return minimize_critical(objective, problem.start, problem.factor, **options)
+    return minimize_critical(
+        instance.objective, instance.start, instance.data, method=constants, max_grads=MAX_GRADS, **options
+    )
 
 
 def sweep(settings, experiment):
-    """For each method, its gradients and Hessians at each setting, and the slope of its gradients."""
+    """For each method, its gradients and Hessians at each setting."""
     curves = {}
-    for method in EXPONENTS:
+    for method in METHODS:
         runs = [experiment(method, setting) for setting in settings]
-        gradients = np.array([run.n_grad if run.success else np.nan for run in runs], float)
-        solved = np.isfinite(gradients)
-        slope = np.polyfit(np.log(settings)[solved], np.log(gradients[solved]), 1)[0] if solved.sum() > 1 else np.nan
         curves[method] = {
-            "gradients": gradients.tolist(),
+            "settings": settings,
+            "gradients": [float(run.n_grad) if run.success else math.nan for run in runs],
             "hessians": [run.n_hess for run in runs],
-            "slope": round(float(slope), 2) + 0.0,
         }
-    return {"settings": settings, "curves": curves}
+    return curves
+
+
+def slope(curve):
+    x, y = np.log(np.maximum(curve["settings"], 1)), np.log(curve["gradients"])
+    is_known = np.isfinite(y)
+    return round(np.polyfit(x[is_known], y[is_known], 1)[0], 2) + 0.0 if np.ptp(x[is_known]) else math.nan
+
+
+def summary(curve):
+    return f"{curve['gradients'][0]:.2g} to {curve['gradients'][-1]:.2g} ({slope(curve)})"
 
 
 def main():
     options = harness.start(harness.parser(__doc__))
-    make = functools.partial(Cosines.make, kappa=KAPPA)
-    small = make(10)
+    once = functools.cache(lambda method: run(method, ramp(1e-2), 1e-2, 1))
+    by_budget = sweep(
+        [16 * 2**k for k in range(7)], lambda m, n_H: once(m) if m in METHODS[2:4] else run(m, ramp(1e-2), 1e-2, n_H)
+    )
+    for method, curve in by_budget.items():
+        curve["settings"] = by_budget[CERTIFIED]["hessians"] if method in METHODS[2:4] else curve["hessians"]
+    inverses = [10 * 2**k for k in range(6)]
     sweeps = {
-        "Hessian budget n_H (eps = 1e-2)": sweep([4**k for k in range(2, 8)], lambda m, n_H: run(m, small, 1e-2, n_H)),
-        "1 / eps (n_H = 4,096)": sweep(
-            [10 ** (k / 2) for k in range(2, 8)], lambda m, inverse: run(m, small, 1 / inverse, 4096)
+        "Hessians spent (eps = 0.01)": by_budget,
+        "1 / eps (100 Hessians allowed)": sweep(
+            inverses, lambda m, inverse: run(m, ramp(1 / inverse), 1 / inverse, 100)
         ),
-        "d (finite differences, eps = 1e-3)": sweep(
-            [4, 8, 16, 32, 64, 128], lambda m, d: run(m, make(d), 1e-3, None, True)
-        ),
+        "d (finite differences, eps = 0.001)": sweep([4, 8, 16, 32, 64], lambda m, d: run(m, waves(d), 1e-3, None)),
     }
-    rows = []
-    for method, exponents in EXPONENTS.items():
-        slopes = [result["curves"][method]["slope"] for result in sweeps.values()]
-        bounds = ["none" if exponent is None else f"{exponent:.2f}" for exponent in exponents]
-        rows.append([method, *(f"{slope:.2f} ({bound})" for slope, bound in zip(slopes, bounds, strict=True))])
-    harness.print_table(["slope (bound) of gradients against", *sweeps], rows)
-    figures.slopes(sweeps, EXPONENTS, options.output / "tradeoff.png")
+    rows = [[method, *(summary(curves[method]) for curves in sweeps.values())] for method in METHODS]
+    harness.print_table(["gradients, first to last (slope), against", *sweeps], rows)
+    print("\nHessians spent:", {method: by_budget[method]["hessians"] for method in METHODS})
+    figures.curves(sweeps, "gradients", options.output / "tradeoff.png", dashed=BOUND)
     harness.save(options, "tradeoff", sweeps=sweeps)
 
 

@@ -81,8 +81,8 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
     Status.MAX_SECONDS: {Note.NONE: f"`max_seconds` ran out. {_RESUME}, or raise `max_seconds`."},
     Status.PRECISION_LIMIT: {
         Note.NO_MINIMUM: _NO_MINIMUM,
-        Note.STEPS_VANISH: "The steps that these constants allow vanish in rounding. Use float64, tighter "
-        "constants, a larger `tol`, `polylog=False` or `Adaptive()`.",
+        Note.STEPS_VANISH: "The steps that these constants allow vanish in rounding, so the run cannot go on. Use "
+        "float64, tighter constants, more Hessians, a larger `tol`, `polylog=False` or `Adaptive()`.",
         Note.LOW_PRECISION: "Rounding stopped progress above `tol`. Use float64 (set `jax_enable_x64` and pass a "
         "float64 `x0`) or raise `tol`. A kink in `fun` or a wrong custom gradient has the same effect.",
         Note.NONE: "Rounding stopped progress above `tol`. If `grad_norm` is small for your problem, `x` is as good "

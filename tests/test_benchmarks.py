@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import harness
-from benchmarks.baselines import cubic_newton
+from benchmarks.baselines import cubic_newton, li_lin
 from benchmarks.problems.nist import Fit
 from benchmarks.solvers import SOLVERS
 from tests.helpers import ROOT, START, python, rosenbrock
@@ -55,3 +55,14 @@ def test_a_missing_device_is_a_clear_error():
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 2
     assert "there is no device 'cpu:99'" in done.stderr
+
+
+def test_li_and_lin_need_no_hessian():
+    spent = li_lin(lambda x: -np.sin(x), np.array([0.5, 1]), 1e-3, 1, 1, 10_000)
+    assert (spent.success, spent.n_hess) == (True, 0)
+
+
+def test_the_demo_shows_lazy_hessians_winning():
+    lazy, without = (line.split()[2:4] for line in python("-m", "benchmarks.demo").splitlines()[-2:])
+    assert int(lazy[1]) > 0 == int(without[1])
+    assert int(lazy[0]) < int(without[0]) / 2

@@ -143,14 +143,18 @@ def _bind(call: _Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
     placement = Placement.of([*variables, *data])
     x = _vector(layout, variables, placement)
     if box is not None:
-        box = Box(*varied(placement.upload(box), found.problem.axes))
-        x, data = _project(box, x), (*data, *box)
+        x, data = _inside(box, x, placement), (*data, *varied(tuple(map(placement.constant, box)), found.problem.axes))
     is_outer = is_traced(flag) or is_traced(x) or any(map(is_traced, data))
     x, data = varied(x, found.problem.axes), placement.upload(data)
     return Binding(found.problem, x, data, call.settings, placement, found.outputs, is_outer)
 
 
-_project = jax.jit(Box.project)
+def _inside(box: Box, x: Array, placement: Placement) -> Array:
+    if any(map(is_traced, (x, *box))) or placement.spans_processes:
+        return box.project(x)
+    entries = np.asarray(x) if jax.default_backend() == "cpu" else jax.device_get(x)
+    is_outside = ((entries < box.lower) | (entries > box.upper)).any()
+    return placement.replicate(entries.clip(*box)) if is_outside else x
 
 
 def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array:

@@ -62,6 +62,20 @@ def _side(given: Any, start: Start, tree: PyTree, infinity: float) -> list[Any]:
     return parts
 
 
+def _plain(bounds: Any, layout: Any) -> Box | None:
+    """The usual sound bounds on a vector, without the time that it takes to walk a pytree."""
+    if not layout.is_vector or not all(side is None or is_number(side) or type(side) is np.ndarray for side in bounds):
+        return None
+    sides = np.empty((2, layout.size), layout.dtype)
+    try:
+        with np.errstate(over="ignore"):
+            for side, given, infinity in zip(sides, bounds, (-np.inf, np.inf), strict=True):
+                np.copyto(side, infinity if given is None else given)
+    except (ValueError, TypeError):
+        return None
+    return Box(*sides) if (sides[0] < sides[1]).all() else None
+
+
 def box_of(bounds: Any, start: Start) -> Box | None:
     """None if nothing is bounded. Bounds are rounded to the dtype of their leaf."""
     if bounds is None:
@@ -72,6 +86,8 @@ def box_of(bounds: Any, start: Start) -> Box | None:
         raise TypeError("`bounds` must be a pair (lower, upper). Each is None, a number, an array or a prefix of `x0`.")
     if bounds[0] is None and bounds[1] is None:
         return None
+    if (plain := _plain(bounds, start.layout)) is not None:
+        return plain
     layout, sides = start.layout, ([], [])  # type: ignore[var-annotated]
     tree = jax.tree.unflatten(layout.structure, start.leaves)
     pairs = zip(_side(bounds[0], start, tree, -np.inf), _side(bounds[1], start, tree, np.inf), strict=True)

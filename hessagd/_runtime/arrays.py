@@ -1,5 +1,6 @@
 """Small array helpers that every layer uses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -79,6 +80,7 @@ def either(condition: Any, if_true: T, if_false: T) -> T:
     return if_true if condition else if_false
 
 
+@functools.cache
 def epsilon(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
 

@@ -11,6 +11,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from hessagd._runtime.arrays import is_traced
 
+# Up to this length, comparing a vector takes less time than uploading it.
+_SHORT = 2048
+
 
 class Placement(NamedTuple):
     #: Replication over the mesh of the inputs, or the device that they are committed to, or None.
@@ -59,6 +62,12 @@ class Placement(NamedTuple):
             return jax.make_array_from_callback(np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__)
         return jax.device_put(leaf, self.sharding)
 
+    def constant(self, vector: Any) -> Any:
+        """A vector on the device. A short one is uploaded once."""
+        if is_traced(vector) or vector.size > _SHORT:
+            return self.replicate(vector)
+        return _vector(self, vector.tobytes(), vector.dtype)
+
     def scalar(self, value: float, dtype: Any) -> Array:
         """A constant on the device. Must not be called under a trace."""
         return _scalar(self, value, dtype)
@@ -68,3 +77,9 @@ class Placement(NamedTuple):
 def _scalar(placement: Placement, value: float, dtype: Any) -> Array:
     with np.errstate(over="ignore"):
         return placement.replicate(np.asarray(value, dtype))
+
+
+@functools.lru_cache(maxsize=256)
+def _vector(placement: Placement, content: bytes, dtype: Any) -> Array:
+    with jax.ensure_compile_time_eval():
+        return placement.replicate(np.frombuffer(content, dtype))

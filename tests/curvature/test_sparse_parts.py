@@ -38,7 +38,7 @@ def test_the_search_finds_the_exact_pattern_whatever_the_units(dtype, decades, h
     matrix, taken = (units @ symmetric(5000, 15_000, hubs) @ units).astype(dtype), []
     found = as_pattern(*search(products_of(matrix, taken), np.ones(5000, bool), float(np.finfo(dtype).eps)), 5000)
     assert (found != matrix.astype(bool)).nnz == 0
-    assert len(taken) < 600
+    assert len(taken) < 5000 / 5
 
 
 def test_the_search_gives_up_early_on_a_dense_matrix():

@@ -1,5 +1,6 @@
 """The paper's lemmas as seeded properties, and the printed statements that fail."""
 
+import functools
 import math
 
 import jax
@@ -9,10 +10,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hessagd import Certified, FiniteDifferenceHessian, theory
+from hessagd import Certified, FiniteDifferenceHessian, minimize_critical, theory
+from hessagd._curvature.low_rank import Spectrum
 from hessagd._curvature.products import difference_hessian
 from hessagd._methods.certified import parameters
-from hessagd._methods.certified.critical_or_progress import phi
+from hessagd._methods.certified.critical_or_progress import banded_metric, phi
 from hessagd._problem.run import Point
 from tests.helpers import with_spectrum
 from tests.methods import paper_reference as reference
@@ -23,6 +25,7 @@ seeds = st.integers(0, 2**31)
 bands = st.integers(16, 40)
 errors = st.integers(-20, 20).map(lambda exponent: 2.0**exponent)
 phi = jax.jit(phi)
+metric = jax.jit(functools.partial(banded_metric, dtype=float))
 
 
 def eigenvalues(seed, d1, p):
@@ -48,17 +51,21 @@ def test_lambda_over_phi_increases_within_its_bands(seed, d1, p):
     assert inside[q >= 1].all()
 
 
-@given(seeds, st.integers(5, 15))
+@given(seeds, st.integers(8, 15))
 def test_stiff_subspaces_survive_the_change_of_norm(seed, q):
-    rng, p = np.random.default_rng(seed), 16
-    H = with_spectrum(2.0 ** rng.uniform(-2, p, 12), seed)
+    """From q = 8 on, the bound is below 1, which is what any two projectors keep."""
+    rng, p, bound = np.random.default_rng(seed), 16, 4 * math.sqrt(q / 2**q)
+    # No eigenvalue lies near the cut, where the lemma lets the two subspaces differ in dimension.
+    exponents = rng.uniform(-2, p, 12)
+    H = with_spectrum(2.0 ** np.where((exponents > q - 4) & (exponents <= q), q - 4, exponents), seed)
     G = H + with_spectrum(rng.uniform(-1, 1, 12), seed + 1)
     lam, h = np.linalg.eigh(H)
-    root = h / np.sqrt(reference.phi(lam, 1, p)) @ h.T
+    weights, axes = np.linalg.eigh(metric(Spectrum(lam, h.T), parameters.epoch_parameters(1, 1, 1.0, p, True)).inverse)
+    root = axes * np.sqrt(weights) @ axes.T
     mu, u = np.linalg.eigh(root @ G @ root)
-    cut = ((q + 1) / (1 + 2 ** (5 - q)) - math.sqrt(q / 2**q)) / p
+    cut = ((q + 1) / (1 + 2 ** (5 - q)) - bound / 4) / p
     ours, theirs = h[:, lam > 2**q], u[:, mu > cut]
-    assert np.linalg.norm(ours @ ours.T - theirs @ theirs.T, 2) <= 4 * math.sqrt(q / 2**q)
+    assert np.linalg.norm(ours @ ours.T - theirs @ theirs.T, 2) <= bound < 1
 
 
 def cubic(x, grad, hessian, third):
@@ -116,34 +123,30 @@ def test_the_printed_radius_would_break_the_hessian_budget():
     assert path / q.R <= 10 < path / printed / 10_000
 
 
-def waves(seed):
-    """sum cos(x) + a convex quadratic, whose L2 is 1: the value above a lower bound, the gradient and Hessian."""
+@jax.jit
+def waves(x, stiffness):
+    """Its L2 is 1, and it is never negative."""
+    return jnp.sum(jnp.cos(x) + 1) + x @ stiffness @ x / 2
+
+
+@given(seeds, st.floats(1e-4, 1e-2))
+def test_a_curvature_step_gains_a_third_of_l2_r_cubed(seed, tol):
     rng = np.random.default_rng(seed)
-    stiffness = with_spectrum(rng.random(5) * [0, 0, 0.1, 1, 100], seed)
-
-    def at(x):
-        return np.sum(np.cos(x) + 1) + x @ stiffness @ x / 2, stiffness @ x - np.sin(x), stiffness - np.diag(np.cos(x))
-
-    return at, rng.normal(size=5)
-
-
-@given(seeds, st.floats(0, 0.9))
-def test_a_curvature_step_gains_a_third_of_l2_r_cubed(seed, share):
-    at, x = waves(seed)
-    x = x / 4
-    value, grad, G = at(x)
-    delta_tilde = -np.linalg.eigvalsh(G)[0] / 4.01
-    lam, h = np.linalg.eigh(G + with_spectrum(np.random.default_rng(seed).uniform(-1, 1, 5) * delta_tilde, seed))
-    R = (1 - share) * delta_tilde
-    assert lam[0] < -3 * delta_tilde < 0
-    assert at(x - R * np.sign(h[:, 0] @ grad) * h[:, 0])[0] <= value - R**3 / 3
+    stiffness, x = with_spectrum(rng.random(5) * [0, 0, 0.1, 1, 100], seed), rng.normal(size=5) / 8
+    method = Certified(L2=1, gap=100, L1=102, polylog=False)
+    result, R = minimize_critical(waves, x, stiffness, tol=tol, method=method, max_grads=2), 1.5 * math.sqrt(tol)
+    assert np.linalg.norm(result.x - x) == pytest.approx(R)
+    assert result.value <= waves(x, stiffness) + jax.grad(waves)(x, stiffness) @ (result.x - x) - R**3 / 3
+    assert jax.grad(waves)(x, stiffness) @ (result.x - x) <= 0
 
 
-@given(seeds)
-def test_curvature_is_bounded_below_by_the_gap(seed):
-    at, x = waves(seed)
-    gap, _, G = at(x)
-    assert np.linalg.eigvalsh(G)[0] >= -((1.5 * gap) ** (1 / 3))
+@given(seeds, st.floats(0.01, 10), st.booleans())
+def test_curvature_is_bounded_below_by_the_gap_so_no_stiff_direction_is_negative(seed, tol, polylog):
+    rng = np.random.default_rng(seed)
+    stiffness, x = with_spectrum(rng.random(5) * [0, 0, 0.1, 1, 100], seed), rng.normal(size=5)
+    gap, lowest = float(waves(x, stiffness)), np.linalg.eigvalsh(stiffness - np.diag(np.cos(x)))[0]
+    ell = parameters.stiffness_threshold(Certified(L2=1, gap=gap, polylog=polylog), tol * gap, 1)
+    assert -lowest <= (1.5 * gap) ** (1 / 3) <= ell / 20
 
 
 @pytest.mark.parametrize("central", [True, False])
@@ -162,15 +165,26 @@ def test_the_step_of_corollary_1_keeps_the_error_within_delta(delta, central):
         assert np.linalg.norm(differences(x) + np.diag(np.cos(x)), 2) <= delta
 
 
+@jax.jit
+def inexact_hessian(x, stiffness, error):
+    return stiffness - jnp.diag(jnp.cos(x)) + error
+
+
+@jax.jit
+def waves_with(x, stiffness, error):
+    return waves(x, stiffness)
+
+
 @given(seeds, st.floats(0, 1))
 def test_the_newton_step_of_the_reduction_leaves_little_gradient(seed, w):
-    rng = np.random.default_rng(seed)
+    rng, ell = np.random.default_rng(seed), 1e4
     stiffness = with_spectrum([0, 0, 0, *10 ** rng.uniform(5, 8, 2)], seed)
-    soft = np.linalg.eigh(stiffness)[1][:, :3]
-    z = soft @ rng.normal(size=3) + 1e-4 * rng.normal(size=5)
-    gap, ell = np.sum(np.cos(z) + 1) + z @ stiffness @ z / 2, 1e4
-    lam, h = np.linalg.eigh(stiffness - np.diag(np.cos(z)) + with_spectrum(rng.uniform(-w, w, 5), seed + 1))
-    grad, stiff = stiffness @ z - np.sin(z), h[:, lam > ell]
-    y = z - stiff @ (stiff.T @ grad / lam[lam > ell])
-    bound = np.linalg.norm(h[:, lam <= ell].T @ grad) + 4 * w * math.sqrt(3 * gap / ell) + 12 * gap / ell
-    assert np.linalg.norm(stiffness @ y - np.sin(y)) <= bound
+    args = stiffness, with_spectrum(rng.uniform(-w, w, 5), seed + 1)
+    z = np.linalg.eigh(stiffness)[1][:, :3] @ rng.normal(size=3) + 1e-3 * rng.normal(size=5)
+    gap, (lam, h) = float(waves(z, stiffness)), np.linalg.eigh(inexact_hessian(z, *args))
+    soft = np.linalg.norm(h[:, lam <= ell].T @ jax.grad(waves)(z, stiffness))
+    # The inner solver has nothing to do, so the run is the Newton step alone.
+    method = Certified(L2=1, gap=gap, hessian_error=w, stiffness_threshold=ell, polylog=False)
+    result = minimize_critical(waves_with, z, args, tol=2.01 * soft, hessian=inexact_hessian, method=method)
+    assert result.n_grad == 2
+    assert result.grad_norm <= soft + 4 * w * math.sqrt(3 * gap / ell) + 12 * gap / ell

@@ -182,6 +182,37 @@ def test_bounds_follow_the_theorems():
     assert proved.n_hess == 1 + 7 * 10**9 // 9
 
 
+@pytest.mark.parametrize("cap", [1, 10, None])
+def test_the_papers_constants_run_with_no_l1(cap):
+    result = solve(Certified(L2=1, gap=WAVES.gap), tol=1e-2, max_hessians=cap)
+    assert result.success
+    assert result.n_hess <= (cap or math.inf)
+
+
+def test_a_run_that_cannot_move_says_so_before_its_first_hessian():
+    result = solve(Certified(L2=1, gap=WAVES.gap, L1=1e18), tol=1e-2, max_hessians=10)
+    assert (result.status, result.n_grad, result.n_hess) == (Status.PRECISION_LIMIT, 1, 0)
+    assert "vanish in rounding" in result.message
+
+
+def test_proved_needs_every_hypothesis():
+    def bounds(error=0.0, **options):
+        return theory.query_bounds(Certified(L2=1, gap=1, L1=100, hessian_error=error), tol=1e-2, **options)
+
+    assert bounds(max_hessians=10).proved
+    assert (bounds().epoch_length, bounds().proved) == (628, False)  # the proof assumes 1,028
+    assert not bounds(max_hessians=10, hessian="low_rank").proved
+    assert bounds(0.5, max_hessians=10, hessian="low_rank").proved
+
+
+def test_corollary_1_comes_within_a_fifth_of_the_least_bound():
+    def gradients(cap):
+        method = Certified(L2=1, gap=1, L1=1e6, polylog=False)
+        return theory.query_bounds(method, tol=1e-4, size=1000, hessian="finite_difference", max_hessians=cap).n_grad
+
+    assert 1 < gradients(None) / min(gradients(int(cap)) for cap in np.geomspace(1e2, 1e6, 100)) < 1.2
+
+
 def test_corollary_1_chooses_the_hessians():
     n_H = math.ceil(WAVES.gap / 1e-4**1.5 / (2 * 10 ** (2 / 3)))
     common = {"tol": 1e-4, "size": 10, "hessian": FiniteDifferenceHessian()}
@@ -212,7 +243,6 @@ def test_theorem_1_chooses_the_algorithm():
             Status.PRECISION_LIMIT,
             "vanish.*float64",
         ),
-        ({"polylog": True, "L1": None}, {"max_hessians": 1}, Status.PRECISION_LIMIT, "vanish"),
         ({}, {"x0": WAVES.start * np.nan}, Status.NON_FINITE, "`x0`"),
         ({}, {"hessian": lambda x, factor: jnp.full((10, 10), jnp.nan)}, Status.NON_FINITE, "Hessian holds NaN"),
     ],

@@ -19,7 +19,7 @@ Products = Callable[[np.ndarray, np.ndarray, int], Iterator[np.ndarray]]
 _SAMPLE = 8
 # Up to this size every column is read, so that even a dense matrix has a pattern.
 _SMALL = 128
-# A typical row with more entries than this, or than this share of all, makes the matrix dense.
+# A third of the rows with more entries than this, or than this share of all, make the matrix dense.
 _FULLEST_ROW, _FULLEST_SHARE = 400, 0.2
 _FEWEST_BUCKETS, _MOST_BUCKETS = 8, 1024
 # The chance that the ratio from a bucket with several entries passes for a tag.
@@ -57,23 +57,20 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
     """The rows and columns of the entries that join two open variables, and perhaps of some more."""
     size, rng = is_open.size, np.random.default_rng(0)
     known, quiet = scipy.sparse.csr_array((size, size)), np.where(is_open, 0, _QUIET_ROUNDS)
-    buckets, gross = _FEWEST_BUCKETS, known
-    if is_open.sum() > _SMALL:
-        sample = _read_columns(products, rng.choice(np.flatnonzero(is_open), _SAMPLE, replace=False), size)
-        typical = np.median([len(rows) for rows in sample])
-        if typical > min(_FULLEST_ROW, _FULLEST_SHARE * size):
-            raise DenseError
-        buckets = max(buckets, math.ceil(1.5 * typical))
-        while (left := np.flatnonzero(quiet < _QUIET_ROUNDS)).size > 4 * buckets:
-            if buckets > _MOST_BUCKETS:
+    buckets, gross = _FEWEST_BUCKETS // 2, known
+    is_stalled = True
+    while (left := np.flatnonzero(quiet < _QUIET_ROUNDS)).size > max(4 * buckets, _SMALL):
+        if is_stalled:
+            sample = _read_columns(products, rng.choice(left, _SAMPLE, replace=False), size)
+            counts = np.sort([np.sum(quiet[rows] < _QUIET_ROUNDS) for rows in sample])
+            if counts[-_SAMPLE // 3] > min(_FULLEST_ROW, _FULLEST_SHARE * size) or buckets > _MOST_BUCKETS:
                 raise DenseError
-            found, is_loud = _one_round(products, known, left, buckets, eps, rng)
-            before, known = known.nnz, known + found
-            gross = gross + abs(found)
-            quiet = np.where(is_loud, 0, quiet + 1)
-            # Rows that are much fuller than the buckets are many give nothing away.
-            if known.nnz - before < is_loud.sum() / 4 and is_loud.sum() > 4 * buckets:
-                buckets *= 2
+            buckets = max(2 * buckets, math.ceil(1.5 * np.median(counts)))
+        found, is_loud = _one_round(products, known, left, buckets, eps, rng)
+        before, known, gross = known.nnz, known + found, gross + abs(found)
+        quiet = np.where(is_loud, 0, quiet + 1)
+        # Rows that are much fuller than the buckets are many give nothing away.
+        is_stalled = known.nnz - before < is_loud.sum() / 4 and is_loud.sum() > 4 * buckets
     left = np.flatnonzero(quiet < _QUIET_ROUNDS)
     # A false entry adds much fill. Later rounds have cancelled it, unless its row or column is now read whole.
     rest, (rows, columns) = _read_columns(products, left, size), (abs(known) > gross / 100).tocoo().coords

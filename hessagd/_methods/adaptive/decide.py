@@ -68,7 +68,7 @@ def after_gradient(rules: Rules, ledger: Ledger, trial: Trial, limits: Limits, p
     ledger, outcome, restarts, setback = select(
         ledger.control.fresh, _after_start(ledger, trial), _after_trial(rules, ledger, trial, limits.tol)
     )
-    return _concluded(ledger, restarts, setback, aim, limits, price), outcome
+    return _concluded(rules, ledger, restarts, setback, aim, limits, price), outcome
 
 
 def _after_start(ledger: Ledger, trial: Trial) -> _Decision:
@@ -147,13 +147,15 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     return _Decision(ledger, Outcome(is_best, is_kept, setback), restarts, setback)
 
 
-def _concluded(ledger: Ledger, restarts: Array, setback: Array, aim: Array, limits: Limits, price: Price) -> Ledger:
+def _concluded(
+    rules: Rules, ledger: Ledger, restarts: Array, setback: Array, aim: Array, limits: Limits, price: Price
+) -> Ledger:
     """End the run if it should end, and otherwise ask for a Hessian if one is due."""
     best, counts = ledger.best, ledger.tally.counts
     tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= aim, Status.CONVERGED))
     tally = tally.ended(counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     tally = tally.noted(~tally.running & watch.suspects_no_minimum(ledger.watch, best), Note.NO_MINIMUM)
-    is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price)
+    is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price, rules.horizon)
     wanted = jnp.where(setback, ledger.watch.setbacks == 1, is_due) & schedule.is_affordable(counts, limits, price)
     return ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted & tally.running))
 

@@ -13,7 +13,8 @@ class Adaptive:
 
     Attributes:
         memory: How many secant pairs refine the metric between refreshes. Where a d x d matrix is as cheap, every
-            pair is folded into one. 0 is plain restarted AGD in the Hessian's norm.
+            pair is folded into one. The default is halved for thousands of variables with a cheap gradient. 0 is
+            plain restarted AGD in the Hessian's norm.
         hessian_cost: The price of one refresh, in gradients: a Hessian is queried once that many have been spent
             since the last. None estimates it from the function's operations, without a clock.
     """

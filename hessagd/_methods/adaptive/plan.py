@@ -13,7 +13,7 @@ from hessagd._curvature.products import product_queries
 from hessagd._curvature.sparse.fill import Fill
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._curvature.sparse.source import Structure, require_factor
-from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.schedule import Price, Terms
 from hessagd._methods.adaptive.state import Rules
 from hessagd._problem.box import Box
@@ -35,7 +35,9 @@ _SHORTEST_INTERVAL = 5.0
 _STEP_OVERHEAD = 4e3
 _VECTORS_READ = 20  # by the bookkeeping of a step
 _FOLD = 0.2  # for each entry of a folded matrix
-_ROUND_TRIP = 1e5  # of a refresh through Python
+# A refresh returns to Python twice. That is counted in full against a run that is on course to finish without it.
+# One that is not gets its Hessians early, since they also keep a hard fit out of the wrong basin.
+_ROUND_TRIP, _FULL_ROUND_TRIP = 1e5, 8e5
 
 # Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
 # These also fix the shapes of stored optax state.
@@ -48,6 +50,8 @@ _FOLDED_SIZE_PER_PAIR = 50  # so that `memory` still bounds the storage
 _EARLIEST, _LATEST = 0.5, 2.0
 # Below this many variables a few secant pairs tell nearly all that a Hessian would.
 _FEW_VARIABLES = 4
+# From this size on, half of the default pairs serve a cheap gradient better: reading them is most of a step.
+_LONG_VECTOR = 4000
 # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
 _SPARSE_PENALTY = 4
 # Factorising a block of a metric costs this share of building the metric.
@@ -132,6 +136,13 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     """With `by_size`, the shapes of the solver do not depend on the objective."""
     d, oracle = problem.size, requested or _automatic(problem)
     oracles.check_oracle(oracle, problem)
+    if (
+        memory == DEFAULT.memory
+        and not by_size
+        and d >= _LONG_VECTOR
+        and problem.gradient_cost < 8 * cost.READ * d * memory
+    ):
+        memory //= 2
     plan = sized_plan(
         oracle, d, memory, problem.value_epsilon, problem.is_bounded, 0.0 if by_size else problem.gradient_cost
     )
@@ -147,6 +158,7 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
             refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
         elif problem.gradient_cost < secant_cost + metric_cost:
             refresh_cost *= _SPARSE_PENALTY
+        plan = plan._replace(rules=plan.rules._replace(horizon=(refresh_cost + _FULL_ROUND_TRIP) / plain_cost))
         refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
     interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)

@@ -57,16 +57,19 @@ def _rate(schedule: Schedule, counts: Counts, best: Level) -> Array:
     return jnp.log(schedule.last_norm / best.grad_norm) / spent
 
 
-def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, price: Price) -> Array:
+def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, price: Price, horizon: float = 0) -> Array:
     spent, last, left = (
         number.astype(best.value.dtype)
         for number in (counts.n_grad, schedule.last, limits.max_hessians - counts.n_hess)
     )
     rationed = _RATIONING * (last + price.interval) / jnp.maximum(left, 1)
     intervals = (spent - last) / jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
-    arrives_sooner = _rate(schedule, counts, best) * price.interval > jnp.log(best.grad_norm / limits.tol)
-    # A steep fall at the start flatters the rate for a long time, so the forecast buys one more interval at most.
-    return intervals >= jnp.where(arrives_sooner, 2, 1)
+    ahead = jnp.where(price.adapts, jnp.maximum(price.interval, horizon), price.interval)
+    arrives_sooner = _rate(schedule, counts, best) * ahead > jnp.log(best.grad_norm / limits.tol)
+    # A steep fall at the start flatters the rate for a long time, so the forecast buys one more such time at most.
+    return (intervals >= 1) & ~(
+        arrives_sooner & ((intervals < 2) | (price.adapts & (spent - last < price.interval + horizon)))
+    )
 
 
 def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usable: Array) -> Schedule:

@@ -63,7 +63,7 @@ class Stages:
             return Solver(state, secants, None).adopt(*rest)
 
         shapes = jax.eval_shape(begin, jax.ShapeDtypeStruct((problem.size,), problem.dtype))
-        self._is_small = shapes.metric is None and problem.size <= _LARGEST_SHARED_START
+        self._is_small = problem.size <= _LARGEST_SHARED_START
         # A stage that calls the host may fail, and is then repeated from its inputs.
         donated = () if self._is_small or problem.calls_host else 1
         jit: Any = functools.partial(jax.jit, out_shardings=placement.sharding)
@@ -83,7 +83,7 @@ class Stages:
         if isinstance(start, Run) or not self._is_small:
             return Solver._make((*self._begin(start), self._first_metric))
         blank = self._blank = self._blank or self._begin(start)
-        return Solver._make((*blank, None)).begun_at(start)
+        return Solver._make((*blank, self._first_metric)).begun_at(start)
 
     def advance(self, solver: Solver, data: Data, terms: Terms, length: int) -> tuple[Solver, Report]:
         (state, secants), packed = self._advance(*solver, data, terms, self._placement.scalar(length, np.int32))

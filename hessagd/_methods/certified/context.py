@@ -55,6 +55,7 @@ class Terms(NamedTuple):
     probes: Any
     uses_hessian: Any
     polylog: Any
+    widens: Any
 
 
 def as_arrays(parameters: Any, dtype: Any) -> Any:
@@ -85,10 +86,14 @@ class Context:
     def __init__(self, binding: Binding, strategy: Strategy, tol: float, monitor: Monitor) -> None:
         assert strategy.oracle is not None
         self.problem, self.data, self.placement = binding.problem, binding.data, binding.placement
-        self.strategy, self.oracle, self.monitor = strategy, strategy.oracle, monitor
+        self.oracle, self.monitor = strategy.oracle, monitor
         self.probes = oracles.queries(self.oracle, self.problem).n_grad
         self.n_grad = 0
-        c, restart = strategy.constants, strategy.restart
+        self._tol = tol
+        self.use(strategy)
+
+    def use(self, strategy: Strategy) -> None:
+        self.strategy, c, restart, tol = strategy, strategy.constants, strategy.restart, self._tol
         terms = Terms(
             epoch=restart.epoch._replace(p=float(restart.epoch.p)),  # type: ignore[arg-type]
             tol=tol if strategy.ell is None else tol / 2,
@@ -99,6 +104,7 @@ class Context:
             probes=self.probes,
             uses_hessian=restart.uses_hessian,
             polylog=bool(c.polylog),
+            widens=strategy.widens,
         )
         self.terms: Terms = jax.tree.map(self.placement.replicate, as_arrays(terms, self.problem.dtype))
 

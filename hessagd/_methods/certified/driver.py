@@ -1,8 +1,11 @@
 """Theorem 1: evaluates the start, queries the first Hessian, and runs Algorithm 2 or Algorithm 3."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hessagd._curvature import oracles
@@ -10,7 +13,7 @@ from hessagd._curvature.low_rank import Spectrum
 from hessagd._curvature.oracles import ExactHessian, Oracle
 from hessagd._methods.certified.context import Context
 from hessagd._methods.certified.options import Certified
-from hessagd._methods.certified.parameters import Algorithm, choose_strategy
+from hessagd._methods.certified.parameters import Algorithm, choose_strategy, within_precision
 from hessagd._methods.certified.reduction import InnerSolver, reduce
 from hessagd._methods.certified.restarted_agd import restarted_agd
 from hessagd._methods.monitor import Monitor
@@ -18,6 +21,7 @@ from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._runtime import memory
+from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._status import Note, Status
 
@@ -30,12 +34,17 @@ class Pinned(Certified):
     inner: InnerSolver = restarted_agd
 
 
-def _start(problem: Problem, start: Run | Array, data: Data, limits: Limits, reserve: Array) -> tuple[Run, Array]:
+def _start(
+    problem: Problem, start: Run | Array, data: Data, limits: Limits, reserve: Array, q: Any
+) -> tuple[Run, Array]:
     run = problem.run_from(start)
     point = problem.evaluate(run.best.x, data)
     run = Run(point, run.tally.spent(Counts(n_grad=1)).checked_start(jnp.all(jnp.isfinite(point.x)), point.level))
     run = run.ended(point.grad_norm <= limits.tol, Status.CONVERGED)
     run = run.ended(run.tally.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
+    # No metric allows a longer step than this, so a run that cannot move ends before its first Hessian.
+    longest = point.grad_norm / (32 * q.p * q.d1)
+    run = run.ended(jnp.all(point.x + longest == point.x), Status.PRECISION_LIMIT, Note.STEPS_VANISH)
     return run, pack_report(run)
 
 
@@ -56,6 +65,8 @@ class CertifiedSolver:
         oracle = oracle or oracles.dense_oracle(problem)
         choice = method if isinstance(method, Pinned) else Pinned(**vars(method))
         strategy = choose_strategy(choice, oracle, tol, max_hessians, problem.size, choice.algorithm)
+        resolution = epsilon(problem.dtype) * max(1.0, float(np.abs(jax.device_get(binding.x)).max()))
+        strategy = within_precision(strategy, tol, resolution)
         self._queries = strategy.restart.uses_hessian or strategy.ell is not None
         if self._queries:
             oracles.check_oracle(oracle, problem)
@@ -75,7 +86,7 @@ class CertifiedSolver:
     def _solve(self, start: Run | Array) -> tuple[Run, Report]:
         context, limits = self._context, self._limits
         reserve = context.placement.scalar(context.probes * self._queries, jnp.int32)
-        run, packed = context.problem.jitted(_start)(start, context.data, limits, reserve)
+        run, packed = context.problem.jitted(_start)(start, context.data, limits, reserve, context.terms.epoch)
         report = read_report(packed)
         if not context.monitor.goes_on(report, run.best):
             return run, report

@@ -7,7 +7,7 @@ from hessagd._runtime.checks import check_number
 
 @dataclasses.dataclass(frozen=True)
 class Certified:
-    """The paper's algorithms with their proved constants. It is for research: `Adaptive` is far faster.
+    """The paper's algorithms with the paper's constants. It is for research: `Adaptive` is far faster.
 
     Attributes:
         L2: A Lipschitz constant of the Hessian.
@@ -16,7 +16,7 @@ class Certified:
         hessian_error: The oracle's error in operator norm, the paper's delta. From `L1` up, no Hessian is queried.
         polylog: False drops the p^8 factors and the floor of 16 on p. That is faster and unproved.
         stiffness_threshold: Replaces the reduction's ell, the eigenvalue above which a direction is left to the
-            final Newton step. The proved ell is so large that nothing is ever left to it.
+            final Newton step. The paper's ell is so large that nothing is ever left to it.
     """
 
     L2: float

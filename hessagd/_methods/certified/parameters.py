@@ -7,7 +7,7 @@ import dataclasses
 import math
 from typing import Literal, NamedTuple
 
-from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle
+from hessagd._curvature.oracles import FiniteDifferenceHessian, LowRankHessian, Oracle
 from hessagd._methods.certified.options import Certified
 
 # 2^p must stay a float.
@@ -46,6 +46,7 @@ class Strategy(NamedTuple):
     n_H: float  # infinite for no cap
     restart: RestartParameters
     ell: float | None  # None if Algorithm 2 runs alone
+    widens: bool = False  # R doubles once the Hessians are spent: see `within_precision`
 
 
 def _least_p(polylog: bool) -> int:
@@ -87,11 +88,12 @@ def _too_large() -> ValueError:
     return ValueError("These constants need over 1,000 bands, beyond the range of float64. Rescale the problem.")
 
 
-def restart_parameters(c: Certified, L1: float, eps: float, n_H: float) -> RestartParameters:
+def restart_parameters(c: Certified, L1: float, eps: float, n_H: float, radius: float = 0.0) -> RestartParameters:
+    """`radius` replaces R."""
     # The analysis needs eps <= L1^2 / L2. A looser tolerance is met on the way to that one.
     eps = min(eps, L1**2 / c.L2)
     for p in range(_least_p(c.polylog), _LARGEST_P):
-        R = _radius(c, eps, n_H, p)
+        R = radius or _radius(c, eps, n_H, p)
         delta_tilde = min(c.hessian_error + c.L2 * R, 2 * L1)
         if 2.0**p * 4 * delta_tilde >= L1:
             epoch = epoch_parameters(eps, c.L2, 4 * delta_tilde, p, c.polylog)
@@ -121,7 +123,7 @@ def stiffness_threshold(c: Certified, eps: float, n_H: float) -> float:
 def _with_differences(
     c: Certified, oracle: FiniteDifferenceHessian, eps: float, n_H: float, d: int
 ) -> tuple[Certified, FiniteDifferenceHessian, float]:
-    """Corollary 1: n_H balances the differences against the epochs, and delta and the step follow from it."""
+    """Corollary 1: n_H balances the differences against the epochs, up to constants. delta and the step follow."""
     if math.isinf(n_H):
         n_H = math.ceil(c.gap * math.sqrt(c.L2) / eps**1.5 / (2 * d ** (2 / 3)))
     error_per_step = math.sqrt(d) * c.L2 / 2
@@ -163,6 +165,31 @@ def choose_strategy(
     return Strategy(c, oracle, n_H, restart_parameters(c, 2 * ell, eps / 2, n_H), ell)
 
 
+def within_precision(strategy: Strategy, eps: float, resolution: float) -> Strategy:
+    """The strategy, or a form of it whose steps are not lost below this resolution of x.
+
+    Without L1, few Hessians mean a huge R, and the steps are set for a Hessian that is wrong by L2 * R. But it is
+    wrong by at most L2 times the distance really travelled. So R starts at its floor and doubles as needed, and each
+    epoch still meets the hypotheses of Theorem 2.
+    """
+    c, q = strategy.constants, strategy.restart.epoch
+    if strategy.ell is None or not strategy.restart.uses_hessian or eps / (64 * q.p * q.d1) > 16 * resolution:
+        return strategy
+    ell = stiffness_threshold(c, eps, math.inf)
+    return strategy._replace(restart=restart_parameters(c, 2 * ell, eps / 2, math.inf), ell=ell, widens=True)
+
+
+def widened(strategy: Strategy) -> Strategy:
+    old = strategy.restart
+    return strategy._replace(restart=restart_parameters(strategy.constants, old.L1, old.eps, strategy.n_H, 2 * old.R))
+
+
+def _least_epoch(restart: RestartParameters) -> float:
+    """The lower bound on K that the paper's appendix asserts. It fails when the Hessian is very accurate."""
+    q = restart.epoch
+    return 8 * q.p * ((9 + q.p / 2) * math.log(2) + math.log(3 * q.d1 * q.p**2 * q.B / restart.eps))
+
+
 class QueryBounds(NamedTuple):
     """The most that a `Certified` run can spend.
 
@@ -172,7 +199,10 @@ class QueryBounds(NamedTuple):
         epochs: Iterations of Algorithm 2.
         epoch_length: K, the gradients of one epoch.
         algorithm: Theorem 1's choice: "restarted_agd" (Algorithm 2) or "reduction" (Algorithm 3).
-        proved: False with `polylog=False` or a `stiffness_threshold`. The same formulas are then only a guide.
+        proved: Whether the call meets every hypothesis of the paper's proof. That proof itself has two steps that we
+            have not been able to verify (see docs/paper.md). It is False with `polylog=False`, a
+            `stiffness_threshold`, a low-rank Hessian with no `hessian_error`, or epochs shorter than the proof
+            assumes. The same formulas are then only a guide.
     """
 
     n_grad: int
@@ -193,11 +223,13 @@ def bounds_of(strategy: Strategy, d: int) -> QueryBounds:
             min(strategy.n_H, 1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9))
         )
     probes = d * (2 if strategy.oracle.central else 1) if isinstance(strategy.oracle, FiniteDifferenceHessian) else 0
+    is_chosen = reduces and c.stiffness_threshold is not None
+    has_unknown_error = n_hess > 0 and isinstance(strategy.oracle, LowRankHessian) and not c.hessian_error
     return QueryBounds(
         n_grad=epochs * restart.epoch.K + 1 + probes * n_hess + 2 * reduces,
         n_hess=n_hess,
         epochs=epochs,
         epoch_length=restart.epoch.K,
         algorithm="reduction" if reduces else "restarted_agd",
-        proved=c.polylog and not (reduces and c.stiffness_threshold is not None),
+        proved=c.polylog and not is_chosen and not has_unknown_error and _least_epoch(restart) <= restart.epoch.K,
     )

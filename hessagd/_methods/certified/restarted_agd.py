@@ -14,6 +14,7 @@ from hessagd._curvature.low_rank import Spectrum
 from hessagd._methods.certified import critical_or_progress as algorithm_1
 from hessagd._methods.certified.context import Context, Subspace, Terms, evaluate_in, in_subspace, project
 from hessagd._methods.certified.guarantees import check_hessian, check_iteration
+from hessagd._methods.certified.parameters import widened
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._runtime.arrays import dot, norm
@@ -82,7 +83,11 @@ def _batch(
     def wants_hessian(state: State) -> Array:
         counts = state.run.tally.counts
         is_affordable = (counts.n_hess < limits.max_hessians) & (counts.n_grad + terms.probes < limits.max_grads)
-        return terms.uses_hessian & is_affordable & (norm(state.point.x - curvature.anchor) >= _ALMOST * terms.R)
+        return (
+            terms.uses_hessian
+            & (is_affordable | terms.widens)
+            & (norm(state.point.x - curvature.anchor) >= _ALMOST * terms.R)
+        )
 
     def finish_iteration(state: State) -> State:
         point = evaluate_in(space, problem, algorithm_1.output(state.epoch, terms.epoch), data)
@@ -124,6 +129,12 @@ def restarted_agd(
         if not monitor.goes_on(report, state.run.best):
             return state.run, report
         context.n_grad = report.n_grad
-        if report.wants_hessian:
+        cap, max_grads = jax.device_get((limits.max_hessians, limits.max_grads)) if report.wants_hessian else (0, 0)
+        if report.wants_hessian and (report.n_hess >= cap or report.n_grad + context.probes >= max_grads):
+            context.use(widened(context.strategy))
+            terms = context.terms
+            state, wider = anchor(state.run, state.point, spectrum, space, terms)
+            curvature = wider._replace(anchor=curvature.anchor)
+        elif report.wants_hessian:
             run, spectrum = context.query(state.run, state.point, space)
             state, curvature = anchor(run, state.point, spectrum, space, terms)

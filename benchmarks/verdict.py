@@ -1,0 +1,77 @@
+"""The default verdict, `tol=None`, on the distorted problems of `robustness`, judged against float64 references.
+
+The reference is where a float64 run with `tol=0` gets to from the answer, on the undistorted function. An answer is
+right if that run gains less than 1e-4 of the whole fall, and a success that is not right is false. The command also
+counts the gradients that the verdict adds on the undistorted problems.
+"""
+
+import collections
+
+import jax
+import numpy as np
+
+import hessagd
+from benchmarks import harness
+from benchmarks.problems import cutest
+from benchmarks.robustness import MAX_GRADS, distorted, draw
+
+SHARE = 1e-4
+
+
+def solve_all(name, objective, x0, dtype, solves, rng):
+    fun, plain = jax.jit(distorted(objective)), jax.jit(objective)
+    grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
+    for _ in range(solves):
+        kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
+        with jax.enable_x64(dtype == "float64"):
+            result = hessagd.minimize_critical(fun, start, distortion, max_grads=MAX_GRADS)
+        first, found = (np.asarray(x, float) * distortion.units for x in (start, result.x))
+        lowest = float(hessagd.minimize_critical(plain, found, tol=0, max_grads=500).value)
+        share = (float(plain(found)) - lowest) / max(float(plain(first)) - lowest, 1e-300)
+        yield {"problem": name, "kinds": kinds, "status": result.status.name, "claimed": result.success, "left": share}
+
+
+def added_gradients(objective, x0):
+    plain = jax.jit(objective)
+    before, now = (hessagd.minimize_critical(plain, x0, tol=tol, max_grads=20_000) for tol in (1e-6, None))
+    return {"before": before.n_grad, "now": now.n_grad, "lost": before.success and not now.success}
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--problems", type=int, default=40, help="drawn from those with d <= 100")
+    parser.add_argument("--solves", type=int, default=50, help="for each problem")
+    options = harness.start(parser)
+    problems, runs, added = cutest.problems(1, 100), [], {}
+    for index, name in enumerate(
+        np.random.default_rng(0).choice(list(problems), 40, replace=False).tolist()[: options.problems]
+    ):
+        dtype = "float32" if index % 3 == 2 else "float64"
+        objective, x0 = problems[name]
+        new = list(solve_all(name, objective, x0, dtype, options.solves, np.random.default_rng([0, index])))
+        runs, added[name] = runs + new, added_gradients(objective, x0)
+        false = [f"{run['left']:.1g}" for run in new if run["claimed"] and not run["left"] <= SHARE]
+        print(
+            name,
+            dtype,
+            dict(collections.Counter(run["status"] for run in new)),
+            "false:",
+            false,
+            added[name],
+            flush=True,
+        )
+        jax.clear_caches()
+    rows = []
+    for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
+        if chosen := [(run["claimed"], run["left"] <= SHARE) for run in runs if kind in ("all", *run["kinds"])]:
+            claimed, right = np.transpose(chosen)
+            rows.append([kind, len(chosen), f"{np.mean(claimed & right):.1%}", np.sum(claimed & ~right)])
+    harness.print_table(["solves", "number", "right successes", "false successes"], rows)
+    mean = harness.geometric_mean(row["now"] / row["before"] for row in added.values())
+    print(f"\nGradients with tol=None / with tol=1e-6: geometric mean {mean:.3f}")
+    print("Successes lost:", [name for name, row in added.items() if row["lost"]])
+    harness.save(options, "verdict", runs=runs, added=added)
+
+
+if __name__ == "__main__":
+    main()
