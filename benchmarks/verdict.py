@@ -60,7 +60,6 @@ def main():
             added[name],
             flush=True,
         )
-        jax.clear_caches()
     rows = []
     for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
         if chosen := [(run["claimed"], run["left"] <= SHARE) for run in runs if kind in ("all", *run["kinds"])]:

@@ -5,17 +5,19 @@ It does not depend on the units of x. With few variables it is exact, and with m
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._curvature.inverse import Decomposition
 from hessagd._curvature.lanczos import krylov
 from hessagd._curvature.products import product_at, product_queries
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import count, dot, epsilon, norm
+from hessagd._runtime.arrays import count, dot, dots, epsilon, map_over_basis, maxima, norm, scrambled
 from hessagd._runtime.control import loop
 
+# Up to this size the products span the whole space, and unit vectors do that with far less code to compile.
+_FEW = 32
 # Each pair of products halves the decades by which the scales are wrong. It stops once the rows are this even.
 _SCALING_PAIRS, _EVEN = 6, 100.0
 # The basis has at most this many rows, and about this many numbers.
@@ -30,13 +32,27 @@ class Decrement(NamedTuple):
     is_measured: Array  # False if the budget allowed no product
 
 
+def _newton(values: Array, vectors: Array, along: Array) -> tuple[Array, Array]:
+    """The decrease and the step, from the eigenpairs of a scaled Hessian and the gradient along each."""
+    sizes = jnp.abs(values)
+    steps = along / jnp.maximum(sizes, epsilon(sizes.dtype) * jnp.maximum(maxima(sizes)[0], 1))
+    return dots((along, steps))[0] / 2, dot(vectors, steps)
+
+
 def decrement(
     problem: Problem, exact: bool, point: Point, data: Data, level: Array, wanted: Array, budget: Any
 ) -> Decrement:
     """`level` is a typical change of the value. Lanczos takes `wanted` products, and all take at most `budget`."""
     x, eps, box = point.x, epsilon(point.x.dtype), problem.box(data)
     free = jnp.asarray(True) if box is None else ~box.holds(x, point.full_grad)
-    product, root = product_at(problem, point, data, exact), jnp.sqrt(jnp.maximum(level, jnp.finfo(x.dtype).tiny))
+    root = jnp.sqrt(jnp.maximum(level, jnp.finfo(x.dtype).tiny))
+    guess = root / jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), eps**2))
+    if exact and x.size <= _FEW:
+        hessian = map_over_basis(lambda v: jnp.where(free, problem.product(x, data, jnp.where(free, v, 0)), 0), x, _FEW)
+        scales, values, vectors = Decomposition.of(hessian, guess)
+        left, step = _newton(values, vectors, dot(point.grad / scales, vectors))
+        return Decrement(left, step / scales, scales, Counts(1, 0, x.size), budget > 0)
+    product = product_at(problem, point, data, exact)
 
     def scaled(scales: Array, v: Array) -> Array:
         image = product(jnp.where(free, v / scales, 0), jnp.abs(x) + jnp.minimum(root / scales, 1 + jnp.abs(x)))
@@ -45,21 +61,21 @@ def decrement(
     def rescale(carry: Any) -> Any:
         """Ruiz's iteration, with the size of each row from two random products."""
         k, scales, sizes, _ = carry
-        noise = jax.random.uniform(jax.random.fold_in(jax.random.key(0), k), x.shape, x.dtype, -0.3, 0.3)
-        sizes = jnp.maximum(sizes, jnp.abs(scaled(scales, noise + jnp.copysign(0.7, noise))))
+        sizes = jnp.maximum(sizes, jnp.abs(scaled(scales, scrambled(x.shape, k, x.dtype))))
         is_seen, is_second = (sizes > 0) & jnp.isfinite(sizes), k % 2 == 1
-        is_even = jnp.max(sizes, where=is_seen, initial=0) <= _EVEN * jnp.min(sizes, where=is_seen, initial=jnp.inf)
+        largest, least = maxima(jnp.where(is_seen, sizes, 0), jnp.where(is_seen, -sizes, -jnp.inf))
+        is_even = largest <= -_EVEN * least
         scales = jnp.where(is_second & is_seen, scales * jnp.sqrt(sizes), scales)
         return k + 1, scales, jnp.where(is_second, 0, sizes), is_second & is_even
 
-    first = count(0), root / jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), eps**2)), jnp.zeros_like(x), count(0) > 0
+    first = count(0), guess, jnp.zeros_like(x), count(0) > 0
     most = jnp.minimum(2 * _SCALING_PAIRS, budget // 2)
     used, scales, *_ = loop(lambda carry: (carry[0] < most) & ~carry[3], rescale, first)
     size = norm(point.grad / scales)
     rows = min(x.size, _LONGEST_BASIS, max(_SHORTEST_BASIS, _BASIS_NUMBERS // x.size))
     space = krylov(lambda v: scaled(scales, v), point.grad / scales / size, rows, jnp.minimum(wanted, budget - used))
-    curvatures = jnp.maximum(jnp.abs(space.values), eps * jnp.maximum(jnp.max(jnp.abs(space.values)), 1))
-    along = size * space.vectors[0]
-    step = dot(dot(space.vectors, along / curvatures), space.basis) / scales
-    spent = product_queries(problem, used + space.size, exact)
-    return Decrement(dot(along, along / curvatures) / 2, step, scales, spent, space.size > 0)
+    left, step = _newton(space.values, space.vectors, size * space.vectors[0])
+    step = jnp.where(space.size > 0, dot(step, space.basis) / scales, 0)
+    # Differentiation evaluates the gradient once more.
+    spent = product_queries(problem, used + space.size, exact).plus(Counts(n_grad=int(exact)))
+    return Decrement(left, step, scales, spent, space.size > 0)

@@ -9,7 +9,7 @@ from jax import Array
 
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import dot, epsilon, maxima, norm
+from hessagd._runtime.arrays import diagonal, dot, epsilon, maxima, norm
 
 # The cost of an eigendecomposition, for each d^3 and each d^2.
 _EIGH_CUBIC, _EIGH_QUADRATIC = 0.1, 100.0
@@ -30,8 +30,9 @@ class DenseBlocks(NamedTuple):
 
     def block(self, free: Array) -> Block:
         inner = jnp.where(free[:, None] & free[None, :], self.matrix, jnp.eye(free.size, dtype=self.matrix.dtype))
-        diagonal = 1 / (_diagonal(self.matrix) * self.scales**2)
-        return Block(free, diagonal, jax.lax.linalg.cholesky(inner, symmetrize_input=False))
+        return Block(
+            free, 1 / (diagonal(self.matrix) * self.scales**2), jax.lax.linalg.cholesky(inner, symmetrize_input=False)
+        )
 
     def apply_block(self, block: Block, v: Array) -> Array:
         return jax.scipy.linalg.cho_solve((block.factor, True), v / self.scales) / self.scales
@@ -63,7 +64,7 @@ class DenseHessian(NamedTuple):
             hessian = jnp.where(jnp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
         # The scales are sqrt|diag H|, raised where a small diagonal entry of an indefinite H lies beside large ones.
         sizes, dtype = jnp.abs(hessian), hessian.dtype
-        ratios = sizes / jnp.maximum(jnp.maximum(_diagonal(sizes)[None, :], sizes), jnp.finfo(dtype).tiny)
+        ratios = sizes / jnp.maximum(jnp.maximum(diagonal(sizes)[None, :], sizes), jnp.finfo(dtype).tiny)
         squares, row_sizes = maxima(sizes * ratios, sizes)
         largest, largest_entry = maxima(squares, row_sizes)
         scales = jnp.sqrt(
@@ -81,7 +82,7 @@ class DenseHessian(NamedTuple):
             shift = jnp.maximum(shift, 4 * grad.size**0.5 * epsilon(dtype) * jnp.max(curvatures))
             matrix = dot(basis * (curvatures + shift)[None, :], basis.T)
         # No entry of a positive definite matrix exceeds its diagonal.
-        is_finite = jnp.isfinite(sum(maxima(_diagonal(matrix), curvatures)))
+        is_finite = jnp.isfinite(sum(maxima(diagonal(matrix), curvatures)))
         # Rounding in eigh must not couple a variable that f ignores to the others, or it would drift.
         used = row_sizes > 0
         matrix = jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), matrix, 0)
@@ -94,8 +95,3 @@ def _apart(scaled: Array, free: Array) -> Array:
     identity = jnp.eye(free.size, dtype=scaled.dtype)
     factor = jax.lax.linalg.cholesky(scaled + epsilon(scaled.dtype) ** 0.75 * identity, symmetrize_input=False)
     return jnp.where(jnp.isfinite(factor[-1, -1]) | (free[:, None] == free[None, :]), scaled, 0)
-
-
-def _diagonal(matrix: Array) -> Array:
-    """As a slice, which unlike `jnp.diag` needs no kernel of its own."""
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

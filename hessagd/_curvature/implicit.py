@@ -17,7 +17,7 @@ from hessagd._curvature.metric import Context
 from hessagd._curvature.second_order import Tested
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point, Run
-from hessagd._runtime.arrays import dot, epsilon, map_over_basis, norm
+from hessagd._runtime.arrays import dot, epsilon, map_over_basis, norm, scrambled
 from hessagd._status import Status
 
 # Up to this size H is formed and decomposed. Beyond it, conjugate gradients need only products.
@@ -81,12 +81,9 @@ def _is_determined(
 
     The data never push along a direction that is truly flat. They do push along one that only rounding makes so.
     """
-    box, keys = problem.box(data), jax.random.split(jax.random.key(0), len(varied))
+    box = problem.box(data)
     at = {i: data[i] for i in varied}
-    change = {
-        i: jnp.zeros_like(data[i]) + jax.random.normal(key, data[i].shape).astype(data[i].dtype)
-        for i, key in zip(varied, keys, strict=True)
-    }
+    change = {i: jnp.zeros_like(data[i]) + scrambled(data[i].shape, i, data[i].dtype) for i in varied}
 
     def gradient(x: Array, changed: dict[int, Array]) -> Array:
         grad = problem.gradient(x, _with(data, changed))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._runtime.arrays import count, dot, epsilon, norm
+from hessagd._runtime.arrays import count, diagonal, dot, epsilon, maxima, norm
 from hessagd._runtime.control import loop
 
 Linear = Callable[[Array], Array]
@@ -25,11 +25,12 @@ class Decomposition(NamedTuple):
     vectors: Array  # in columns
 
     @classmethod
-    def of(cls, hessian: Array) -> "Decomposition":
-        is_finite = jnp.all(jnp.isfinite(hessian))
+    def of(cls, hessian: Array, fallback: Any = 1) -> "Decomposition":
+        """`fallback` is the scale of a variable with no curvature."""
+        sizes = jnp.abs(hessian)
+        is_finite = jnp.isfinite(maxima(sizes.ravel())[0])
         hessian = jnp.where(is_finite, hessian, 0)  # LAPACK may not return from a matrix of NaN
-        scales = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-        scales = jnp.where(scales > 0, scales, 1)
+        scales = jnp.where(diagonal(hessian) != 0, jnp.sqrt(diagonal(sizes)), fallback)
         values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :])
         return cls(scales, jnp.where(is_finite, values, jnp.nan), vectors)
 

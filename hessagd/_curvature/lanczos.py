@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._runtime.arrays import count, dot, epsilon, norm
+from hessagd._runtime.arrays import count, dot, dots, epsilon, root, squares
 from hessagd._runtime.control import loop
 
 
@@ -36,8 +36,9 @@ def krylov(product: Callable[[Array], Array], start: Array, rows: int, allowed: 
         overlaps = dot(basis, image)
         rest = image - dot(overlaps, basis)
         rest = rest - dot(dot(basis, rest), basis)  # twice is enough
-        length = norm(rest)
-        exhausted = ~(length > 8 * epsilon(dtype) * norm(image))
+        sums = dots(*squares(rest), *squares(image))
+        length = root(*sums[:3])
+        exhausted = ~(length > 8 * epsilon(dtype) * root(*sums[3:]))
         return _Carry(carry.k + 1, basis, carry.projected.at[carry.k].set(overlaps), rest / length, exhausted)
 
     empty = _Carry(count(0), jnp.zeros((rows, start.size), dtype), jnp.zeros((rows, rows), dtype), start, count(0) > 0)

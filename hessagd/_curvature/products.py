@@ -16,7 +16,7 @@ from hessagd._runtime.control import varied
 
 def product_queries(problem: Problem, products: Any, exact: bool) -> Counts:
     """What `product_at` and this many of its products add to the counters."""
-    return Counts(n_hvp=products) if exact else Counts(n_grad=products + problem.is_bounded)
+    return Counts(n_hvp=products) if exact else Counts(n_grad=products + int(problem.is_bounded))
 
 
 def product_at(problem: Problem, point: Point, data: Data, exact: bool, sizes: Any = None) -> Callable[..., Array]:

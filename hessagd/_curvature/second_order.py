@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +11,7 @@ from hessagd._curvature.lanczos import krylov
 from hessagd._curvature.products import product_at, product_queries
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Run
-from hessagd._runtime.arrays import count, dot, epsilon, norm, select
+from hessagd._runtime.arrays import count, dot, epsilon, norm, scrambled, select
 from hessagd._runtime.control import loop, varied, when
 from hessagd._status import Note, Status
 
@@ -115,7 +114,7 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
     point = run.best
     box, on_all = problem.box(data), product_at(problem, point, data, exact)
     free = jnp.asarray(True) if box is None else box.is_inside(point.x)
-    left = limits.max_grads - run.tally.counts.n_grad - problem.is_bounded
+    left = limits.max_grads - run.tally.counts.n_grad - int(problem.is_bounded)
     allowed = count(_EXACT_SIZE) if exact else jnp.minimum(_EXACT_SIZE, left)
 
     def product(v: Array) -> Array:
@@ -127,7 +126,7 @@ def test_and_escape(problem: Problem, exact: bool, run: Run, data: Data, limits:
     def is_open(curvature: _Curvature) -> Array:
         return ~curvature.exhausted & ~is_negative(curvature) & ~jnp.isnan(curvature.lowest)
 
-    start = varied(jax.random.normal(jax.random.key(0), point.x.shape, point.x.dtype), problem.axes)
+    start = varied(scrambled(point.x.shape, 0, point.x.dtype), problem.axes)
     start, zero = jnp.where(free, start, 0), jnp.zeros((), point.x.dtype)
     curvature = loop(
         lambda curvature: is_open(curvature) & (curvature.products < allowed),

@@ -24,7 +24,7 @@ from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableErr
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.checks import check_type
 from hessagd._runtime.control import varied, varying_axes
-from hessagd._runtime.devices import Placement
+from hessagd._runtime.devices import Placement, read
 
 
 class Binding(NamedTuple):
@@ -152,7 +152,7 @@ def _bind(call: _Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
 def _inside(box: Box, x: Array, placement: Placement) -> Array:
     if any(map(is_traced, (x, *box))) or placement.spans_processes:
         return box.project(x)
-    entries = np.asarray(x) if jax.default_backend() == "cpu" else jax.device_get(x)
+    entries = read(x)
     is_outside = ((entries < box.lower) | (entries > box.upper)).any()
     return placement.replicate(entries.clip(*box)) if is_outside else x
 

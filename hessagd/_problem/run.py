@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._runtime.arrays import count, either, norm
+from hessagd._runtime.devices import read
 from hessagd._status import RUNNING, Note, Status
 
 
@@ -166,7 +167,6 @@ def pack_report(run: Run, wants_hessian: Any = False) -> Array:
 
 
 def read_report(packed: Array) -> Report:
-    # `device_get` takes five times as long, and only other devices have a transfer for it to declare.
-    words = np.asarray(packed) if jax.default_backend() == "cpu" else jax.device_get(packed)
+    words = read(packed)
     integers, floats = words[:6], words[6:]
     return Report(*integers.tolist(), *floats.view(np.float32 if floats.size == 2 else np.float64).tolist())

@@ -1,6 +1,7 @@
 """Small array helpers that every layer uses."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -68,6 +69,20 @@ def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:
     # NaN takes the plain sum, since a clip may lose it.
     total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain >= scale, (shrunk, scale), (plain, 1)))
     return jnp.sqrt(total) * unit
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a slice, which unlike `jnp.diag` needs no kernel of its own."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def scrambled(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:
+    """Numbers of size 0.5 to 1 and of either sign, in no order. `jax.random` would take most of a second to compile."""
+    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32) + (jnp.asarray(seed, jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    centred = (bits >> 8).astype(np.float32) / 2**24 - 0.5
+    return (centred + jnp.where(centred < 0, -0.5, 0.5)).astype(dtype).reshape(shape)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

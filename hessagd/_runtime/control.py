@@ -56,3 +56,9 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(
         _for_any_member(condition), lambda: varied(select(condition, change(value), value), axes), lambda: value
     )
+
+
+def either_way(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, in which a branch does no work if no member of a batch takes it."""
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
+    return when(~condition, lambda _: if_false(), when(condition, lambda _: if_true(), blank))

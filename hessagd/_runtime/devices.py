@@ -83,3 +83,8 @@ def _scalar(placement: Placement, value: float, dtype: Any) -> Array:
 def _vector(placement: Placement, content: bytes, dtype: Any) -> Array:
     with jax.ensure_compile_time_eval():
         return placement.replicate(np.frombuffer(content, dtype))
+
+
+def read(array: Array) -> np.ndarray:
+    """`device_get` takes five times as long, and only other devices have a transfer for it to declare."""
+    return np.asarray(array) if jax.default_backend() == "cpu" else jax.device_get(array)

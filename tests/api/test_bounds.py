@@ -13,7 +13,7 @@ import hessagd
 from hessagd import Adaptive, FiniteDifferenceHessian, minimize_critical
 from tests.helpers import Calls, quadratic, rosenbrock, with_spectrum
 
-LOWER, UPPER = np.array([-2, 0.3, 0.1, -np.inf, 0.05]), np.array([0.7, 2, 0.1, np.inf, 0.05 + 1e-9])
+LOWER, UPPER = np.array([0.2, 0.4, 0.1, -np.inf, 0.05]), np.array([0.7, 2, 0.1, np.inf, 0.05 + 1e-9])
 OFTEN = Adaptive(hessian_cost=3)
 
 
@@ -65,7 +65,7 @@ def test_one_hessian_serves_while_the_active_set_changes():
     options = {"bounds": (-0.5, 0.5), "tol": 1e-6, "method": Adaptive(memory=3, hessian_cost=2)}
     result = minimize_critical(quadratic, np.zeros(40), problem, max_hessians=1, **options)
     assert result.success
-    assert result.n_grad < minimize_critical(quadratic, np.zeros(40), problem, max_hessians=0, **options).n_grad / 4
+    assert result.n_grad < minimize_critical(quadratic, np.zeros(40), problem, max_hessians=0, **options).n_grad / 2
 
 
 def test_an_obstacle_through_the_sparse_hessian():

@@ -94,7 +94,9 @@ def test_the_users_own_sparse_hessians():
     band = sparse.BCOO.from_scipy_sparse(2e6 * BAND)
 
     def traceable(x):
-        return band + sparse.BCOO((jnp.cosh(x - SEEN), np.arange(SIZE).repeat(2).reshape(-1, 2)), shape=band.shape)
+        return band + sparse.BCOO(
+            (jnp.cosh(x - SEEN), np.arange(SIZE, dtype=np.int32).repeat(2).reshape(-1, 2)), shape=band.shape
+        )
 
     for hessian in (spline_hessian, traceable):
         result = solve(hessian=hessian)

@@ -42,7 +42,7 @@ class Course:
         self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, tol: float, may_query: bool
     ) -> None:
         problem = binding.problem
-        self._binding, self._oracle, self._method, self._limits, self._tol = binding, oracle, method, limits, tol
+        self._binding, self._oracle, self._method, self._limits, self.tol = binding, oracle, method, limits, tol
         self._source: Any = None
         self._is_supplied = bool(problem.supplied_entries or binding.host_hessian)
         #: The count of gradients at which to call `proceed` at the latest.
@@ -101,7 +101,7 @@ class Course:
             if self._norm < math.inf:
                 fall, left = (
                     math.log(self._norm / report.grad_norm),
-                    math.log(report.grad_norm / max(self._tol, 1e-300)),
+                    math.log(report.grad_norm / max(self.tol, 1e-300)),
                 )
                 ahead = spent * min(left / max(fall / (1 - 1 / _LOOK_RATIO), 1e-9), _FORESIGHT)
             self._norm, self.next_look = report.grad_norm, int(_LOOK_RATIO * spent)

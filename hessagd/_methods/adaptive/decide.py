@@ -100,7 +100,8 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     is_flat = ledger.point.grad_norm < eps**0.25 * guard.start_norm
     belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps), is_flat)
     # A run that is held up on a steep slope has met a true jump. Near a limit it would have flattened.
-    is_doubted &= (guard.setbacks == 0) | (ledger.point.grad_norm < _STEEP * guard.start_norm)
+    # One that gets ever steeper is running away, and is far from any limit.
+    is_doubted &= ledger.point.grad_norm <= jnp.where(guard.setbacks == 0, 1, _STEEP) * guard.start_norm
     rise = jnp.where(is_doubted, jnp.nan, rise)
     level = level._replace(value=jnp.where(is_doubted & level.finite, jnp.finfo(rise.dtype).max, level.value))
     change = jnp.where(jnp.abs(rise) <= watch.noise(guard, eps), (slope + trial.slope_after) / 2, rise)

@@ -35,9 +35,9 @@ _SHORTEST_INTERVAL = 5.0
 _STEP_OVERHEAD = 4e3
 _VECTORS_READ = 20  # by the bookkeeping of a step
 _FOLD = 0.2  # for each entry of a folded matrix
-# A refresh returns to Python twice. That is counted in full against a run that is on course to finish without it.
-# One that is not gets its Hessians early, since they also keep a hard fit out of the wrong basin.
-_ROUND_TRIP, _FULL_ROUND_TRIP = 1e5, 8e5
+# A refresh returns to Python twice. Most small fits end before they have spent that much, so the first Hessian must
+# wait for the full price. With tol=0 it comes early, since it also keeps a hard fit out of the wrong basin.
+_ROUND_TRIP, _FULL_ROUND_TRIP = 1e5, 7e5
 
 # Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
 # These also fix the shapes of stored optax state.

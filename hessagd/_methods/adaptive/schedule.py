@@ -64,12 +64,10 @@ def is_due(schedule: Schedule, counts: Counts, best: Level, limits: Limits, pric
     )
     rationed = _RATIONING * (last + price.interval) / jnp.maximum(left, 1)
     intervals = (spent - last) / jnp.maximum(jnp.maximum(price.interval, 1) * schedule.stretch, rationed)
-    ahead = jnp.where(price.adapts, jnp.maximum(price.interval, horizon), price.interval)
-    arrives_sooner = _rate(schedule, counts, best) * ahead > jnp.log(best.grad_norm / limits.tol)
-    # A steep fall at the start flatters the rate for a long time, so the forecast buys one more such time at most.
-    return (intervals >= 1) & ~(
-        arrives_sooner & ((intervals < 2) | (price.adapts & (spent - last < price.interval + horizon)))
-    )
+    arrives_sooner = _rate(schedule, counts, best) * price.interval > jnp.log(best.grad_norm / limits.tol)
+    may_finish = price.adapts & (limits.tol > 0) & (counts.n_hess == 0) & (spent < horizon)
+    # A steep fall at the start flatters the rate for a long time, so the forecast buys one more interval at most.
+    return ~may_finish & (intervals >= jnp.where(arrives_sooner, 2, 1))
 
 
 def refreshed(schedule: Schedule, counts: Counts, best: Level, price: Price, usable: Array) -> Schedule:

@@ -24,7 +24,7 @@ class Rules(NamedTuple):
     folds_pairs: bool
     value_epsilon: float
     is_bounded: bool = False
-    horizon: float = 0.0  # steps within which to finish, rather than pay for a Hessian
+    horizon: float = 0.0  # steps before the first Hessian, unless tol is 0
 
 
 class Control(NamedTuple):

@@ -1,0 +1,155 @@
+"""What follows a verdict that was not a clear success: go on with a lower aim, name what runs off, or end."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hessagd._methods.adaptive.plan import Terms
+from hessagd._methods.adaptive.solver import Solver
+from hessagd._methods.adaptive.verdict import Findings, Measured
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Counts, Level, Point, Tally
+from hessagd._runtime.arrays import count, dot, select
+from hessagd._runtime.control import loop, when
+from hessagd._runtime.cpu import fused
+from hessagd._status import RUNNING, Note, Status
+
+# A run with little left goes on for this many gradients, or a twentieth of its length, in case its start was wild.
+_POLISH = 40
+# Newton steps that are tried when the test fails, each a quarter of the last. A stuck run is helped on as often.
+_TRIALS = 4
+# A variable runs off if this many of Newton's steps still lead down.
+_RUNAWAY_STEPS = 10
+# After this many failed tests in a row with such a variable, there is no minimum.
+_RUNAWAY_ROUNDS = 5
+_MOST_NAMED = 8
+_NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF).value
+
+
+class _Course(NamedTuple):
+    aim: Array  # the gradient norm at which to test again
+    cap: Array  # and the count of gradients
+    stuck: Array  # how often rounding has stopped the run
+    streak: Array  # of failed tests with a variable that runs off
+
+
+class Audit(NamedTuple):
+    """What the tests so far have found."""
+
+    course: _Course
+    start: Level  # of the whole run; infinite before the first test
+    fair: Point  # the last point at which little was left; not evaluated if there was none
+    runaway: Array  # indices of variables, padded with -1
+
+    def terms(self, terms: Terms) -> Terms:
+        return terms._replace(limits=terms.limits._replace(tol=self.course.aim, max_grads=self.course.cap))
+
+
+def no_runaway(x: Array) -> Array:
+    return jnp.full(min(x.size, _MOST_NAMED), -1, jnp.int32)
+
+
+def first_audit(solver: Solver, terms: Terms) -> Audit:
+    nowhere = solver.best.moved(solver.best.x)
+    return Audit(_Course(*terms.limits[:2], count(0), count(0)), nowhere.level, nowhere, no_runaway(nowhere.x))
+
+
+def start_of(solver: Solver, audit: Audit | None) -> Level:
+    return solver.start if audit is None else select(audit.start.finite, audit.start, solver.start)
+
+
+class _Ahead(NamedTuple):
+    """What lies along Newton's step."""
+
+    k: Array  # the next trial. Number -1 is the far one.
+    spent: Array
+    runs_off: Array  # the value still falls far beyond it
+    fell: Array
+    x: Any  # a lower point, if it fell
+
+
+def _look_ahead(problem: Problem, best: Point, measured: Measured, data: Data, tries: Array, budget: Array) -> _Ahead:
+    (found, step, _), box = measured, problem.box(data)
+    noise = 8 * problem.value_epsilon * jnp.abs(best.value)
+
+    def one(now: _Ahead) -> _Ahead:
+        length = jnp.where(now.k < 0, _RUNAWAY_STEPS, 0.25 ** now.k.astype(step.dtype))
+        x = best.x - length * step
+        trial = problem.evaluate(x if box is None else box.project(x), data)
+        goes_on = trial.finite & (trial.value <= best.value + noise) & (dot(trial.grad, step) >= -1e-3 * found.left)
+        fell = (now.k >= 0) & trial.finite & (trial.value < best.value - jnp.maximum(noise, 0.2 * length * found.left))
+        return _Ahead(now.k + 1, now.spent + 1, jnp.where(now.k < 0, goes_on, now.runs_off), fell, trial.x)
+
+    first = _Ahead(-count(found.may_run_off), count(0), jnp.asarray(False), jnp.asarray(False), best.x)
+    return loop(lambda now: (now.k < _TRIALS * count(tries)) & (now.spent < budget) & ~now.fell, one, first)
+
+
+def _decided(
+    tally: Tally,
+    best: Level,
+    fair: Level,
+    course: _Course,
+    found: Findings,
+    ahead: _Ahead,
+    was_named: Array,
+    max_grads: Array,
+) -> Any:
+    """The new tally and course, and what becomes of the vectors."""
+    n_grad, has_room = tally.counts.n_grad, tally.counts.n_grad < max_grads
+    is_stuck = (tally.status != Status.CONVERGED.value) & (tally.status != Status.MAX_GRADS.value)
+    is_judged = found.is_known & found.is_small
+    passes = found.at_rounding | (is_judged & (found.is_done | (found.is_fair & fair.finite)))
+    # Without a finite curvature there is only the gradient to go by.
+    is_unjudged = found.is_measured & ~found.is_known & found.is_small & (course.streak == 0)
+    is_first_fair = is_judged & found.is_fair & ~passes
+    polishes = is_first_fair & ~is_stuck & ~ahead.runs_off & has_room
+    falls_back = fair.finite & ~passes & (fair.value - best.value <= 10 * found.worth)
+    succeeds = passes | is_unjudged | falls_back | (is_first_fair & ~polishes)
+    streak = jnp.where(ahead.runs_off & ~found.is_fair, course.streak + 1, 0)
+    goes_on = ~succeeds & (streak < _RUNAWAY_ROUNDS) & has_room & (ahead.fell | ~is_stuck)
+    # The decrease left goes with the square of the gradient.
+    lower = jnp.clip(0.1 * jnp.sqrt(jnp.where(found.worth > 0, found.worth / found.left, 0)), 1e-6, 0.1)
+    aim = jnp.where(is_judged, best.grad_norm * jnp.where(polishes, 1e-3, lower), course.aim)
+    cap = jnp.where(polishes, jnp.minimum(max_grads, n_grad + jnp.maximum(_POLISH, n_grad // 20)), max_grads)
+
+    # A run that met its aim, and can neither succeed nor go on, has no gradients left.
+    status = jnp.where(tally.status == Status.CONVERGED.value, Status.MAX_GRADS.value, tally.status)
+    status = jnp.where(streak >= _RUNAWAY_ROUNDS, Status.UNBOUNDED.value, jnp.where(goes_on, RUNNING, status))
+    notes = tally.notes & ~(_NOTES | count(goes_on) * Note.NO_MINIMUM.value)
+    tally = Tally(count(jnp.where(succeeds, Status.CONVERGED.value, status)), notes, tally.counts)
+    tally = tally.noted(found.at_rounding, Note.AT_ROUNDING).noted(succeeds & ~is_unjudged, Note.NOTHING_LEFT)
+    # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
+    stays_named = was_named & ~(found.is_known & (best.grad_norm > 0) & ~found.may_run_off & ~is_stuck)
+    tally = tally.noted(ahead.runs_off | stays_named, Note.RUNS_OFF)
+    course = _Course(aim, cap, course.stuck + count(is_stuck), streak)
+    return tally, course, is_first_fair, falls_back & ~found.is_small, stays_named, goes_on & ahead.fell
+
+
+def audited(
+    problem: Problem, solver: Solver, audit: Audit, measured: Measured, data: Data, terms: Terms
+) -> tuple[Solver, Audit]:
+    """The run comes back ended for good, or running."""
+    (best, tally), found, max_grads = solver.run, measured.findings, terms.limits.max_grads
+    tally, start = tally.spent(found.spent), start_of(solver, audit)
+    tries = found.is_known & ~(found.is_small & found.is_fair) & ~found.at_rounding
+    tries &= (tally.status != Status.UNBOUNDED.value) & (audit.course.stuck < _TRIALS)
+    ahead = _look_ahead(problem, best, measured, data, tries, max_grads - tally.counts.n_grad - count(tries))
+    scalars = (
+        best.level,
+        audit.fair.level,
+        audit.course,
+        found,
+        ahead._replace(x=None),
+        audit.runaway[0] >= 0,
+        max_grads,
+    )
+    tally, course, is_fair, falls_back, stays_named, restarts = fused(
+        _decided, tally.spent(Counts(n_grad=ahead.spent)), *scalars
+    )
+    sizes, indices = jax.lax.top_k(measured.reach, len(audit.runaway))
+    runaway = jnp.where(ahead.runs_off, jnp.where(sizes > 0, indices, -1), jnp.where(stays_named, audit.runaway, -1))
+    solver = solver.ending_at(select(falls_back, audit.fair, best)).with_tally(tally)
+    fair = select(is_fair, best, best.moved(best.x))
+    return when(restarts, lambda now: now.restart(ahead.x, terms), solver), Audit(course, start, fair, runaway)
