@@ -57,7 +57,7 @@ class Result:
         status: Why the run ended.
         n_grad: Value-and-gradient calls, line-search trials and finite-difference probes included.
         n_hess: Hessian queries of any kind.
-        n_hvp: The Hessian-vector products that those queries used.
+        n_hvp: Hessian-vector products: for those queries, the search for a sparsity pattern and the final test.
         min_curvature: With `second_order`, the lowest curvature found at `x` (NaN if the run ended before the
             test), or else None.
         history: A `History` with `history=True`, or else None.
