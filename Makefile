@@ -3,16 +3,21 @@ PYTHON ?= python3
 VENV := .venv
 NEWEST := .venv-newest
 PYTEST := -m pytest -n 2 --dist loadfile
+INSTALL := -m pip install --quiet --no-compile
+# The tests that lean most on the details of JAX. All of them would not fit into the time of CI.
+LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \
 	$$python -c '' 2>/dev/null && echo $$python && break; done)
 
-.PHONY: demo test lint unit newest notebooks render benchmarks-env
+.PHONY: demo test lint unit newest newest-all newest-env notebooks render benchmarks-env
 
 demo: $(VENV)/demo
 	$(VENV)/bin/python -m benchmarks.demo
 
-test: lint unit notebooks newest
+test: $(VENV)/dev
+	$(MAKE) -j 2 lint newest-env
+	$(MAKE) unit notebooks newest
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
@@ -22,12 +27,18 @@ lint: $(VENV)/dev
 unit: $(VENV)/dev
 	$(VENV)/bin/python $(PYTEST)
 
-newest:
 ifeq ($(PYTHON_NEWEST),)
+newest newest-all newest-env:
 	@echo "There is no Python 3.13 here, so the newest JAX was not tested."
 else
+newest-env:
 	$(PYTHON_NEWEST) -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+	$(NEWEST)/bin/python $(INSTALL) --upgrade jax jaxlib --editable ".[test]"
+
+newest: newest-env
+	$(NEWEST)/bin/python $(PYTEST) $(LEANING)
+
+newest-all: newest-env
 	$(NEWEST)/bin/python $(PYTEST) -m "not once"
 endif
 
@@ -42,5 +53,5 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/demo $(VENV)/dev $(VENV)/benchmarks: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --editable ".[$(@F)]"
+	$(VENV)/bin/python $(INSTALL) --editable ".[$(@F)]"
 	touch $@

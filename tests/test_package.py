@@ -31,6 +31,8 @@ LAYERS = [
 ]
 #: All that other folders may see of the default method.
 STEPPING = {"options", "plan", "solver", "driver"}
+#: The files that drive it. They see each other, and of the rest no more than other folders do.
+DRIVING = {"audit", "course", "driver", "stages", "verdict"}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])
@@ -52,8 +54,10 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT / "hessagd").with_suffix("").parts
         for name in imported(path):
             assert LAYERS.index(name[0]) <= LAYERS.index(own[0]), f"{path} imports {name}"
-            if name[:2] == ["_methods", "adaptive"] and (own[1:] == ("adaptive", "driver") or "adaptive" not in own):
-                assert name[2] in STEPPING, f"{path} reaches behind the solver for {name}"
+            if name[:2] == ["_methods", "adaptive"] and (own[-1] in DRIVING or "adaptive" not in own):
+                assert name[2] in STEPPING | (DRIVING if "adaptive" in own else set()), (
+                    f"{path} reaches behind the solver for {name}"
+                )
 
 
 def test_files_are_short_and_few_lie_at_the_top():

@@ -55,7 +55,9 @@ class InverseHessian(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A result must stay fit to send between processes, whatever `fun` is."""
-        return {name: value for name, value in super().__getstate__().items() if name != "_solve"} | {"_objective": None}
+        return {name: value for name, value in super().__getstate__().items() if name != "_solve"} | {
+            "_objective": None
+        }
 
     def __deepcopy__(self, _: Any) -> "InverseHessian":
         return self

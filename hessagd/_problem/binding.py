@@ -114,7 +114,8 @@ def bind(
             return _bind(call, start, has_aux, box_of(bounds, start))
         except Exception as error:  # anything can come from the user's code, and another reading may avoid it
             errors.append(error)
-        if hessian is not None and (binding := _with_host_hessian(call, start, has_aux, bounds)):
+        is_untraceable = hessian is not None and not isinstance(errors[-1], OutputError)
+        if is_untraceable and (binding := _with_host_hessian(call, start, has_aux, bounds)):
             return binding
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 

@@ -11,12 +11,14 @@ from scipy import stats
 from hessagd import minimize_critical
 
 
+@jax.jit
 def negative_binomial(p, y):
     mean, r = jnp.exp(p[0]), jnp.exp(-p[1])
     ways = gammaln(y + r) - gammaln(r) - gammaln(y + 1)
     return -jnp.sum(ways + r * jnp.log(r / (r + mean)) + y * jnp.log(mean / (r + mean)))
 
 
+@jax.jit
 def lomax(p, y):
     shape, scale = jnp.exp(p)
     return -jnp.sum(jnp.log(shape / scale) - (shape + 1) * jnp.log(1 + y / scale))

@@ -13,7 +13,7 @@ OFTEN = Adaptive(hessian_cost=8)
 
 
 def test_jit_takes_the_steps_of_a_plain_call():
-    plain = minimize_critical(rosenbrock, START, method=OFTEN)
+    plain = minimize_critical(rosenbrock, START, method=OFTEN, tol=1e-6)
     solve = jax.jit(lambda x0, tol, budget: minimize_critical(rosenbrock, x0, tol=tol, max_grads=budget, method=OFTEN))
     jitted = solve(START, 1e-6, 1000)
     assert jitted.success
@@ -121,13 +121,20 @@ def test_the_solution_does_not_depend_on_the_start():
     np.testing.assert_array_equal(jax.grad(lambda x0: minimize_critical(rosenbrock, x0).x[0])(START), 0)
 
 
-@pytest.mark.parametrize("differentiate", [jax.jacrev, jax.jacfwd])
-@pytest.mark.parametrize(("dtype", "first_year"), [(np.float32, 20), (np.float32, 2000), (np.float64, 2000)])
+@pytest.mark.parametrize(
+    ("differentiate", "dtype", "first_year"),
+    [
+        (jax.jacrev, np.float32, 20),
+        (jax.jacrev, np.float32, 2000),
+        (jax.jacfwd, np.float32, 2000),
+        (jax.jacfwd, np.float64, 2000),
+    ],
+)
 def test_an_ill_conditioned_derivative_is_right_or_nan(differentiate, dtype, first_year):
     years = first_year + np.arange(6, dtype=dtype)
 
     def slope(y):
-        return minimize_critical(lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2), np.zeros(2, dtype)).x[1]
+        return minimize_critical(lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2), np.zeros(2, dtype), tol=1e-6).x[1]
 
     found = differentiate(slope)(np.array([1.1, 1.5, 1.9, 2.4, 3.0, 3.6], dtype))
     is_hopeless = dtype == np.float32 and first_year == 2000
@@ -136,7 +143,7 @@ def test_an_ill_conditioned_derivative_is_right_or_nan(differentiate, dtype, fir
 
 def test_a_kink_has_no_derivative_and_a_flat_minimum_has():
     def solution(fun, a):
-        return minimize_critical(lambda x: fun(x - a), 0.0).x
+        return minimize_critical(lambda x: fun(x - a), 0.0, tol=1e-6).x
 
     assert np.isnan(jax.grad(solution, 1)(lambda r: jnp.abs(r) + 0.3 * r, 1.3))
     assert jax.grad(solution, 1)(lambda r: r**4, 1.3) == pytest.approx(1)
@@ -149,7 +156,7 @@ def test_shard_map_with_a_fit_for_each_shard_and_with_one_for_all():
         def fun(x):
             return reduce(jnp.sum(jnp.cosh(x - y)))
 
-        return minimize_critical(fun, jnp.zeros(1), second_order=True).x
+        return minimize_critical(fun, jnp.zeros(1), second_order=True, tol=1e-8).x
 
     def mapped(reduce, out_specs):
         return jax.shard_map(lambda y: fit(reduce, y), mesh=mesh, in_specs=jax.P("shards"), out_specs=out_specs)

@@ -20,7 +20,7 @@ def bfgs(inverse, s, y):
 
 def visit_random_points(secants, matrix, w0, count):
     """Yields the pairs so far, a gradient and W times it."""
-    base = Base(DenseMetric(jnp.asarray(w0)), jnp.asarray(True), jnp.ones(()))
+    base = Base(DenseMetric(jnp.asarray(w0)), jnp.asarray(True), jnp.ones(()), jnp.asarray(False))
     secants, _ = secants.renewed(base.metric, jnp.asarray(True))
     visit, pairs, before = jax.jit(type(secants).visit), [], None
     for x in np.random.default_rng(0).normal(size=(count, len(matrix))):

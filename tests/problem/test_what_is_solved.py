@@ -19,7 +19,7 @@ from tests.helpers import START, quadratic
 
 
 def found(fun, *args, x0=0.0):
-    result = minimize_critical(fun, x0, args)
+    result = minimize_critical(fun, x0, args, tol=1e-3)
     assert result.success
     return pytest.approx(np.asarray(result.x), abs=2e-3)
 
@@ -74,7 +74,7 @@ def test_a_rebound_default_and_a_counter_are_seen():
 def test_a_named_axis_of_another_size_is_seen(wrap):
     fun = wrap(lambda x: (x - jax.lax.axis_size("batch")) ** 2)
     for size in (2, 3):
-        solutions = jax.vmap(lambda x0: minimize_critical(fun, x0).x, axis_name="batch")(jnp.zeros(size))
+        solutions = jax.vmap(lambda x0: minimize_critical(fun, x0, tol=1e-8).x, axis_name="batch")(jnp.zeros(size))
         np.testing.assert_allclose(solutions, size)
 
 
@@ -168,7 +168,7 @@ def test_a_warm_call_traces_once_and_a_jitted_function_not_at_all():
 def test_data_are_freed_and_compiled_code_is_bounded(monkeypatch):
     def solve(size):
         data = jnp.arange(float(size))
-        assert minimize_critical(lambda x: jnp.sum((x - data) ** 2), 0.0, max_grads=1).n_grad == 1
+        assert minimize_critical(lambda x: jnp.sum((x - data) ** 2), 0.0, max_grads=1, tol=0).n_grad == 1
         return weakref.ref(data)
 
     def problems():

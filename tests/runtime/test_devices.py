@@ -12,7 +12,7 @@ import pytest
 from jax.sharding import AxisType
 
 import hessagd
-from hessagd._methods.adaptive import driver
+from hessagd._methods.adaptive import stages as stage_module
 from tests import sharded_fit
 from tests.helpers import START, python, rosenbrock
 from tests.sharded_fit import FEATURES, TARGETS, fit, loss, sharded
@@ -56,16 +56,17 @@ def test_the_solve_stays_on_the_device_of_its_data():
 
 
 def test_one_small_explicit_transfer_a_stage(monkeypatch):
-    transfers, stages, device_get, read_report = [], [], jax.device_get, driver.read_report
+    transfers, stages, device_get, read_report = [], [], jax.device_get, stage_module.read_report
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # a CPU's memory is read with no transfer
     monkeypatch.setattr(jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array))
-    monkeypatch.setattr(driver, "read_report", lambda packed: stages.append(1) or read_report(packed))
+    monkeypatch.setattr(stage_module, "read_report", lambda packed: stages.append(1) or read_report(packed))
     with jax.transfer_guard("disallow"):
         result = hessagd.minimize_critical(
             lambda w, *data: loss(w["w"], *data),
             {"w": np.zeros(6)},
             (FEATURES, TARGETS),
             method=hessagd.Adaptive(hessian_cost=5),
+            tol=1e-6,
         )
     assert result.success
     assert result.n_hess < len(transfers) == len(stages) < result.n_grad / 2

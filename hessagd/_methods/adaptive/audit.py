@@ -24,6 +24,8 @@ _TRIALS = 4
 _RUNAWAY_STEPS = 10
 # After this many failed tests in a row with such a variable, there is no minimum.
 _RUNAWAY_ROUNDS = 5
+# Each round lowers the aim tenfold or more, so no sound run needs as many.
+_MOST_ROUNDS = 100
 _MOST_NAMED = 8
 _NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF).value
 
@@ -31,6 +33,7 @@ _NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF).value
 class _Course(NamedTuple):
     aim: Array  # the gradient norm at which to test again
     cap: Array  # and the count of gradients
+    rounds: Array
     stuck: Array  # how often rounding has stopped the run
     streak: Array  # of failed tests with a variable that runs off
 
@@ -53,7 +56,9 @@ def no_runaway(x: Array) -> Array:
 
 def first_audit(solver: Solver, terms: Terms) -> Audit:
     nowhere = solver.best.moved(solver.best.x)
-    return Audit(_Course(*terms.limits[:2], count(0), count(0)), nowhere.level, nowhere, no_runaway(nowhere.x))
+    return Audit(
+        _Course(*terms.limits[:2], count(0), count(0), count(0)), nowhere.level, nowhere, no_runaway(nowhere.x)
+    )
 
 
 def start_of(solver: Solver, audit: Audit | None) -> Level:
@@ -79,7 +84,9 @@ def _look_ahead(problem: Problem, best: Point, measured: Measured, data: Data, t
         x = best.x - length * step
         trial = problem.evaluate(x if box is None else box.project(x), data)
         goes_on = trial.finite & (trial.value <= best.value + noise) & (dot(trial.grad, step) >= -1e-3 * found.left)
-        fell = (now.k >= 0) & trial.finite & (trial.value < best.value - jnp.maximum(noise, 0.2 * length * found.left))
+        # Far more than was promised is rounding noise.
+        fall, promised = best.value - trial.value, length * found.left
+        fell = (now.k >= 0) & trial.finite & (fall > jnp.maximum(noise, promised / 5)) & (fall < 4 * promised)
         return _Ahead(now.k + 1, now.spent + 1, jnp.where(now.k < 0, goes_on, now.runs_off), fell, trial.x)
 
     first = _Ahead(-count(found.may_run_off), count(0), jnp.asarray(False), jnp.asarray(False), best.x)
@@ -109,6 +116,7 @@ def _decided(
     succeeds = passes | is_unjudged | falls_back | (is_first_fair & ~polishes)
     streak = jnp.where(ahead.runs_off & ~found.is_fair, course.streak + 1, 0)
     goes_on = ~succeeds & (streak < _RUNAWAY_ROUNDS) & has_room & (ahead.fell | ~is_stuck)
+    goes_on &= course.rounds < _MOST_ROUNDS
     # The decrease left goes with the square of the gradient.
     lower = jnp.clip(0.1 * jnp.sqrt(jnp.where(found.worth > 0, found.worth / found.left, 0)), 1e-6, 0.1)
     aim = jnp.where(is_judged, best.grad_norm * jnp.where(polishes, 1e-3, lower), course.aim)
@@ -123,7 +131,7 @@ def _decided(
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
     stays_named = was_named & ~(found.is_known & (best.grad_norm > 0) & ~found.may_run_off & ~is_stuck)
     tally = tally.noted(ahead.runs_off | stays_named, Note.RUNS_OFF)
-    course = _Course(aim, cap, course.stuck + count(is_stuck), streak)
+    course = _Course(aim, cap, course.rounds + 1, course.stuck + count(is_stuck), streak)
     return tally, course, is_first_fair, falls_back & ~found.is_small, stays_named, goes_on & ahead.fell
 
 
@@ -152,4 +160,4 @@ def audited(
     runaway = jnp.where(ahead.runs_off, jnp.where(sizes > 0, indices, -1), jnp.where(stays_named, audit.runaway, -1))
     solver = solver.ending_at(select(falls_back, audit.fair, best)).with_tally(tally)
     fair = select(is_fair, best, best.moved(best.x))
-    return when(restarts, lambda now: now.restart(ahead.x, terms), solver), Audit(course, start, fair, runaway)
+    return when(restarts, lambda now: now.moved_on(ahead.x, terms), solver), Audit(course, start, fair, runaway)

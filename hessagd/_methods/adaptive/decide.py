@@ -155,7 +155,7 @@ def _concluded(
     best, counts = ledger.best, ledger.tally.counts
     tally = watch.conclude(ledger.watch, best, ledger.tally.ended(best.grad_norm <= aim, Status.CONVERGED))
     tally = tally.ended(counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
-    tally = tally.noted(~tally.running & watch.suspects_no_minimum(ledger.watch, best), Note.NO_MINIMUM)
+    tally = tally.noted(~tally.running & watch.suspects_no_minimum(ledger.watch, best, counts.n_grad), Note.NO_MINIMUM)
     is_due = restarts & schedule.is_due(ledger.schedule, counts, best, limits, price, rules.horizon)
     wanted = jnp.where(setback, ledger.watch.setbacks == 1, is_due) & schedule.is_affordable(counts, limits, price)
     return ledger._replace(tally=tally, schedule=ledger.schedule._replace(wanted=wanted & tally.running))

@@ -172,6 +172,13 @@ class Solver(NamedTuple):
             self.metric,
         )
 
+    def moved_on(self, x: Array, terms: Terms) -> "Solver":
+        """Restart on the same function, and so keep what has been learnt about its values too."""
+        solver, old = self.restart(x, terms), self.state.ledger
+        ledger = solver.state.ledger
+        ledger = ledger._replace(belief=old.belief, watch=ledger.watch._replace(start_norm=old.watch.start_norm))
+        return solver._replace(state=solver.state.with_ledger(ledger))
+
     def rebase(self, point: Point) -> "Solver":
         """Let the next secant pair start at `point`, and none end there."""
         state = step.standing_at(self.state, point, rebases=jnp.asarray(True))

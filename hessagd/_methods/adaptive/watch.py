@@ -16,6 +16,8 @@ _PATIENCE = 20
 _PATIENCE_SHARE = 8
 # Where the value no longer resolves progress, the gradient norm must fall by this factor to count.
 _NORM_PROGRESS = 0.9
+# A run that is still as steep as its start after this many gradients is not just slow.
+_LONG_RUN = 2000
 #: Setbacks in a row that end a run. The first brings a new Hessian, and the second the plain gradient.
 MAX_SETBACKS = 3
 
@@ -42,7 +44,12 @@ def started(watch: Watch, start: Level, length: Array) -> Watch:
     """`length` is |x0|."""
     value, norm = start
     return watch._replace(
-        start_value=value, start_norm=norm, start_size=1 + length, lowest=value, mark_value=value, mark_norm=norm
+        start_value=value,
+        start_norm=jnp.maximum(norm, watch.start_norm),
+        start_size=1 + length,
+        lowest=value,
+        mark_value=value,
+        mark_norm=norm,
     )
 
 
@@ -120,8 +127,9 @@ def conclude(watch: Watch, best: Level, tally: Tally) -> Tally:
     return tally.ended(stuck, Status.PRECISION_LIMIT)
 
 
-def suspects_no_minimum(watch: Watch, best: Level) -> Array:
+def suspects_no_minimum(watch: Watch, best: Level, n_grad: Array) -> Array:
     """For the message of a run that failed: the gradient exploded, or stayed steep while the value fell a long way."""
     fell_far = watch.start_value - best.value > jnp.abs(watch.start_value)
     is_stuck_steep = (watch.setbacks >= MAX_SETBACKS) & (best.grad_norm > 1e-3 * watch.start_norm)
+    is_stuck_steep |= (n_grad > _LONG_RUN) & (best.grad_norm > 0.1 * watch.start_norm)
     return (fell_far & is_stuck_steep) | (best.grad_norm > 1e4 * watch.start_norm)
