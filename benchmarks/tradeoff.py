@@ -17,7 +17,7 @@ from benchmarks.baselines import Spent, cubic_newton, li_lin
 from benchmarks.problems import cosines
 from hessagd import Certified, minimize_critical, theory
 
-MAX_GRADS = 20_000_000
+MAX_GRADS = 1_000_000
 CERTIFIED, BOUND = "Certified(polylog=False)", "its bound"
 METHODS = [CERTIFIED, BOUND, "Certified with no Hessian", "Li and Lin", "lazy cubic Newton"]
 
@@ -107,7 +107,7 @@ def main():
     )
     for method, curve in by_budget.items():
         curve["settings"] = by_budget[CERTIFIED]["hessians"] if method in METHODS[2:4] else curve["hessians"]
-    inverses = [10 * 2**k for k in range(6)]
+    inverses = [10 * 2**k for k in range(5)]
     sweeps = {
         "Hessians spent (eps = 0.01)": by_budget,
         "1 / eps (100 Hessians allowed)": sweep(

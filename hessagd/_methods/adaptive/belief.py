@@ -27,10 +27,11 @@ _DECAY = 4
 class Belief(NamedTuple):
     credit: Array  # the largest fall that needs no confirmation
     doubt: Array  # the confirmed steps that must come before the credit grows again
+    was_flat: Array  # at any time
 
 
 def new_belief(dtype: Any) -> Belief:
-    return Belief(jnp.full((), jnp.inf, dtype), count(0))
+    return Belief(jnp.full((), jnp.inf, dtype), count(0), jnp.asarray(False))
 
 
 def judged(
@@ -51,4 +52,4 @@ def judged(
     doubt = jnp.where(is_confirmed & (error <= _CLOSE_AGREEMENT * fall), 0, doubt)
     earlier = jnp.where(jnp.isfinite(belief.credit), belief.credit / _DECAY, 0)
     credit = jnp.where(is_confirmed & (doubt == 0), jnp.maximum(_SURGE * fall, earlier), belief.credit)
-    return Belief(credit, doubt), is_doubted
+    return Belief(credit, doubt, belief.was_flat | is_flat), is_doubted

@@ -22,8 +22,8 @@ _FIRST_STEP = 0.1
 # Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
 # of `tol`, and its answer also passes the caller's own check.
 _COARSE_AIM = 0.95
-# A gradient is steep at this share of the first one.
-_STEEP = 0.05
+# Multiples of the first gradient.
+_STEEP, _RUNNING_AWAY = 0.05, 1e4
 
 
 class Trial(NamedTuple):
@@ -99,9 +99,10 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     guard = watch.with_noise_from(ledger.watch, rise, slope, trial.slope_after, eps)
     is_flat = ledger.point.grad_norm < eps**0.25 * guard.start_norm
     belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps), is_flat)
-    # A run that is held up on a steep slope has met a true jump. Near a limit it would have flattened.
-    # One that gets ever steeper is running away, and is far from any limit.
-    is_doubted &= ledger.point.grad_norm <= jnp.where(guard.setbacks == 0, 1, _STEEP) * guard.start_norm
+    # A run that is held up on a steep slope has met a true jump, and one that gets ever steeper is running away.
+    # Near a limit it would have flattened. After that, noise alone can make it steep again.
+    steep = jnp.where(belief.was_flat, _RUNNING_AWAY, jnp.where(guard.setbacks == 0, 1, _STEEP))
+    is_doubted &= ledger.point.grad_norm <= steep * guard.start_norm
     rise = jnp.where(is_doubted, jnp.nan, rise)
     level = level._replace(value=jnp.where(is_doubted & level.finite, jnp.finfo(rise.dtype).max, level.value))
     change = jnp.where(jnp.abs(rise) <= watch.noise(guard, eps), (slope + trial.slope_after) / 2, rise)
