@@ -92,11 +92,12 @@ def sweep(settings, experiment):
 def slope(curve):
     x, y = np.log(np.maximum(curve["settings"], 1)), np.log(curve["gradients"])
     is_known = np.isfinite(y)
-    return round(np.polyfit(x[is_known], y[is_known], 1)[0], 2) + 0.0 if np.ptp(x[is_known]) else math.nan
+    return round(np.polyfit(x[is_known], y[is_known], 1)[0], 2) + 0.0 if len(set(x[is_known])) > 1 else math.nan
 
 
 def summary(curve):
-    return f"{curve['gradients'][0]:.2g} to {curve['gradients'][-1]:.2g} ({slope(curve)})"
+    first, *_, last = (f"{n:.2g}" if n == n else f"over {MAX_GRADS:.0g}" for n in curve["gradients"])
+    return f"{first} to {last} ({slope(curve)})".replace(" (nan)", "")
 
 
 def main():

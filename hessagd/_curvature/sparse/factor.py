@@ -18,6 +18,9 @@ _TRUST = 1e3
 # first shift that was tried sufficed.
 _GROWTH = 8
 _LANCZOS_STEPS = 20
+# Negative curvature beyond this is usually confined to a few spots. They are mended by themselves, in this many
+# attempts, if they hold no more than this share of the variables.
+_STRONG, _LOCAL_ATTEMPTS, _LOCAL_SHARE = 1e-2, 4, 0.5
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
 _ATTEMPTS = 40
 
@@ -81,11 +84,11 @@ class Factor:
         values[self._ends[~free]] = 1
         return with_values(self._upper, values)
 
-    def attempt(self, free: np.ndarray, shift: float) -> bool:
-        """Factorise with this shift. Returns whether the matrix is positive definite."""
+    def attempt(self, free: np.ndarray, shift: float, local: Any = 0.0) -> bool:
+        """Factorise with this shift, and a further one for each variable. Returns whether that is positive definite."""
         shifted = with_values(self._upper, self._block(free).data.copy())
-        shifted.data[self._ends] += shift
-        self._free, self.shift = free, shift
+        shifted.data[self._ends] += shift + local
+        self._free, self.shift, self._failed = free, shift, np.ones(free.size, bool)
         if self._solver is None:
             try:
                 self._solver = qdldl.Solver(shifted, upper=True)
@@ -93,19 +96,33 @@ class Factor:
                 return False
         else:
             self._solver.update(shifted, upper=True)
-        lower, pivots, _ = self._solver.factors()
+        lower, pivots, order = self._solver.factors()
+        self._failed[order] = ~(pivots > 0)
         self.fill = Fill.of(np.diff(lower.indptr))
         return bool(np.all(pivots > 0))
 
     def make_definite(self, free: np.ndarray, shift: float) -> bool:
         shift = max(shift, 2 * self._eps)
         for number in range(_ATTEMPTS):
-            if self.attempt(free, shift):
+            is_definite = self.attempt(free, shift)
+            seen = 0 if is_definite or number else -2 * _lowest_curvature(self._block(free))
+            if is_definite or (seen > _STRONG and self._mend_locally(free, shift, seen)):
                 self.guess = shift / _GROWTH ** (1 if number else 3)
                 return True
             # Negative curvature too slight for Lanczos to see could lie anywhere above the rounding.
-            seen = -2 * _lowest_curvature(self._block(free)) if number == 0 else 0
             shift = max(seen, shift * _GROWTH, min(shift**0.65, 1e-5))
+        return False
+
+    def _mend_locally(self, free: np.ndarray, shift: float, needed: float) -> bool:
+        """Shift only the variables around the pivots that failed, so that a few bad spots do not slow all the rest."""
+        is_near, rows = np.zeros(free.size, bool), self._upper.indices
+        for _ in range(_LOCAL_ATTEMPTS):
+            touches = self._failed[rows] | self._failed[self._columns]
+            is_near[rows[touches]] = is_near[self._columns[touches]] = True
+            if is_near.mean() > _LOCAL_SHARE:
+                return False
+            if self.attempt(free, shift, needed * is_near):
+                return True
         return False
 
     def prepare(self, free: np.ndarray, guess: float, grad: np.ndarray, last_step: np.ndarray) -> bool:
