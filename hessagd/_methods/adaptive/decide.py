@@ -22,6 +22,8 @@ _FIRST_STEP = 0.1
 # Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
 # of `tol`, and its answer also passes the caller's own check.
 _COARSE_AIM = 0.95
+# A fall below this share of the value does no harm if it is noise.
+_HARMLESS = 1e-8
 # Multiples of the first gradient.
 _STEEP, _RUNNING_AWAY = 0.05, 1e4
 
@@ -98,7 +100,8 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     rise = level.value - ledger.point.value
     guard = watch.with_noise_from(ledger.watch, rise, slope, trial.slope_after, eps)
     is_flat = ledger.point.grad_norm < eps**0.25 * guard.start_norm
-    belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, watch.noise(guard, eps), is_flat)
+    harmless = jnp.maximum(watch.noise(guard, eps), _HARMLESS * jnp.abs(ledger.point.value))
+    belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, harmless, is_flat)
     # A run that is held up on a steep slope has met a true jump, and one that gets ever steeper is running away.
     # Near a limit it would have flattened. After that, noise alone can make it steep again.
     steep = jnp.where(belief.was_flat, _RUNNING_AWAY, jnp.where(guard.setbacks == 0, 1, _STEEP))
