@@ -41,7 +41,8 @@ def judged(
 
     Unless the run has flattened, its slopes are no noise, and any fall that they predict is believed.
     """
-    fell = fall > noise
+    # A run that is flat before it has confirmed a single step has jumped onto a plateau, and needs a surge to leave it.
+    is_flat, fell = is_flat & jnp.isfinite(belief.credit), (fall > noise) & (~is_flat | jnp.isfinite(belief.credit))
     error = jnp.abs(fall + (before + after) / 2)
     agrees = error <= _AGREEMENT * fall
     is_surge = (fall > -_SURGE * before) | ((fall > belief.credit) & (is_flat | (fall > -before)))

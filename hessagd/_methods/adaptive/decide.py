@@ -102,9 +102,9 @@ def _after_trial(rules: Rules, ledger: Ledger, trial: Trial, tol: Array) -> _Dec
     is_flat = ledger.point.grad_norm < eps**0.25 * guard.start_norm
     harmless = jnp.maximum(watch.noise(guard, eps), _HARMLESS * jnp.abs(ledger.point.value))
     belief, is_doubted = judged(ledger.belief, -rise, slope, trial.slope_after, harmless, is_flat)
-    # A run that is held up on a steep slope has met a true jump, and one that gets ever steeper is running away.
-    # Near a limit it would have flattened. After that, noise alone can make it steep again.
-    steep = jnp.where(belief.was_flat, _RUNNING_AWAY, jnp.where(guard.setbacks == 0, 1, _STEEP))
+    # On a steep slope a sudden fall is a true cliff: near a limit the run would have flattened. Once it has, noise
+    # alone can make it steep again.
+    steep = jnp.where(belief.was_flat, _RUNNING_AWAY, _STEEP)
     is_doubted &= ledger.point.grad_norm <= steep * guard.start_norm
     rise = jnp.where(is_doubted, jnp.nan, rise)
     level = level._replace(value=jnp.where(is_doubted & level.finite, jnp.finfo(rise.dtype).max, level.value))
