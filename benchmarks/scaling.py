@@ -14,7 +14,6 @@ from benchmarks.solvers import SOLVERS, ours
 
 NAMES = ["hessagd", "optax.lbfgs"]
 MAX_GRADS = 100_000
-_REPEATS = 2
 #: The default finds that the Hessian is banded. Without Hessians, a step can be compared with that of optax.
 LARGE = {name: SOLVERS[name] for name in NAMES} | {"hessagd, no Hessian": functools.partial(ours, max_hessians=0)}
 
@@ -49,8 +48,7 @@ def large(name, size):
     objective, x0 = denoising(size)
     solve = LARGE[name](jax.jit(objective))
     first = harness.timed(solve, x0, harness.TOL, MAX_GRADS if name == "hessagd" else 1)[1]
-    runs = [harness.timed(solve, x0, harness.TOL, MAX_GRADS) for _ in range(_REPEATS)]
-    answer, seconds = min(runs, key=lambda run: run[1])
+    answer, seconds = harness.timed(solve, x0, harness.TOL, MAX_GRADS)
     peak, run = _peak_gigabytes(), harness.record(answer, harness.checker(objective), harness.TOL)
     speed = {"gradients": run["n_grad"], "s": seconds, "ms a gradient": 1e3 * seconds / run["n_grad"]}
     return {
