@@ -30,6 +30,8 @@ def curves(panels, quantity, path, dashed=None):
     for axes, (label, named) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         for name, curve in named.items():
             axes.loglog(curve["settings"], curve[quantity], "k--" if name == dashed else "o-", markersize=4, label=name)
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.set(xlabel=label, ylabel=quantity)
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2 + len(panels))

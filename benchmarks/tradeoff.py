@@ -102,15 +102,15 @@ def summary(curve):
 
 def main():
     options = harness.start(harness.parser(__doc__))
-    once = functools.cache(lambda method: run(method, ramp(0.02), 0.02, 1))
+    once = functools.cache(lambda method: run(method, ramp(0.05), 0.05, 1))
     by_budget = sweep(
-        [64 * 2**k for k in range(5)], lambda m, n_H: once(m) if m in METHODS[2:4] else run(m, ramp(0.02), 0.02, n_H)
+        [16 * 2**k for k in range(4)], lambda m, n_H: once(m) if m in METHODS[2:4] else run(m, ramp(0.05), 0.05, n_H)
     )
     for method, curve in by_budget.items():
         curve["settings"] = by_budget[CERTIFIED]["hessians"] if method in METHODS[2:4] else curve["hessians"]
     inverses = [5 * 2**k for k in range(4)]
     sweeps = {
-        "Hessians spent (eps = 0.02)": by_budget,
+        "Hessians spent (eps = 0.05)": by_budget,
         "1 / eps (100 Hessians allowed)": sweep(
             inverses, lambda m, inverse: run(m, ramp(1 / inverse), 1 / inverse, 100)
         ),
