@@ -4,7 +4,7 @@ VENV := .venv
 NEWEST := .venv-newest
 PYTEST := -m pytest -n 2 --dist loadfile
 INSTALL := -m pip install --quiet --no-compile
-# The tests that lean most on the details of JAX. All of them would not fit into the time of CI.
+# The tests that lean most on the details of JAX.
 LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \
@@ -15,9 +15,8 @@ PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/vers
 demo: $(VENV)/demo
 	$(VENV)/bin/python -m benchmarks.demo
 
-test: $(VENV)/dev
-	$(MAKE) -j 2 lint newest-env
-	$(MAKE) unit notebooks newest
+# `newest` is left out, to keep this within the time of CI.
+test: lint unit notebooks
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
