@@ -19,10 +19,10 @@ def product_queries(problem: Problem, products: Any, exact: bool) -> Counts:
     return Counts(n_hvp=products) if exact else Counts(n_grad=products + int(problem.is_bounded))
 
 
-def product_at(problem: Problem, point: Point, data: Data, exact: bool, sizes: Any = None) -> Callable[..., Array]:
+def product_at(problem: Problem, point: Point, data: Data, exact: bool) -> Callable[..., Array]:
     """v -> H v, by differentiation, or else by one more gradient for each v.
 
-    `sizes` is the scale of each variable, for the step of a difference. The product may also be given it.
+    The product may also be given the scale of each variable, for the step of a difference.
     """
     if exact:
         linear = jax.linearize(lambda x: problem.gradient(x, data), point.x)[1]
@@ -33,7 +33,7 @@ def product_at(problem: Problem, point: Point, data: Data, exact: bool, sizes: A
         x = box.project(jnp.clip(x, box.lower + room, box.upper - room))
         grad = problem.gradient(x, data)
 
-    def difference(v: Array, sizes: Any = sizes) -> Array:
+    def difference(v: Array, sizes: Any = None) -> Array:
         v = v if box is None else jnp.where(box.lower < box.upper, v, 0)
         length = jnp.maximum(norm(v), jnp.finfo(v.dtype).tiny)
         unit = v / length

@@ -42,7 +42,7 @@ class Course:
         self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, tol: float, may_query: bool
     ) -> None:
         problem = binding.problem
-        self._binding, self._oracle, self._method, self._limits, self.tol = binding, oracle, method, limits, tol
+        self._binding, self._method, self._limits, self.tol = binding, method, limits, tol
         self._source: Any = None
         self._is_supplied = bool(problem.supplied_entries or binding.host_hessian)
         #: The count of gradients at which to call `proceed` at the latest.
