@@ -11,7 +11,7 @@ from hessagd._curvature import oracles
 from hessagd._curvature.gaussian import SparseGaussian, dense_gaussian
 from hessagd._curvature.oracles import HessianArgument, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.factor import upper_of
-from hessagd._curvature.sparse.source import Source, require_factor
+from hessagd._curvature.sparse.source import Source
 from hessagd._laplace import Laplace
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Problem
@@ -83,7 +83,7 @@ def _sparse_gaussian(binding: Binding, oracle: Oracle | None) -> SparseGaussian 
         if is_asked:
             raise ValueError("`laplace` cannot use a sparse Hessian inside jax.jit, jax.vmap or jax.grad.")
         return None
-    is_supplied = problem.supplied_entries or binding.host_hessian
+    is_supplied = binding.has_sparse_hessian
     if not (is_asked or is_supplied or (oracle is None and problem.size > _DENSE_LIMIT and problem.has_products)):
         return None
     point, box = problem.jitted(Problem.evaluate)(binding.x, data), problem.box(data)
@@ -92,9 +92,7 @@ def _sparse_gaussian(binding: Binding, oracle: Oracle | None) -> SparseGaussian 
     else:
         source = Source(problem, data, oracles.given_structure(oracle))
         try:
-            if source.structure is None:
-                source.find(point, keeps_failure=not is_asked)
-            require_factor(source.structure.fill)
+            source.establish(point, keeps_failure=not is_asked)
             upper = source.upper(point)
         except ValueError:
             if is_asked:

@@ -103,7 +103,7 @@ def _solver(
     if isinstance(method, Certified):
         monitor.attach(binding)
         return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
-    course = Course(binding, request.oracle, method, limits, request.tol, request.max_hessians != 0)
+    course = Course(binding, request.oracle, method, limits, request.tol, request.max_hessians)
     monitor.attach(binding, course.plan.step_cost or None if problem.is_predictable else None, course.stages.is_warm)
     means = request.means(problem)
     return Driver(binding, course, means and means._replace(max_hessians=request.max_hessians), monitor)

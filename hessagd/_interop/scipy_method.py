@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from hessagd._curvature.sparse.metric import holder
+from hessagd._curvature.sparse.metric import Holder
 from hessagd._interop.scipy_inverse import InverseHessian
 from hessagd._interop.scipy_oracles import HostObjective, float64
 from hessagd._methods.adaptive.driver import pass_on_host
@@ -82,7 +82,7 @@ class _Steps:
 def _iterate(
     objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
 ) -> tuple[Report, Point]:
-    box, factorise = objective.box, holder()
+    box, holder = objective.box, Holder()
     first = [objective.evaluate(x0)]  # which shows the precision of the function
     plan = unseen_plan(
         x0.size, method.memory, objective.has_matrix, objective.has_products, objective.epsilon, box is not None
@@ -114,7 +114,7 @@ def _iterate(
                     if not plan.is_sparse:
                         plan = sparse_plan(plan.oracle, method.memory, objective.epsilon, box is not None)
                         solver, terms = _under(solver, plan), plan.terms(method, limits, np.asarray, box)
-                    hessian = factorise(hessian, _context(solver, terms), epsilon(float))[0]
+                    hessian = holder.factorise(hessian, _context(solver, terms), epsilon(float))
                 solver = _adopt(solver, hessian, Counts(plan.probes, 1, 0), terms)
 
 

@@ -37,6 +37,10 @@ class Binding(NamedTuple):
     is_traced: bool  # by a transformation of the caller's
     host_hessian: Callable[[Array], Any] | None = None  # a supplied one that gives SciPy's sparse matrices
 
+    @property
+    def has_sparse_hessian(self) -> bool:
+        return bool(self.problem.supplied_entries or self.host_hessian)
+
     def sparse_hessian(self, x: Array) -> Any:
         """A supplied one, on the host."""
         if self.host_hessian is not None:

@@ -26,18 +26,22 @@ def _sums(a: list[Array], b: list[Array]) -> list[Array]:
     return list(map(jax.lax.add, a, b))
 
 
+def _sums_and_maximum(a: list[Array], b: list[Array]) -> list[Array]:
+    return [*_sums(a[:-1], b[:-1]), jax.lax.max(a[-1], b[-1])]
+
+
 def _maxima(a: list[Array], b: list[Array]) -> list[Array]:
     return list(map(jax.lax.max, a, b))
 
 
-def dots(*pairs: tuple[Array, Array]) -> list[Array]:
-    """The inner product of each pair of vectors, in one pass and one kernel."""
-    like = pairs[0][0]
+def dots(*pairs: tuple[Array, Array], largest: Array | None = None) -> list[Array]:
+    """The inner product of each pair of vectors, and then the largest of some sizes, in one pass and one kernel."""
+    like, sizes = pairs[0][0], [] if largest is None else [largest]
     if like.size * epsilon(like.dtype) > _LARGEST_SUM_ERROR:
-        return [dot(a, b) for a, b in pairs]
-    terms = [a * b for a, b in pairs]
+        return [dot(a, b) for a, b in pairs] + list(map(jnp.max, sizes))
+    terms = [a * b for a, b in pairs] + sizes
     zeros = [np.zeros((), term.dtype) for term in terms]
-    return jax.lax.reduce(terms, zeros, _sums, (0,))
+    return jax.lax.reduce(terms, zeros, _sums_and_maximum if sizes else _sums, (0,))
 
 
 def maxima(*arrays: Array) -> list[Array]:

@@ -204,3 +204,14 @@ def test_auto_solves_a_size_that_a_dense_hessian_cannot():
         return jnp.sum(jnp.cosh(x - 1)) + 1e4 * jnp.mean(x) ** 2
 
     assert minimize_critical(fun, np.linspace(0, 1, 200_000)).success
+
+
+def test_angles_beside_lengths_do_not_wrap():
+    """A first step in proportion to the whole start would turn the angles by many circles."""
+
+    def fun(x):
+        return jnp.sum((x["place"] - 1e3) ** 2) - 1e3 * jnp.sum(jnp.cos(x["angle"]))
+
+    for widest in (0.5, 1.0, 2.0):
+        result = minimize_critical(fun, {"place": np.full(100, 1e3), "angle": np.linspace(-widest, 1, 5)}, tol=1e-5)
+        np.testing.assert_allclose(result.x["angle"], 0, atol=1e-6)

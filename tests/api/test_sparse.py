@@ -10,7 +10,7 @@ from jax.experimental import sparse
 
 import hessagd
 from hessagd import SparseHessian, Status, minimize_critical
-from tests.helpers import python
+from tests.helpers import python, rosenbrock
 
 SIZE = 1200
 SEEN = np.sin(np.arange(SIZE) / 100)
@@ -52,6 +52,13 @@ def test_auto_finds_it_and_repeats_itself():
         assert (other.n_grad, other.n_hess, other.n_hvp) == (first.n_grad, first.n_hess, first.n_hvp)
         np.testing.assert_array_equal(other.x, first.x)
     assert not solve(max_hessians=0).success
+
+
+def test_auto_gives_sparse_hessians_up_where_they_do_not_help():
+    """The chained valley is solved one variable after another, by any method."""
+    result = minimize_critical(rosenbrock, np.zeros(1000), tol=1e-5)
+    assert result.success
+    assert 0 < result.n_hess < result.n_grad / 100
 
 
 def test_counters_caps_and_second_order():

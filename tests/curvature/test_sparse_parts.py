@@ -6,7 +6,7 @@ import scipy.sparse
 
 from hessagd._curvature.sparse import fill
 from hessagd._curvature.sparse.colouring import Colouring
-from hessagd._curvature.sparse.factor import Factor, upper_of
+from hessagd._curvature.sparse.factor import Factor, Shifts, upper_of
 from hessagd._curvature.sparse.search import DenseError, as_pattern, search
 from hessagd._curvature.sparse.selected import inverse_diagonal
 
@@ -71,11 +71,26 @@ def test_the_shift_makes_the_factor_definite_and_is_not_far_too_large(lowest):
     matrix += (lowest - np.linalg.eigvalsh(matrix)[0]) * np.eye(200)
     factor = Factor()
     assert factor.load(upper_of(scipy.sparse.csr_array(matrix), 200), 2e-16)
-    assert factor.prepare(np.ones(200, bool), 0.0, np.ones(200), np.zeros(200))
+    assert factor.prepare(np.ones(200, bool), Shifts(), np.ones(200), np.zeros(200))
     needed = max(-np.linalg.eigvalsh(matrix / np.outer(factor.scales, factor.scales))[0], 0)
     assert needed <= factor.shift + 1e-15 <= 10 * needed + 1e-9
     shifted = matrix + factor.shift * np.diag(factor.scales**2)
     np.testing.assert_allclose(shifted @ factor.solve(shifted @ np.ones(200)), shifted @ np.ones(200), atol=1e-9)
+
+
+def test_a_bad_spot_that_stays_gets_a_shift_of_its_own():
+    diagonal = np.where(np.arange(200) == 100, -2.0, 2.0)
+    matrix = scipy.sparse.diags_array([-np.ones(199), diagonal, -np.ones(199)], offsets=[-1, 0, 1])
+    factor, free, history = Factor(), np.ones(200, bool), [Shifts()]
+    factor.load(upper_of(matrix, 200), 2e-16)
+    for _ in range(12):
+        history.append(factor.prepare(free, history[-1], np.ones(200), np.zeros(200)))
+    assert history[1].uniform > 1
+    assert history[-1].uniform < 1e-8
+    assert 0 < np.count_nonzero(history[-1].local) < 10
+    expected = factor.solve(np.ones(200))
+    factor.restore(free, Shifts.of(history[-1].vector(200)))
+    np.testing.assert_array_equal(factor.solve(np.ones(200)), expected)
 
 
 def test_the_diagonal_of_the_inverse():

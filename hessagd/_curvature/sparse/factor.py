@@ -1,6 +1,6 @@
 """The sparse factor on the host: L D L^T of H + shift * diag, with about the least shift that makes it definite."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -18,9 +18,11 @@ _TRUST = 1e3
 # first shift that was tried sufficed.
 _GROWTH = 8
 _LANCZOS_STEPS = 20
-# Negative curvature beyond this is usually confined to a few spots. They are mended by themselves, in this many
-# attempts, if they hold no more than this share of the variables.
-_STRONG, _LOCAL_ATTEMPTS, _LOCAL_SHARE = 1e-2, 4, 0.5
+# Negative curvature beyond this is strong. One shift for all variables is the safe cure, but it slows them all. So
+# after this many Hessians that needed it, each bad spot gets a shift of its own.
+_STRONG, _PATIENCE = 1e-2, 6
+# Such a shift grows by this factor while its pivot fails, and falls by that one at each refresh.
+_LOCAL_GROWTH, _LOCAL_DECAY = 4, 10
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
 _ATTEMPTS = 40
 
@@ -46,6 +48,23 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
     return scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+class Shifts(NamedTuple):
+    """What made a Hessian definite, and what the next one starts from."""
+
+    uniform: float = 0.0
+    guess: float = 0.0  # the uniform shift to try first at the next refresh
+    strain: float = 0.0  # how many Hessians have needed a strong one
+    local: Any = 0.0  # a further shift for each variable
+
+    def vector(self, size: int) -> np.ndarray:
+        return np.append(self[:-1], np.broadcast_to(self.local, size))
+
+    @classmethod
+    def of(cls, vector: np.ndarray) -> "Shifts":
+        *numbers, local = np.split(vector.astype(float), [1, 2, 3])
+        return cls._make([*(number.item() for number in numbers), local])
+
+
 class Factor:
     """Of one Hessian at a time. The ordering is kept while the pattern stays the same."""
 
@@ -53,7 +72,8 @@ class Factor:
         self._solver: Any = None
         self._upper: Any = None
         self._free: np.ndarray | None = None
-        self.shift = self.base_shift = self.guess = 0.0
+        self.shift = 0.0
+        self._shifts = Shifts()
 
     def load(self, upper: Any, eps: float) -> bool:
         """Take a new Hessian, and scale it as a dense one is. Returns whether it is finite."""
@@ -101,51 +121,56 @@ class Factor:
         self.fill = Fill.of(np.diff(lower.indptr))
         return bool(np.all(pivots > 0))
 
-    def make_definite(self, free: np.ndarray, shift: float) -> bool:
-        shift = max(shift, 2 * self._eps)
+    def _make_definite(self, free: np.ndarray, shifts: Shifts) -> Shifts | None:
+        """Raise the shifts until the factor is positive definite."""
+        shift, local, seen = max(shifts.uniform, 2 * self._eps), shifts.local, None
         for number in range(_ATTEMPTS):
-            is_definite = self.attempt(free, shift)
-            seen = 0 if is_definite or number else -2 * _lowest_curvature(self._block(free))
-            if is_definite or (seen > _STRONG and self._mend_locally(free, shift, seen)):
-                self.guess = shift / _GROWTH ** (1 if number else 3)
-                return True
-            # Negative curvature too slight for Lanczos to see could lie anywhere above the rounding.
-            shift = max(seen, shift * _GROWTH, min(shift**0.65, 1e-5))
-        return False
+            if self.attempt(free, shift, local):
+                has_grown = number and shift > max(shifts.uniform, 2 * self._eps)
+                return Shifts(shift, shift / _GROWTH ** (1 if has_grown else 3), shifts.strain, local)
+            if seen is None:
+                seen = -2 * _lowest_curvature(self._block(free), local)
+            if seen > _STRONG and shifts.strain >= _PATIENCE:
+                local = np.where(self._around_failures(), np.maximum(_LOCAL_GROWTH * local, seen), local)
+            else:  # negative curvature too slight for Lanczos to see could lie anywhere above the rounding
+                shift = max(seen, shift * _GROWTH, min(shift**0.65, 1e-5))
+        return None
 
-    def _mend_locally(self, free: np.ndarray, shift: float, needed: float) -> bool:
-        """Shift only the variables around the pivots that failed, so that a few bad spots do not slow all the rest."""
-        is_near, rows = np.zeros(free.size, bool), self._upper.indices
-        for _ in range(_LOCAL_ATTEMPTS):
-            touches = self._failed[rows] | self._failed[self._columns]
-            is_near[rows[touches]] = is_near[self._columns[touches]] = True
-            if is_near.mean() > _LOCAL_SHARE:
-                return False
-            if self.attempt(free, shift, needed * is_near):
-                return True
-        return False
+    def _around_failures(self) -> np.ndarray:
+        is_near, rows = self._failed.copy(), self._upper.indices
+        touches = is_near[rows] | is_near[self._columns]
+        is_near[rows[touches]] = is_near[self._columns[touches]] = True
+        return is_near
 
-    def prepare(self, free: np.ndarray, guess: float, grad: np.ndarray, last_step: np.ndarray) -> bool:
-        """Factorise for a step from here. Returns whether that worked."""
+    def prepare(self, free: np.ndarray, before: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
+        """Factorise for a step from here, after a Hessian that needed those shifts. None if that did not work."""
+        local = np.where(before.local > _STRONG, before.local / _LOCAL_DECAY, 0)
         with np.errstate(all="ignore"):
-            is_sound = self.make_definite(free, guess) and self._limit_step(free, grad, last_step)
-        self.base_shift = self.shift
-        return is_sound
+            shifts = self._make_definite(free, before._replace(uniform=before.guess, local=local))
+            shifts = shifts and self._limit_step(free, shifts, grad, last_step)
+        if shifts:
+            self._shifts = shifts = shifts._replace(strain=shifts.strain + (shifts.uniform > _STRONG))
+        return shifts
 
-    def _limit_step(self, free: np.ndarray, grad: np.ndarray, last_step: np.ndarray) -> bool:
+    def _limit_step(self, free: np.ndarray, shifts: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
         step = self._solver.solve(np.where(free, grad / self.scales, 0))
         length, radius = _norm(step), _TRUST * _norm(self.scales * last_step)
         if length > 2 * radius > 0:
             # One step of Newton's method on the secular equation.
             step = step / length
-            more = (length / radius - 1) / np.sum(step * self._solver.solve(step))
-            return bool(np.isfinite(more)) and self.make_definite(free, self.shift + more)
-        return bool(np.isfinite(length))
+            shift = shifts.uniform + (length / radius - 1) / np.sum(step * self._solver.solve(step))
+            return self._make_definite(free, shifts._replace(uniform=shift)) if np.isfinite(shift) else None
+        return shifts if np.isfinite(length) else None
+
+    def restore(self, free: np.ndarray, shifts: Shifts) -> None:
+        """Factorise again with what `prepare` found."""
+        self._shifts = shifts
+        self._make_definite(free.copy(), shifts)
 
     def solve(self, v: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
         """A change of the free variables needs a new factor, but no new Hessian."""
         if free is not None and not np.array_equal(free, self._free):  # type: ignore[arg-type]
-            self.make_definite(free.copy(), self.base_shift)
+            self.restore(free, self._shifts)
         return self._solver.solve(v / self.scales) / self.scales
 
     def parts(self) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -157,10 +182,10 @@ def _norm(v: np.ndarray) -> float:
     return scipy.linalg.norm(v, check_finite=False)
 
 
-def _lowest_curvature(upper: Any) -> float:
+def _lowest_curvature(upper: Any, local: Any) -> float:
     """An estimate from above, by a few steps of Lanczos."""
     v = np.random.default_rng(0).uniform(-1, 1, upper.shape[0])
-    lower, diagonal = upper.T, upper.diagonal()
+    lower, diagonal = upper.T, upper.diagonal() - local
     v, before, alphas, betas = v / _norm(v), 0 * v, [], [0.0]
     for _ in range(min(_LANCZOS_STEPS, v.size)):
         image = upper @ v + lower @ v - diagonal * v - betas[-1] * before

@@ -10,7 +10,6 @@ import hashlib
 import itertools
 import threading
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._curvature.metric import Block, Built, Context
-from hessagd._curvature.sparse.factor import Factor, upper_of
+from hessagd._curvature.sparse.factor import Factor, Shifts, upper_of
 from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.host import on_host
 
@@ -49,9 +48,9 @@ _cache = _Cache()
 
 class SparseMetric(NamedTuple):
     name: Array
-    shifts: Array  # in use, and to try first at the next refresh
     diagonal: Array | None  # only with bounds
-    indices: Array  # these two are empty under a Python driver
+    shifts: Array  # these three are empty under a Python driver
+    indices: Array
     values: Array
 
     def apply(self, v: Array) -> Array:
@@ -81,8 +80,7 @@ def _solve(name: Any, v: Any, free: Any, shifts: Any = None, indices: Any = None
         if factor is None:
             _cache.capacity = len(_cache.factors) + 1
             factor = _cache.load(indices, values, v.size)[0]
-            factor.base_shift = float(shifts[0])
-            factor.make_definite(np.ones(v.size, bool) if free is None else free.copy(), factor.base_shift)
+            factor.restore(np.ones(v.size, bool) if free is None else free, Shifts.of(shifts))
             _cache.factors[name.tobytes()] = factor
         _cache.factors.move_to_end(name.tobytes())
         return factor.solve(v, free)
@@ -96,9 +94,8 @@ class Sparse:
     def blank(self, size: int, dtype: Any) -> SparseMetric:
         diagonal = jnp.zeros(size, dtype) if self.is_bounded else None
         indices = jnp.zeros((2, self.entries), jnp.int32)
-        return SparseMetric(
-            jnp.zeros(2, jnp.uint32), jnp.zeros(2, dtype), diagonal, indices, jnp.zeros(self.entries, dtype)
-        )
+        shifts = jnp.zeros(Shifts().vector(size).size if self.entries else 0, dtype)
+        return SparseMetric(jnp.zeros(2, jnp.uint32), diagonal, shifts, indices, jnp.zeros(self.entries, dtype))
 
     def costs(self, size: int) -> tuple[float, float]:
         return 0.0, 0.0  # they follow from the fill
@@ -108,48 +105,52 @@ class Factored(NamedTuple):
     """A Hessian that the host has factorised."""
 
     name: Any
-    shifts: Any
     diagonal: Any
     flags: Any  # whether it is finite, and whether it gave a factor
 
-    def metric(self, context: Context, indices: Any = None, values: Any = None) -> Built:
-        if values is None:
-            indices, values = jnp.zeros((2, 0), jnp.int32), jnp.zeros(0, context.grad.dtype)
-        metric = SparseMetric(self.name, self.shifts, self.diagonal, indices, values)
+    def metric(self, context: Context, *carried: Array) -> Built:
+        empty = Sparse().blank(context.grad.size, context.grad.dtype)[2:]
+        metric = SparseMetric(self.name, self.diagonal, *(carried or empty))
         return Built(metric, self.flags[0], self.flags[1], jnp.asarray(True))
 
 
-def _factored(factor: Factor, is_finite: bool, name: Any, guess: float, grad: Any, last_step: Any, free: Any) -> Any:
-    is_sound = is_finite and factor.prepare(
-        np.ones(grad.size, bool) if free is None else free.copy(), guess, grad, last_step
-    )
+def _factored(
+    factor: Factor, is_finite: bool, name: Any, before: Shifts, grad: Any, last_step: Any, free: Any
+) -> tuple[Factored, Shifts]:
+    mask = np.ones(grad.size, bool) if free is None else free.copy()
+    found = factor.prepare(mask, before, grad, last_step) if is_finite else None
+    shifts, is_sound = found or Shifts(), found is not None
     with np.errstate(all="ignore"):
-        diagonal = None if free is None else (factor.scales**-2 / (1 + factor.shift)).astype(grad.dtype)
-    shifts = np.array([factor.shift, factor.guess if is_sound else 0], grad.dtype)
-    return Factored(name * np.uint32(is_sound), shifts, diagonal, np.array([is_finite, is_sound]))
+        diagonal = (
+            None if free is None else (factor.scales**-2 / (1 + shifts.uniform + shifts.local)).astype(grad.dtype)
+        )
+    return Factored(name * np.uint32(is_sound), diagonal, np.array([is_finite, is_sound])), shifts
 
 
-def holder() -> Callable[[Any, Context, float], tuple[Factored, Factor]]:
-    """For a Python driver: a function that factorises each Hessian of a run, and keeps the factor while it lives."""
-    factor, name = Factor(), np.array([next(_numbers)], np.uint64).view(np.uint32)
-    _held[name.tobytes()] = factor
+class Holder:
+    """For a Python driver: it factorises each Hessian of a run, and compiled code finds the factor while it lives."""
 
-    def factorise(upper: Any, context: Context, eps: float) -> tuple[Factored, Factor]:
+    def __init__(self) -> None:
+        self.factor, self._shifts = Factor(), Shifts()
+        self._name = np.array([next(_numbers)], np.uint64).view(np.uint32)
+        _held[self._name.tobytes()] = self.factor
+
+    def factorise(self, upper: Any, context: Context, eps: float) -> Factored:
         vectors = jax.device_get((context.grad, context.last_step, context.free))
-        return _factored(factor, factor.load(upper, eps), name, factor.guess, *vectors), factor
+        found, self._shifts = _factored(self.factor, self.factor.load(upper, eps), self._name, self._shifts, *vectors)
+        return found
 
-    return factorise
 
-
-def _factorise(indices: Any, values: Any, guess: Any, grad: Any, last_step: Any, free: Any) -> Factored:
+def _factorise(indices: Any, values: Any, before: Any, grad: Any, last_step: Any, free: Any) -> tuple[Factored, Any]:
     with _cache.lock:
         factor, is_finite = _cache.load(indices, values, grad.size)
-        found = _factored(factor, is_finite, np.ones(2, np.uint32), float(guess), grad, last_step, free)
+        found, shifts = _factored(factor, is_finite, np.ones(2, np.uint32), Shifts.of(before), grad, last_step, free)
+        vector = shifts.vector(grad.size).astype(grad.dtype)
         if not found.flags[1]:
-            return found
-        name = hashlib.blake2b(indices.tobytes() + values.tobytes() + found.shifts.tobytes(), digest_size=8).digest()
+            return found, vector
+        name = hashlib.blake2b(indices.tobytes() + values.tobytes() + vector.tobytes(), digest_size=8).digest()
         _cache.factors[name] = factor
-        return found._replace(name=np.frombuffer(name, np.uint32))
+        return found._replace(name=np.frombuffer(name, np.uint32)), vector
 
 
 class Entries(NamedTuple):
@@ -161,9 +162,7 @@ class Entries(NamedTuple):
 
     def metric(self, context: Context) -> Built:
         grad, last_step, free, previous = context
-        guess = jnp.zeros((), grad.dtype) if previous is None else previous.shifts[1]
-        like = Factored(
-            np.zeros(2, np.uint32), np.zeros(2, grad.dtype), None if free is None else grad, np.zeros(2, bool)
-        )
-        found = on_host(_factorise, like, self.indices, self.values, guess, grad, last_step, free)
-        return found.metric(context, self.indices, self.values)
+        before = (previous or Sparse(self.values.size).blank(grad.size, grad.dtype)).shifts
+        like = Factored(np.zeros(2, np.uint32), None if free is None else grad, np.zeros(2, bool)), before
+        found, shifts = on_host(_factorise, like, self.indices, self.values, before, grad, last_step, free)
+        return found.metric(context, shifts, self.indices, self.values)

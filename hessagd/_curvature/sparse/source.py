@@ -130,7 +130,13 @@ class Source:
                 return search(functools.partial(self._multiply, moved), np.ones(x.size, bool), epsilon(x.dtype))
         raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
 
-    def find(self, point: Point, keeps_failure: bool) -> None:
+    def establish(self, point: Point, keeps_failure: bool) -> None:
+        """Find a pattern unless there is one. It raises if the Hessian is dense, or if its factor would not fit."""
+        if self.structure is None:
+            self._find(point, keeps_failure)
+        require_factor(self.structure.fill)
+
+    def _find(self, point: Point, keeps_failure: bool) -> None:
         """The outcome is kept for later runs of the same program, which count its products as if they had made them."""
         kept, before = self._problem.built(_kept), self.spent
         self._may_be_stale = "structure" in kept
@@ -179,8 +185,8 @@ class Source:
         old = self.structure
         if was_stale and is_wrong.mean() > 0.1:  # it belongs to other data, and would only add fill
             self._problem.built(_kept).clear()
-            self.find(point, False)
-            require_factor(self.structure.fill)
+            self.structure = None
+            self.establish(point, False)
             return self.upper(point)
         found = search(functools.partial(self._multiply, point), is_wrong, epsilon(self._problem.dtype))
         pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)

@@ -19,6 +19,8 @@ from hessagd._status import Note, Status
 _LONGEST_EPOCH = 4
 # The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
 _FIRST_STEP = 0.1
+# Nor may it move any one variable by more than this share of 1 + its own size, or an angle beside a length would wrap.
+_FIRST_MOVE = 0.5
 # Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
 # of `tol`, and its answer also passes the caller's own check.
 _COARSE_AIM = 0.95
@@ -38,6 +40,7 @@ class Trial(NamedTuple):
     speed: Array
     distance: Array  # that x really moved, in the 1-norm
     length: Array  # |x|
+    steepest: Array  # the largest entry of |grad| / (1 + |x|)
 
 
 class Outcome(NamedTuple):
@@ -78,7 +81,8 @@ def _after_start(ledger: Ledger, trial: Trial) -> _Decision:
     level, control = trial.level, ledger.control
     yes, no = jnp.asarray(True), jnp.asarray(False)
     guard = watch.started(ledger.watch, level, trial.length)
-    scale = jnp.where(control.forget, gradient_scale(level.grad_norm, guard.start_size), control.scale)
+    first = jnp.minimum(gradient_scale(level.grad_norm, guard.start_size), _FIRST_MOVE / trial.steepest)
+    scale = jnp.where(control.forget, first, control.scale)
     # At the start x is subtracted from itself, which gives NaN just where it is not finite.
     is_finite_x = trial.distance == 0
     ledger = ledger._replace(

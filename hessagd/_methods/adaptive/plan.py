@@ -74,6 +74,7 @@ class Plan(NamedTuple):
     interval: float = 0.0
     probes: int = 0
     patience: float = 0.0
+    pace: float = 0.0  # the cost of a step: for a sparse plan with its share of the Hessians, otherwise without any
 
     @property
     def is_sparse(self) -> bool:
@@ -88,6 +89,20 @@ class Plan(NamedTuple):
         return Terms(limits, Price(interval, scalar(self.probes, np.int32), adapts, patience), box)
 
 
+def _trigger(memory: int) -> float:
+    return TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
+
+
+def _pairs_cost(rules: Rules, size: int) -> float:
+    return _FOLD * size**2 if rules.folds_pairs else cost.READ * size * 4 * rules.memory
+
+
+def _plain_cost(problem: Problem, rules: Rules) -> float:
+    """Of a step without a Hessian's metric."""
+    size = problem.size
+    return problem.gradient_cost + _STEP_OVERHEAD + _pairs_cost(rules, size) + _VECTORS_READ * cost.READ * size
+
+
 def sized_plan(
     oracle: Oracle, size: int, memory: int, value_epsilon: float, is_bounded: bool, gradient_cost: float = 0.0
 ) -> Plan:
@@ -95,8 +110,7 @@ def sized_plan(
     form = oracles.form_of(oracle, size, is_bounded)
     is_affordable = size**2 <= _FOLDED_ENTRIES + _FOLDED_ENTRIES_PER_NANOSECOND * gradient_cost
     folds_pairs = form == Dense() and is_affordable and size <= _FOLDED_SIZE_PER_PAIR * memory
-    trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
-    return Plan(oracle, Rules(memory, form, trigger, folds_pairs, value_epsilon, is_bounded))
+    return Plan(oracle, Rules(memory, form, _trigger(memory), folds_pairs, value_epsilon, is_bounded))
 
 
 def oracle_by_size(size: int, dense: Oracle) -> Oracle:
@@ -147,16 +161,13 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
         oracle, d, memory, problem.value_epsilon, problem.is_bounded, 0.0 if by_size else problem.gradient_cost
     )
     build_cost, metric_cost = plan.rules.form.costs(d)
-    secant_cost, metric_cost = (
-        (_FOLD * d**2, 0) if plan.rules.folds_pairs else (cost.READ * d * 4 * memory, metric_cost)
-    )
-    plain_cost = problem.gradient_cost + _STEP_OVERHEAD + secant_cost + _VECTORS_READ * cost.READ * d
+    plain_cost, metric_cost = _plain_cost(problem, plan.rules), 0 if plan.rules.folds_pairs else metric_cost
     refresh_cost = oracles.query_cost(oracle, problem) + build_cost
     # A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian.
     if requested is None:
         if isinstance(plan.rules.form, Dense):
             refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
-        elif problem.gradient_cost < secant_cost + metric_cost:
+        elif problem.gradient_cost < _pairs_cost(plan.rules, d) + metric_cost:
             refresh_cost *= _SPARSE_PENALTY
         plan = plan._replace(rules=plan.rules._replace(horizon=(refresh_cost + _FULL_ROUND_TRIP) / plain_cost))
         refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
@@ -164,26 +175,29 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
     interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)
     probes = oracles.queries(oracle, problem).n_grad
     patience = _BLOCK_SHARE * build_cost / plain_cost
-    return plan._replace(step_cost=plain_cost + metric_cost, interval=interval, probes=probes, patience=patience)
+    return plan._replace(
+        step_cost=plain_cost + metric_cost, interval=interval, probes=probes, patience=patience, pace=plain_cost
+    )
 
 
 def sparse_plan(oracle: Oracle, memory: int, value_epsilon: float, is_bounded: bool, entries: int = 0) -> Plan:
     """`entries` is 0 if Python drives the run, and holds the factor."""
-    trigger = TRIGGER_WITH_PAIRS if memory else TRIGGER_WITHOUT_PAIRS
-    rules = Rules(min(memory, _SPARSE_MEMORY), Sparse(entries, is_bounded), trigger, False, value_epsilon, is_bounded)
+    rules = Rules(
+        min(memory, _SPARSE_MEMORY), Sparse(entries, is_bounded), _trigger(memory), False, value_epsilon, is_bounded
+    )
     return Plan(oracle, rules, interval=_UNPRICED_INTERVAL, patience=_UNPRICED_INTERVAL)
 
 
 def priced(plan: Plan, problem: Problem, structure: Structure, fill: Fill) -> Plan:
     """A sparse plan, with the costs of this pattern and factor."""
-    products, d = structure.colouring.count + 1, problem.size
-    step = problem.gradient_cost + _STEP_OVERHEAD + cost.READ * d * (4 * plan.rules.memory + _VECTORS_READ)
+    products, step = structure.colouring.count + 1, _plain_cost(problem, plan.rules) + fill.solve_cost
     product = problem.product_cost(1) if problem.has_products else problem.gradient_cost
     refresh = products * product + _SPARSE_ENTRY * structure.colouring.pattern.nnz + fill.factor_cost + _SPARSE_TRIP
-    step += fill.solve_cost
     probes = product_queries(problem, products, problem.has_products).n_grad
     interval = max(_SPARSE_PRICE * refresh / step, _SHORTEST_INTERVAL)
-    return plan._replace(step_cost=step, interval=interval, probes=probes, patience=interval)
+    return plan._replace(
+        step_cost=step, interval=interval, probes=probes, patience=interval, pace=step + refresh / interval
+    )
 
 
 def traced_plan(problem: Problem, requested: Oracle | None, memory: int) -> Plan:

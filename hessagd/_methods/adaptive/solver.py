@@ -10,7 +10,9 @@ from hessagd._curvature import oracles
 from hessagd._curvature.metric import Context, Hessian, Metric
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive import decide, step
+from hessagd._methods.adaptive.epoch import first_epoch
 from hessagd._methods.adaptive.free_pairs import FreePairs
+from hessagd._methods.adaptive.line_search import new_search
 from hessagd._methods.adaptive.plan import Plan, Terms
 from hessagd._methods.adaptive.secants import Folded, Pairs
 from hessagd._methods.adaptive.state import State, first_state
@@ -47,7 +49,9 @@ class Solver(NamedTuple):
         """The same run with another kind of metric, of which it knows nothing yet."""
         ledger, yes = self.state.ledger, jnp.asarray(True)
         control = ledger.control._replace(rebases=yes, forget=yes, uses_hessian=~yes)
-        return Solver(self.state.with_ledger(ledger._replace(control=control)), *_blank(plan, self.state.x))
+        dtype, schedule = self.state.x.dtype, ledger.schedule._replace(wanted=~yes)
+        ledger = ledger._replace(control=control, schedule=schedule, epoch=first_epoch(dtype), search=new_search(dtype))
+        return Solver(self.state.with_ledger(ledger), *_blank(plan, self.state.x))
 
     def packed(self) -> "Solver":
         """For a loop that the host drives. Under vmap, separate scalars vectorise better."""

@@ -54,7 +54,7 @@ def propose(state: State, secants: Secants, metric: Metric | None, terms: Terms)
 def _decided(
     rules: Rules, ledger: Ledger, measured: tuple[Array, ...], held: Any, limits: Limits, price: Price
 ) -> tuple[Ledger, decide.Outcome]:
-    value, slope_before, speed, slope_after, distance, x_sum, x_squared, *grad_squares = measured
+    value, slope_before, speed, slope_after, distance, x_sum, x_squared, *grad_squares, steepest = measured
     # The 1-norm stands in for |x| where its square overflows.
     length = jnp.minimum(x_sum, jnp.sqrt(x_squared))
     trial = decide.Trial(
@@ -65,6 +65,7 @@ def _decided(
         speed,
         distance,
         length,
+        steepest,
     )
     return decide.after_gradient(rules, ledger, trial, limits, price)
 
@@ -74,7 +75,7 @@ def absorb(rules: Rules, state: State, move: epochs.Move, point: Point, terms: T
     x, displacement = point.x, point.x - state.x
     # One pass over the vectors serves for everything, the gradient's norm included.
     along = (move.displacement, point.grad), (displacement, jnp.sign(displacement))
-    sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad))
+    sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad), largest=jnp.abs(point.grad) / (1 + jnp.abs(x)))
     measured = (point.value, move.slope, move.speed, *sums)
     held = None if point.held is None else dot(move.displacement, point.held)
     ledger, outcome = fused(_decided, state.ledger, measured, held, terms.limits, terms.price, options=(rules,))
