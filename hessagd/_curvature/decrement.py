@@ -22,21 +22,24 @@ _FEW = 32
 _SCALING_PAIRS, _EVEN = 6, 100.0
 # The basis has at most this many rows, and about this many numbers.
 _LONGEST_BASIS, _BASIS_NUMBERS, _SHORTEST_BASIS = 64, 2**23, 8
+# Beside a valley of minima, what is left of the gradient bends the scaled Hessian by less than this.
+_CONCAVE = 1e-3
 
 
 class Decrement(NamedTuple):
     left: Array  # NaN if the Hessian is not finite
     step: Array  # |H|^-1 g
+    escape: Array  # its part along directions in which the function is clearly concave
     scales: Array  # about sqrt(diag H)
     spent: Counts
     is_measured: Array  # False if the budget allowed no product
 
 
 def _newton(values: Array, vectors: Array, along: Array) -> tuple[Array, Array]:
-    """The decrease and the step, from the eigenpairs of a scaled Hessian and the gradient along each."""
+    """The decrease, and the step and its concave part, from a scaled Hessian's eigenpairs and the gradient on each."""
     sizes = jnp.abs(values)
     steps = along / jnp.maximum(sizes, epsilon(sizes.dtype) * jnp.maximum(maxima(sizes)[0], 1))
-    return dots((along, steps))[0] / 2, dot(vectors, steps)
+    return dots((along, steps))[0] / 2, dot(jnp.stack([steps, jnp.where(values < -_CONCAVE, steps, 0)]), vectors.T)
 
 
 def decrement(
@@ -50,8 +53,8 @@ def decrement(
     if exact and x.size <= _FEW:
         hessian = map_over_basis(lambda v: jnp.where(free, problem.product(x, data, jnp.where(free, v, 0)), 0), x, _FEW)
         scales, values, vectors = Decomposition.of(hessian, guess)
-        left, step = _newton(values, vectors, dot(point.grad / scales, vectors))
-        return Decrement(left, step / scales, scales, Counts(1, 0, x.size), budget > 0)
+        left, steps = _newton(values, vectors, dot(point.grad / scales, vectors))
+        return Decrement(left, steps[0] / scales, steps[1] / scales, scales, Counts(1, 0, x.size), budget > 0)
     product = product_at(problem, point, data, exact)
 
     def scaled(scales: Array, v: Array) -> Array:
@@ -74,8 +77,8 @@ def decrement(
     size = norm(point.grad / scales)
     rows = min(x.size, _LONGEST_BASIS, max(_SHORTEST_BASIS, _BASIS_NUMBERS // x.size))
     space = krylov(lambda v: scaled(scales, v), point.grad / scales / size, rows, jnp.minimum(wanted, budget - used))
-    left, step = _newton(space.values, space.vectors, size * space.vectors[0])
-    step = jnp.where(space.size > 0, dot(step, space.basis) / scales, 0)
+    left, steps = _newton(space.values, space.vectors, size * space.vectors[0])
+    step, escape = jnp.where(space.size > 0, dot(steps, space.basis) / scales[None, :], 0)
     # Differentiation evaluates the gradient once more.
     spent = product_queries(problem, used + space.size, exact).plus(Counts(n_grad=int(exact)))
-    return Decrement(left, step, scales, spent, space.size > 0)
+    return Decrement(left, step, escape, scales, spent, space.size > 0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._curvature.inverse import squared_scales
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import diagonal, dot, epsilon, maxima, norm
@@ -62,10 +63,7 @@ class DenseHessian(NamedTuple):
         (grad, last_step, free, _), hessian = context, self.matrix
         if free is not None:  # second derivatives often blow up on a bound
             hessian = jnp.where(jnp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
-        # The scales are sqrt|diag H|, raised where a small diagonal entry of an indefinite H lies beside large ones.
-        sizes, dtype = jnp.abs(hessian), hessian.dtype
-        ratios = sizes / jnp.maximum(jnp.maximum(diagonal(sizes)[None, :], sizes), jnp.finfo(dtype).tiny)
-        squares, row_sizes = maxima(sizes * ratios, sizes)
+        (squares, row_sizes), dtype = squared_scales(hessian), hessian.dtype
         largest, largest_entry = maxima(squares, row_sizes)
         scales = jnp.sqrt(
             jnp.where(squares > epsilon(dtype) ** 4 * largest, squares, jnp.where(largest > 0, largest, 1))

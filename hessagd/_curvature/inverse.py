@@ -17,6 +17,13 @@ _ITERATIONS_PER_VARIABLE = 10
 FLAT = 16
 
 
+def squared_scales(hessian: Array) -> list[Array]:
+    """|diag H|, raised where a small entry of an indefinite H lies beside large ones. And each row's largest size."""
+    sizes = jnp.abs(hessian)
+    ratios = sizes / jnp.maximum(jnp.maximum(diagonal(sizes)[None, :], sizes), jnp.finfo(sizes.dtype).tiny)
+    return maxima(sizes * ratios, sizes)
+
+
 class Decomposition(NamedTuple):
     """H = D V diag(values) V^T D. D scales H to a unit diagonal, so that small units are not taken for zero modes."""
 
@@ -27,10 +34,10 @@ class Decomposition(NamedTuple):
     @classmethod
     def of(cls, hessian: Array, fallback: Any = 1) -> "Decomposition":
         """`fallback` is the scale of a variable with no curvature."""
-        sizes = jnp.abs(hessian)
-        is_finite = jnp.isfinite(maxima(sizes.ravel())[0])
+        squares, row_sizes = squared_scales(hessian)
+        is_finite = jnp.isfinite(maxima(row_sizes)[0])
         hessian = jnp.where(is_finite, hessian, 0)  # LAPACK may not return from a matrix of NaN
-        scales = jnp.where(diagonal(hessian) != 0, jnp.sqrt(diagonal(sizes)), fallback)
+        scales = jnp.where(is_finite & (squares > 0), jnp.sqrt(squares), fallback)
         values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :])
         return cls(scales, jnp.where(is_finite, values, jnp.nan), vectors)
 

@@ -102,6 +102,31 @@ def test_no_success_that_is_not_earned(fun):
         assert not minimize_critical(lambda x, s: s * fun(x), np.zeros(2), scale, max_grads=3000).success
 
 
+TIMES = np.arange(1.0, 11)
+
+
+@jax.jit
+def saturating(p):
+    """From a high rate the curve is flat to forty digits, and the best constant looks like an answer."""
+    return jnp.sum((p[0] * (1 - jnp.exp(-p[1] * TIMES)) - 3 * (1 - np.exp(-0.2 * TIMES))) ** 2)
+
+
+@pytest.mark.parametrize("rate", [25.0, 60.0, 100.0])
+def test_a_plateau_is_no_answer(rate):
+    result = minimize_critical(saturating, np.array([1.0, rate]))
+    assert result.success
+    np.testing.assert_allclose(result.x, [3, 0.2], rtol=1e-4)
+
+
+def test_a_plateau_among_many_variables_under_jit():
+    def loss(x):
+        return saturating(x[:2]) + jnp.sum(jnp.cosh(x[2:] - 1))
+
+    result = jax.jit(lambda x: minimize_critical(loss, x))(np.r_[1.0, 30, np.zeros(50)])
+    assert result.success
+    np.testing.assert_allclose(result.x[:3], [3, 0.2, 1], rtol=1e-4)
+
+
 def test_a_parameter_that_runs_off_is_named():
     def loss(p):
         return logistic(p["slopes"], np.c_[DESIGN, (CLASSES > 0) & (DESIGN[:, 1] > 1)], CLASSES) + p["other"] ** 2

@@ -6,22 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._methods.adaptive.ahead import Ahead, look_ahead
 from hessagd._methods.adaptive.plan import Terms
 from hessagd._methods.adaptive.solver import Solver
 from hessagd._methods.adaptive.verdict import Findings, Measured
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Counts, Level, Point, Tally
-from hessagd._runtime.arrays import count, dot, select
-from hessagd._runtime.control import loop, when
+from hessagd._problem.run import Counts, Level, Limits, Point, Tally
+from hessagd._runtime.arrays import count, select
+from hessagd._runtime.control import when
 from hessagd._runtime.cpu import fused
 from hessagd._status import RUNNING, Note, Status
 
 # A run with little left goes on for this many gradients, or a twentieth of its length, in case its start was wild.
 _POLISH = 40
-# Newton steps that are tried when the test fails, each a quarter of the last. A stuck run is helped on as often.
-_TRIALS = 4
-# A variable runs off if this many of Newton's steps still lead down.
-_RUNAWAY_STEPS = 10
+# A run that rounding has stopped is helped on this many times.
+_MOST_STUCK = 4
 # After this many failed tests in a row with such a variable, there is no minimum.
 _RUNAWAY_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many.
@@ -65,46 +64,22 @@ def start_of(solver: Solver, audit: Audit | None) -> Level:
     return solver.start if audit is None else select(audit.start.finite, audit.start, solver.start)
 
 
-class _Ahead(NamedTuple):
-    """What lies along Newton's step."""
-
-    k: Array  # the next trial. Number -1 is the far one.
-    spent: Array
-    runs_off: Array  # the value still falls far beyond it
-    fell: Array
-    x: Any  # a lower point, if it fell
-
-
-def _look_ahead(problem: Problem, best: Point, measured: Measured, data: Data, tries: Array, budget: Array) -> _Ahead:
-    (found, step, _), box = measured, problem.box(data)
-    noise = 8 * problem.value_epsilon * jnp.abs(best.value)
-
-    def one(now: _Ahead) -> _Ahead:
-        length = jnp.where(now.k < 0, _RUNAWAY_STEPS, 0.25 ** now.k.astype(step.dtype))
-        x = best.x - length * step
-        trial = problem.evaluate(x if box is None else box.project(x), data)
-        goes_on = trial.finite & (trial.value <= best.value + noise) & (dot(trial.grad, step) >= -1e-3 * found.left)
-        # Far more than was promised is rounding noise.
-        fall, promised = best.value - trial.value, length * found.left
-        fell = (now.k >= 0) & trial.finite & (fall > jnp.maximum(noise, promised / 5)) & (fall < 4 * promised)
-        return _Ahead(now.k + 1, now.spent + 1, jnp.where(now.k < 0, goes_on, now.runs_off), fell, trial.x)
-
-    first = _Ahead(-count(found.may_run_off), count(0), jnp.asarray(False), jnp.asarray(False), best.x)
-    return loop(lambda now: (now.k < _TRIALS * count(tries)) & (now.spent < budget) & ~now.fell, one, first)
-
-
 def _decided(
     tally: Tally,
     best: Level,
     fair: Level,
     course: _Course,
     found: Findings,
-    ahead: _Ahead,
+    ahead: Ahead,
     was_named: Array,
-    max_grads: Array,
+    limits: Limits,
 ) -> Any:
     """The new tally and course, and what becomes of the vectors."""
-    n_grad, has_room = tally.counts.n_grad, tally.counts.n_grad < max_grads
+    n_grad, max_grads = tally.counts.n_grad, limits.max_grads
+    has_room = n_grad < max_grads
+    # A point from which the value has fallen off a plateau is judged no further.
+    no = jnp.asarray(False)
+    found = select(ahead.escaped, found._replace(is_measured=no, is_known=no, at_rounding=no), found)
     is_stuck = (tally.status != Status.CONVERGED.value) & (tally.status != Status.MAX_GRADS.value)
     is_judged = found.is_known & found.is_small
     passes = found.at_rounding | (is_judged & (found.is_done | (found.is_fair & fair.finite)))
@@ -112,7 +87,7 @@ def _decided(
     is_unjudged = found.is_measured & ~found.is_known & found.is_small & (course.streak == 0)
     is_first_fair = is_judged & found.is_fair & ~passes
     polishes = is_first_fair & ~is_stuck & ~ahead.runs_off & has_room
-    falls_back = fair.finite & ~passes & (fair.value - best.value <= 10 * found.worth)
+    falls_back = fair.finite & ~passes & ~ahead.escaped & (fair.value - best.value <= 10 * found.worth)
     succeeds = passes | is_unjudged | falls_back | (is_first_fair & ~polishes)
     streak = jnp.where(ahead.runs_off & ~found.is_fair, course.streak + 1, 0)
     goes_on = ~succeeds & (streak < _RUNAWAY_ROUNDS) & has_room & (ahead.fell | ~is_stuck)
@@ -120,6 +95,7 @@ def _decided(
     # The decrease left goes with the square of the gradient.
     lower = jnp.clip(0.1 * jnp.sqrt(jnp.where(found.worth > 0, found.worth / found.left, 0)), 1e-6, 0.1)
     aim = jnp.where(is_judged, best.grad_norm * jnp.where(polishes, 1e-3, lower), course.aim)
+    aim = jnp.where(ahead.escaped, limits.tol, aim)
     cap = jnp.where(polishes, jnp.minimum(max_grads, n_grad + jnp.maximum(_POLISH, n_grad // 20)), max_grads)
 
     # A run that met its aim, and can neither succeed nor go on, has no gradients left.
@@ -142,8 +118,8 @@ def audited(
     (best, tally), found, max_grads = solver.run, measured.findings, terms.limits.max_grads
     tally, start = tally.spent(found.spent), start_of(solver, audit)
     tries = found.is_known & ~(found.is_small & found.is_fair) & ~found.at_rounding
-    tries &= (tally.status != Status.UNBOUNDED.value) & (audit.course.stuck < _TRIALS)
-    ahead = _look_ahead(problem, best, measured, data, tries, max_grads - tally.counts.n_grad - count(tries))
+    tries &= (tally.status != Status.UNBOUNDED.value) & (audit.course.stuck < _MOST_STUCK)
+    ahead = look_ahead(problem, best, measured, data, tries, max_grads - tally.counts.n_grad)
     scalars = (
         best.level,
         audit.fair.level,
@@ -151,7 +127,7 @@ def audited(
         found,
         ahead._replace(x=None),
         audit.runaway[0] >= 0,
-        max_grads,
+        terms.limits,
     )
     tally, course, is_fair, falls_back, stays_named, restarts = fused(
         _decided, tally.spent(Counts(n_grad=ahead.spent)), *scalars

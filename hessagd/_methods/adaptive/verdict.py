@@ -62,26 +62,28 @@ class Findings(NamedTuple):
     is_fair: Array  # little is left
     at_rounding: Array  # rounding stopped the run, and explains what is left
     may_run_off: Array
+    may_be_plateau: Array  # the slope is slight but steepens, so the measured decrease says little
     spent: Counts
 
     @property
     def note(self) -> Array:
         """Of a success that needs no further look, or else 0."""
         note = jnp.where(self.at_rounding, Note.AT_ROUNDING.value, Note.NOTHING_LEFT.value)
-        is_clear = (self.at_rounding | (self.is_known & self.is_small & self.is_done)) & ~self.may_run_off
-        return count(jnp.where(is_clear, note, 0))
+        passes = self.at_rounding | (self.is_known & self.is_small & self.is_done)
+        return count(jnp.where(passes & ~self.may_run_off & ~self.may_be_plateau, note, 0))
 
 
 class Measured(NamedTuple):
     findings: Findings
     step: Array  # Newton's
+    escape: Array  # its part along which the function is concave
     reach: Array  # how far it takes each variable that may be running off, in that variable's own scale
 
 
 def _findings(
     eps: float, best: Level, start: Level, limits: Limits, status: Array, n_grad: Array, sums: Any
 ) -> Findings:
-    left, is_measured, spent, length, slope, excess, reach = sums
+    left, is_measured, spent, length, slope, excess, reach, escape = sums
     spent = spent._replace(n_grad=jnp.minimum(spent.n_grad, limits.max_grads - n_grad))
     fall, size, length = jnp.maximum(start.value - best.value, 0), jnp.abs(best.value), jnp.sqrt(length)
     share, level, is_zero = max(_NEGLIGIBLE, eps), jnp.minimum(size, fall), best.grad_norm == 0
@@ -95,8 +97,9 @@ def _findings(
     is_rounding |= is_done & (best.grad_norm <= 1e-3 * start.grad_norm)
     is_known, is_small = (is_measured & (left == left)) | is_zero, best.grad_norm <= limits.tol
     at_rounding = is_known & is_rounding & (status == Status.PRECISION_LIMIT.value) & ~(is_small & is_done)
-    flags = is_measured, is_known, is_small, is_done, is_done | (left <= worth), at_rounding, is_known & (reach > 0)
-    return Findings(left, worth, *flags, spent)
+    is_fair = is_done | (left <= worth)
+    doubts = is_known & (reach > 0), is_known & (is_fair | at_rounding) & (escape > 0)
+    return Findings(left, worth, is_measured, is_known, is_small, is_done, is_fair, at_rounding, *doubts, spent)
 
 
 def measure(problem: Problem, exact: bool, run: Run, start: Level, data: Data, limits: Limits) -> Measured:
@@ -112,8 +115,8 @@ def measure(problem: Problem, exact: bool, run: Run, start: Level, data: Data, l
     is_open = True if box is None else jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
     # Beside a variable that runs off, one that is settling near 0 may also grow by a large share.
     reach = jnp.where(is_open & (-step / x > _RUNAWAY_SHARE) & (-step / x < 2), jnp.abs(step), 0)
-    excess, longest, farthest = maxima(
-        jnp.abs(step) - (1e-4 if is_coarse(eps) else 1e-6) * jnp.abs(x), jnp.abs(step), reach
+    excess, longest, farthest, escape = maxima(
+        jnp.abs(step) - (1e-4 if is_coarse(eps) else 1e-6) * jnp.abs(x), jnp.abs(step), reach, jnp.abs(found.escape)
     )
     sums = (
         found.left,
@@ -122,6 +125,7 @@ def measure(problem: Problem, exact: bool, run: Run, start: Level, data: Data, l
         *dots((x, x), (grad, grad)),
         excess,
         farthest - longest / 100,
+        escape,
     )
     findings = fused(_findings, here, start, limits, tally.status, n_grad, sums, options=(eps,))
-    return Measured(findings, found.step, jnp.where(reach > longest / 100, reach, 0))
+    return Measured(findings, found.step, found.escape, jnp.where(reach > longest / 100, reach, 0))
