@@ -13,13 +13,18 @@ from jax import Array
 T = TypeVar("T")
 PyTree = Any
 
-# A reduction adds in sequence, so its error may reach eps for each term. A product adds in blocks.
-_LARGEST_SUM_ERROR = 2.0**-11
+# One reduction serves many sums, but it adds in sequence. From this length on that is slow, and in float32 inexact.
+_LONG = 2048
 
 
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: GPUs otherwise round float32 inputs to ten bits."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def is_long(v: Array) -> bool:
+    """Whether each sum over this vector is a pass of its own."""
+    return v.size > _LONG
 
 
 def _sums(a: list[Array], b: list[Array]) -> list[Array]:
@@ -35,9 +40,9 @@ def _maxima(a: list[Array], b: list[Array]) -> list[Array]:
 
 
 def dots(*pairs: tuple[Array, Array], largest: Array | None = None) -> list[Array]:
-    """The inner product of each pair of vectors, and then the largest of some sizes, in one pass and one kernel."""
+    """The inner product of each pair of vectors, then the largest of some sizes, in one kernel if they are short."""
     like, sizes = pairs[0][0], [] if largest is None else [largest]
-    if like.size * epsilon(like.dtype) > _LARGEST_SUM_ERROR:
+    if is_long(like):
         return [dot(a, b) for a, b in pairs] + list(map(jnp.max, sizes))
     terms = [a * b for a, b in pairs] + sizes
     zeros = [np.zeros((), term.dtype) for term in terms]
@@ -65,6 +70,12 @@ def squares(v: Array) -> list[tuple[Array, Array]]:
     # The clip keeps XLA from merging the factors into one that overflows.
     enlarged, shrunk = (jnp.minimum(jnp.abs(v) * factor, scale) for factor in (scale, 1 / scale))
     return [(enlarged, enlarged), (v, v), (shrunk, shrunk)]
+
+
+def is_in_range(plain: Array) -> Array:
+    """Whether `root` needs only the plain one of its sums."""
+    scale = _scale(plain.dtype)
+    return (plain >= 1 / scale) & (plain < scale)
 
 
 def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:

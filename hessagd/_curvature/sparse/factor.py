@@ -20,7 +20,7 @@ _GROWTH = 8
 _LANCZOS_STEPS = 20
 # Negative curvature beyond this is strong. One shift for all variables is the safe cure, but it slows them all. So
 # after this many Hessians that needed it, each bad spot gets a shift of its own.
-_STRONG, _PATIENCE = 1e-2, 6
+_STRONG, _PATIENCE = 1e-2, 3
 # Such a shift grows by this factor while its pivot fails, and falls by that one at each refresh.
 _LOCAL_GROWTH, _LOCAL_DECAY = 4, 10
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.

@@ -17,7 +17,8 @@ from hessagd._methods.adaptive.schedule import Price, Terms
 from hessagd._methods.adaptive.secants import Base, Event, Folded, Pairs
 from hessagd._methods.adaptive.state import Ledger, Rules, State
 from hessagd._problem.run import Counts, Level, Limits, Point
-from hessagd._runtime.arrays import dot, dots, norm, root, select, squares
+from hessagd._runtime.arrays import dot, dots, is_in_range, is_long, norm, root, select, squares
+from hessagd._runtime.control import when
 from hessagd._runtime.cpu import fused
 from hessagd._runtime.packing import pack_like
 
@@ -54,11 +55,11 @@ def propose(state: State, secants: Secants, metric: Metric | None, terms: Terms)
 def _decided(
     rules: Rules, ledger: Ledger, measured: tuple[Array, ...], held: Any, limits: Limits, price: Price
 ) -> tuple[Ledger, decide.Outcome]:
-    value, slope_before, speed, slope_after, distance, x_sum, x_squared, *grad_squares, steepest = measured
+    value, slope_before, speed, slope_after, distance, plain, enlarged, shrunk, x_sum, x_squared, steepest = measured
     # The 1-norm stands in for |x| where its square overflows.
     length = jnp.minimum(x_sum, jnp.sqrt(x_squared))
     trial = decide.Trial(
-        Level(value, root(*grad_squares)),
+        Level(value, root(enlarged, plain, shrunk)),
         slope_before,
         slope_after if held is None else slope_after + held,
         slope_after,
@@ -70,12 +71,25 @@ def _decided(
     return decide.after_gradient(rules, ledger, trial, limits, price)
 
 
+def _sums(point: Point, proposed: Array, displacement: Array, is_fresh: Array) -> list[Array]:
+    """All that a pass needs of the vectors. Some sums serve only a start, or a norm whose square is out of range."""
+    x, grad = point.x, point.grad
+    usual = (proposed, grad), (displacement, jnp.sign(displacement)), (grad, grad)
+
+    def with_rare(*pairs: tuple[Array, Array]) -> list[Array]:
+        rare = *squares(grad)[::2], (x, jnp.sign(x)), (x, x)
+        return dots(*pairs, *rare, largest=jnp.abs(grad) / (1 + jnp.abs(x)))
+
+    if not is_long(x):
+        return with_rare(*usual)
+    sums = dots(*usual)
+    return sums + when(is_fresh | ~is_in_range(sums[-1]), lambda _: with_rare(), [sums[-1]] * 5)
+
+
 def absorb(rules: Rules, state: State, move: epochs.Move, point: Point, terms: Terms) -> State:
     """The state after evaluating the proposed point."""
     x, displacement = point.x, point.x - state.x
-    # One pass over the vectors serves for everything, the gradient's norm included.
-    along = (move.displacement, point.grad), (displacement, jnp.sign(displacement))
-    sums = dots(*along, (x, jnp.sign(x)), (x, x), *squares(point.grad), largest=jnp.abs(point.grad) / (1 + jnp.abs(x)))
+    sums = _sums(point, move.displacement, displacement, state.ledger.control.fresh)
     measured = (point.value, move.slope, move.speed, *sums)
     held = None if point.held is None else dot(move.displacement, point.held)
     ledger, outcome = fused(_decided, state.ledger, measured, held, terms.limits, terms.price, options=(rules,))
