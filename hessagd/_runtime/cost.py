@@ -26,9 +26,11 @@ _PER_ELEMENT = (
     dict.fromkeys(_FREE, 0.0)
     | dict.fromkeys(["exp", "tanh", "logistic", "sqrt", "rsqrt", "erf"], 1.5)
     | dict.fromkeys(["log", "log1p", "expm1", "sin", "cos", "tan", "atan", "atan2", "pow", "lgamma", "digamma"], 8.0)
-    | dict.fromkeys(["gather", "scatter", "scatter-add", "scatter_add", "cumsum", "transpose"], 1.0)
+    | dict.fromkeys(["cumsum", "transpose"], 1.0)
     | dict.fromkeys(["sort", "fft"], 10.0)
 )
+# For each element of a gather or a scatter: moving it, and following its index, which a batch does once.
+_MOVE, _INDEX = 1.0, 1.5
 _FACTORISATIONS = {"cholesky": 0.5, "lu": 1.0, "triangular_solve": 1.0, "qr": 4.0, "eigh": 8.0, "svd": 16.0}
 # The trip count of a while loop is unknown before it runs.
 _ASSUMED_TRIPS = 10
@@ -71,9 +73,10 @@ def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:
         work = _FACTORISATIONS[name] * MULTIPLY_ADD * output * inputs[0][-1]
     elif name.startswith(("reduce", "arg")):
         work = 2 * _ELEMENTWISE * math.prod(inputs[0])
+    elif name.startswith(("gather", "scatter")):
+        work = _MOVE * (output if name == "gather" else math.prod(inputs[-1])) + _INDEX * math.prod(inputs[1]) / batch
     else:
-        touched = math.prod(inputs[-1]) if name.startswith("scatter") else output
-        work = _PER_ELEMENT.get(name, _ELEMENTWISE) * touched * (1 if batch == 1 else _SPILL)
+        work = _PER_ELEMENT.get(name, _ELEMENTWISE) * output * (1 if batch == 1 else _SPILL)
     # XLA compiles a loop of tiny operations into one kernel, but no longer once they are batched.
     is_free = name in _FREE or (in_loop and batch == 1 and output <= _TINY)
     return work + (0.0 if is_free else LAUNCH / batch)

@@ -35,9 +35,10 @@ _SHORTEST_INTERVAL = 5.0
 _STEP_OVERHEAD = 4e3
 _VECTORS_READ = 20  # by the bookkeeping of a step
 _FOLD = 0.2  # for each entry of a folded matrix
-# A refresh returns to Python twice. Most small fits end before they have spent that much, so the first Hessian must
-# wait for the full price. With tol=0 it comes early, since it also keeps a hard fit out of the wrong basin.
-_ROUND_TRIP, _FULL_ROUND_TRIP = 1e5, 7e5
+_ROUND_TRIP = 1e5  # of a refresh, to Python and back
+# Most small fits end within this time, and a Hessian would only slow them and double what they compile. So the first
+# waits that long. With tol=0 it does not, since it also keeps a hard fit out of the wrong basin.
+_BRIEF_FIT = 1.8e6
 
 # Folding every pair into a matrix saves a third to a half of the gradients, so it may about double a step's cost.
 # These also fix the shapes of stored optax state.
@@ -169,7 +170,7 @@ def make_plan(problem: Problem, requested: Oracle | None, memory: int, by_size: 
             refresh_cost *= min(_EARLIEST + refresh_cost / plain_cost / d, _LATEST)
         elif problem.gradient_cost < _pairs_cost(plan.rules, d) + metric_cost:
             refresh_cost *= _SPARSE_PENALTY
-        plan = plan._replace(rules=plan.rules._replace(horizon=(refresh_cost + _FULL_ROUND_TRIP) / plain_cost))
+        plan = plan._replace(rules=plan.rules._replace(horizon=_BRIEF_FIT / plain_cost))
         refresh_cost += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
     interval = max(refresh_cost / plain_cost, _SHORTEST_INTERVAL)
