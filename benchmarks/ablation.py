@@ -1,4 +1,4 @@
-"""What each part of the default earns on the dense workloads, and what `max_hessians` buys."""
+"""What each part of the default earns on the dense workloads, what momentum earns elsewhere, and `max_hessians`."""
 
 import contextlib
 from unittest import mock
@@ -6,8 +6,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import harness
-from benchmarks.problems import workloads
+from benchmarks import bounds, harness
+from benchmarks.problems import structured, workloads
 from benchmarks.solvers import ours
 from hessagd import Adaptive
 from hessagd._methods.adaptive import plan
@@ -32,6 +32,11 @@ VARIANTS = {
 }
 
 
+def programs(objective):
+    """Equal programs share their compiled code, so the variants without momentum get one that differs."""
+    return {contextlib.nullcontext: jax.jit(objective), without_momentum: jax.jit(lambda x: objective(x[None][0]))}
+
+
 def gradients(measured):
     return float(np.median([run["n_grad"] if run["solved"] else np.inf for run in measured["runs"]]))
 
@@ -41,11 +46,7 @@ def ablate(options):
     for workload in workloads.DENSE:
         objective, x0 = workload()
         starts, check = harness.moved_starts(x0, options.starts), harness.checker(objective)
-        # Equal programs share their compiled code, so the variants without momentum get one that differs.
-        own = {
-            contextlib.nullcontext: jax.jit(objective),
-            without_momentum: jax.jit(lambda x, f=objective: f(x[None][0])),
-        }
+        own = programs(objective)
         for name, (variant, context) in VARIANTS.items():
             with context():
                 solve = ours(own[context], **variant)
@@ -61,7 +62,23 @@ def ablate(options):
     return results
 
 
-def dial():
+def momentum(options):
+    """Gradients with and without it, under sparse Hessians and under bounds."""
+    sparse = structured.beam, structured.soap_film, structured.assimilation, structured.mixed_model
+    problems = {workload.__name__: (*workload(), None) for workload in sparse}
+    problems |= {"obstacle": bounds.obstacle(), "least squares": bounds.least_squares()[0]}
+    results = {name: [] for name in problems}
+    for name, (objective, x0, box) in problems.items():
+        for context, program in programs(objective).items():
+            with context():
+                solve = ours(program, bounds=box)
+                counts = [solve(x, harness.TOL, MAX_GRADS).n_grad for x in harness.moved_starts(x0, options.starts)]
+            results[name].append(int(np.median(counts)))
+    harness.print_table(["gradients", "default", "no momentum"], [[name, *row] for name, row in results.items()])
+    return results
+
+
+def dial(_):
     """Gradients under each cap, from each workload's own start. An unsolved run counts with all that it spent."""
     results = {}
     for workload in workloads.DENSE:
@@ -76,11 +93,12 @@ def dial():
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["ablation", "dial"], default=["ablation", "dial"])
+    parts = {"ablation": ablate, "momentum": momentum, "dial": dial}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--starts", type=int, default=3)
     parser.add_argument("--max-seconds", type=float, default=12.0, help="for each solve")
     options = harness.start(parser)
-    results = {part: ablate(options) if part == "ablation" else dial() for part in options.parts}
+    results = {part: parts[part](options) for part in options.parts}
     harness.save(options, "ablation", **results)
 
 

@@ -10,7 +10,7 @@ def performance_profile(costs, measure, path):
     with np.errstate(invalid="ignore"):
         ratios = np.nan_to_num(table / table.min(axis=0), nan=np.inf, posinf=np.inf)
     factors = np.geomspace(1, 128, 400)
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    figure = Figure(figsize=(7.4, 3.8), layout="constrained")
     axes = figure.subplots()
     for name, row in zip(costs, ratios, strict=True):
         shares = np.mean(row[:, None] <= factors, axis=0)
@@ -20,7 +20,7 @@ def performance_profile(costs, measure, path):
     axes.set(xlim=(1, 128), ylim=(0, 1.03), xlabel=f"{measure}, as a multiple of the best solver's")
     axes.set_ylabel(f"share of the {table.shape[1]} problems solved")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right", fontsize="small")
+    figure.legend(loc="outside right center", fontsize="small")
     figure.savefig(path, dpi=130)
 
 

@@ -18,9 +18,10 @@ def main():
     options = harness.start(parser)
     results = {name: {} for name in ["hessagd", *options.peers]}
     for fit in nist.fits(options.folder):
-        check = harness.checker(fit.objective)
+        objective = fit.sum_of_squares()
+        check = harness.checker(objective)
         for name, runs in results.items():
-            solve = SOLVERS[name](fit.objective)
+            solve = SOLVERS[name](objective)
             for number, x0 in enumerate(fit.starts, 1):
                 with harness.blas_threads(solve):
                     answer = solve(jnp.asarray(x0), 0.0, MAX_GRADS, None if name == "hessagd" else options.max_seconds)

@@ -79,9 +79,13 @@ _FIRST_DATA_LINE = 61
 
 class Fit(NamedTuple):
     name: str
-    objective: object
+    residuals: object
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray | None = None  # the certified standard deviations
+
+    def sum_of_squares(self):
+        return lambda b: jnp.sum(self.residuals(b) ** 2)
 
     def digits(self, found):
         """The digits on which the worst parameter agrees, under the best relabelling of symmetric terms."""
@@ -99,7 +103,7 @@ def _read(path):
     table = np.array([line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)], float)
     y, *predictors = jnp.asarray(np.loadtxt(lines[_FIRST_DATA_LINE - 1 :]).T)
     y, model = jnp.log(y) if path.stem == "Nelson" else y, _MODELS[path.stem]
-    return Fit(path.stem, lambda b: jnp.sum((model(b, *predictors) - y) ** 2), table[:, :2].T, table[:, 2])
+    return Fit(path.stem, lambda b: model(b, *predictors) - y, table[:, :2].T, table[:, 2], table[:, 3])
 
 
 def fits(folder):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.inverse import Decomposition
+from hessagd._curvature.inverse import FLAT, Decomposition
 from hessagd._curvature.lanczos import krylov
 from hessagd._curvature.products import product_at, product_queries
 from hessagd._problem.objective import Data, Problem
@@ -26,20 +26,29 @@ _LONGEST_BASIS, _BASIS_NUMBERS, _SHORTEST_BASIS = 64, 2**23, 8
 _CONCAVE = 1e-3
 
 
+class Directions(NamedTuple):
+    step: Array  # |H|^-1 g
+    escape: Array  # its part along which the function is clearly concave
+    firm: Array  # all but its part along which slope and curvature are both lost in rounding
+    drift: Array  # the part of x along which they are. With many variables, only those with no curvature at all.
+
+
 class Decrement(NamedTuple):
     left: Array  # NaN if the Hessian is not finite
-    step: Array  # |H|^-1 g
-    escape: Array  # its part along directions in which the function is clearly concave
+    directions: Directions
     scales: Array  # about sqrt(diag H)
     spent: Counts
     is_measured: Array  # False if the budget allowed no product
 
 
-def _newton(values: Array, vectors: Array, along: Array) -> tuple[Array, Array]:
-    """The decrease, and the step and its concave part, from a scaled Hessian's eigenpairs and the gradient on each."""
-    sizes = jnp.abs(values)
-    steps = along / jnp.maximum(sizes, epsilon(sizes.dtype) * jnp.maximum(maxima(sizes)[0], 1))
-    return dots((along, steps))[0] / 2, dot(jnp.stack([steps, jnp.where(values < -_CONCAVE, steps, 0)]), vectors.T)
+def _newton(values: Array, along: Array, position: Array, level: Array) -> tuple[Array, Array]:
+    """The decrease, and the rows of `Directions`. All is in terms of the eigenvectors of a scaled Hessian."""
+    sizes, eps = jnp.abs(values), epsilon(values.dtype)
+    floor = eps * jnp.maximum(maxima(sizes)[0], 1)
+    steps = along / jnp.maximum(sizes, floor)
+    is_lost = (sizes <= FLAT * floor) & (along * steps <= eps * level)
+    parts = jnp.where(values < -_CONCAVE, steps, 0), jnp.where(is_lost, 0, steps), jnp.where(is_lost, position, 0)
+    return dots((along, steps))[0] / 2, jnp.stack([steps, *parts])
 
 
 def decrement(
@@ -53,8 +62,10 @@ def decrement(
     if exact and x.size <= _FEW:
         hessian = map_over_basis(lambda v: jnp.where(free, problem.product(x, data, jnp.where(free, v, 0)), 0), x, _FEW)
         scales, values, vectors = Decomposition.of(hessian, guess)
-        left, steps = _newton(values, vectors, dot(point.grad / scales, vectors))
-        return Decrement(left, steps[0] / scales, steps[1] / scales, scales, Counts(1, 0, x.size), budget > 0)
+        along, position = dot(jnp.stack([point.grad / scales, jnp.where(free, x * scales, 0)]), vectors)
+        left, rows = _newton(values, along, position, level)
+        directions = Directions(*dot(rows, vectors.T) / scales[None, :])
+        return Decrement(left, directions, scales, Counts(1, 0, x.size), budget > 0)
     product = product_at(problem, point, data, exact)
 
     def scaled(scales: Array, v: Array) -> Array:
@@ -63,22 +74,23 @@ def decrement(
 
     def rescale(carry: Any) -> Any:
         """Ruiz's iteration, with the size of each row from two random products."""
-        k, scales, sizes, _ = carry
+        k, scales, sizes, _, is_curved = carry
         sizes = jnp.maximum(sizes, jnp.abs(scaled(scales, scrambled(x.shape, k, x.dtype))))
         is_seen, is_second = (sizes > 0) & jnp.isfinite(sizes), k % 2 == 1
         largest, least = maxima(jnp.where(is_seen, sizes, 0), jnp.where(is_seen, -sizes, -jnp.inf))
         is_even = largest <= -_EVEN * least
         scales = jnp.where(is_second & is_seen, scales * jnp.sqrt(sizes), scales)
-        return k + 1, scales, jnp.where(is_second, 0, sizes), is_second & is_even
+        return k + 1, scales, jnp.where(is_second, 0, sizes), is_second & is_even, is_curved | (sizes != 0)
 
-    first = count(0), guess, jnp.zeros_like(x), count(0) > 0
+    first = count(0), guess, jnp.zeros_like(x), count(0) > 0, ~free | (point.grad != 0)
     most = jnp.minimum(2 * _SCALING_PAIRS, budget // 2)
-    used, scales, *_ = loop(lambda carry: (carry[0] < most) & ~carry[3], rescale, first)
+    used, scales, *_, is_curved = loop(lambda carry: (carry[0] < most) & ~carry[3], rescale, first)
     size = norm(point.grad / scales)
-    rows = min(x.size, _LONGEST_BASIS, max(_SHORTEST_BASIS, _BASIS_NUMBERS // x.size))
-    space = krylov(lambda v: scaled(scales, v), point.grad / scales / size, rows, jnp.minimum(wanted, budget - used))
-    left, steps = _newton(space.values, space.vectors, size * space.vectors[0])
-    step, escape = jnp.where(space.size > 0, dot(steps, space.basis) / scales[None, :], 0)
+    length = min(x.size, _LONGEST_BASIS, max(_SHORTEST_BASIS, _BASIS_NUMBERS // x.size))
+    space = krylov(lambda v: scaled(scales, v), point.grad / scales / size, length, jnp.minimum(wanted, budget - used))
+    left, rows = _newton(space.values, size * space.vectors[0], jnp.zeros_like(space.values), level)
+    steps = jnp.where(space.size > 0, dot(dot(rows[:3], space.vectors.T), space.basis) / scales[None, :], 0)
+    directions = Directions(steps[0], steps[1], steps[2], jnp.where(is_curved, 0, x))
     # Differentiation evaluates the gradient once more.
     spent = product_queries(problem, used + space.size, exact).plus(Counts(n_grad=int(exact)))
-    return Decrement(left, step, escape, scales, spent, space.size > 0)
+    return Decrement(left, directions, scales, spent, space.size > 0)

@@ -140,6 +140,24 @@ def test_a_parameter_that_runs_off_is_named():
     assert (endless.status, "x runs off" in endless.message) == (Status.UNBOUNDED, True)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_what_has_run_off_is_named_however_far_it_went(dtype):
+    """Beyond 17 (in float64, 37) the slope of a logistic tail is lost in rounding."""
+    ones, zeros = ((label == CLASSES) & (DESIGN[:, 1] > 0.5) for label in (1, 0))
+    cases = [(ones, " x[4] runs"), (zeros, " x[4] runs"), (~ones, "x[0], x[4] runs"), (~zeros, "x[0], x[4] runs")]
+    for column, words in [*cases, (DESIGN[:, 1] + DESIGN[:, 2], None), (0 * ones, None)]:
+        for start in (np.zeros(5, dtype), np.full(5, 0.3, dtype)):
+            result = minimize_critical(logistic, start, (np.c_[DESIGN, column].astype(dtype), CLASSES.astype(dtype)))
+            assert result.success
+            assert words in result.message if words else "runs off" not in result.message
+
+
+def test_what_has_run_off_is_named_among_many_variables():
+    design = np.c_[DESIGN, np.random.default_rng(1).normal(size=(500, 36)), (CLASSES > 0) & (DESIGN[:, 1] > 0.5)]
+    result = minimize_critical(logistic, np.zeros(41, np.float32), (np.float32(design), np.float32(CLASSES)))
+    assert " x[40] runs off" in result.message
+
+
 @pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**4), lambda x: (x[0] * x[1] - 2) ** 2, lambda x: 1e12 + x @ x])
 def test_flat_minima_and_large_constants_still_succeed(fun):
     result = minimize_critical(fun, np.array([1.0, 0.5]))

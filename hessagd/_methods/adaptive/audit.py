@@ -106,7 +106,7 @@ def _decided(
     tally = tally.noted(found.at_rounding, Note.AT_ROUNDING).noted(succeeds & ~is_unjudged, Note.NOTHING_LEFT)
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
     stays_named = was_named & ~(found.is_known & (best.grad_norm > 0) & ~found.may_run_off & ~is_stuck)
-    tally = tally.noted(ahead.runs_off | stays_named, Note.RUNS_OFF)
+    tally = tally.noted(ahead.runs_off | ahead.has_run_off | stays_named, Note.RUNS_OFF)
     course = _Course(aim, cap, course.rounds + 1, course.stuck + count(is_stuck), streak)
     return tally, course, is_first_fair, falls_back & ~found.is_small, stays_named, goes_on & ahead.fell
 
@@ -132,8 +132,9 @@ def audited(
     tally, course, is_fair, falls_back, stays_named, restarts = fused(
         _decided, tally.spent(Counts(n_grad=ahead.spent)), *scalars
     )
-    sizes, indices = jax.lax.top_k(measured.reach, len(audit.runaway))
-    runaway = jnp.where(ahead.runs_off, jnp.where(sizes > 0, indices, -1), jnp.where(stays_named, audit.runaway, -1))
+    suspects = jnp.where(ahead.runs_off, measured.reach, 0) + jnp.where(ahead.has_run_off, measured.drifted, 0)
+    sizes, indices = jax.lax.top_k(suspects, len(audit.runaway))
+    runaway = jnp.where(sizes[0] > 0, jnp.where(sizes > 0, indices, -1), jnp.where(stays_named, audit.runaway, -1))
     solver = solver.ending_at(select(falls_back, audit.fair, best)).with_tally(tally)
     fair = select(is_fair, best, best.moved(best.x))
     return when(restarts, lambda now: now.moved_on(ahead.x, terms), solver), Audit(course, start, fair, runaway)

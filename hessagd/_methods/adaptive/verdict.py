@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._curvature.decrement import decrement
+from hessagd._curvature.decrement import Directions, decrement
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Level, Limits, Run
 from hessagd._runtime.arrays import count, dots, is_coarse, maxima, norm
@@ -27,6 +27,8 @@ _BRIEF_RUN, _MOST_LEFT = 30, 1e-5
 _ULPS = 64
 # A variable may be running off if Newton's step would add this share to it.
 _RUNAWAY_SHARE = 0.01
+# It may have run off if this share of it lies along flat directions.
+_DRIFT_SHARE = 0.2
 # Lanczos takes at least this many products, and more after a long run.
 _FEWEST_PRODUCTS = 16
 _BAD_START = (Note.BAD_START | Note.BAD_VALUE | Note.BAD_GRADIENT).value
@@ -62,6 +64,7 @@ class Findings(NamedTuple):
     is_fair: Array  # little is left
     at_rounding: Array  # rounding stopped the run, and explains what is left
     may_run_off: Array
+    may_have_run_off: Array  # so far that the function is flat there
     may_be_plateau: Array  # the slope is slight but steepens, so the measured decrease says little
     spent: Counts
 
@@ -70,20 +73,20 @@ class Findings(NamedTuple):
         """Of a success that needs no further look, or else 0."""
         note = jnp.where(self.at_rounding, Note.AT_ROUNDING.value, Note.NOTHING_LEFT.value)
         passes = self.at_rounding | (self.is_known & self.is_small & self.is_done)
-        return count(jnp.where(passes & ~self.may_run_off & ~self.may_be_plateau, note, 0))
+        return count(jnp.where(passes & ~(self.may_run_off | self.may_have_run_off | self.may_be_plateau), note, 0))
 
 
 class Measured(NamedTuple):
     findings: Findings
-    step: Array  # Newton's
-    escape: Array  # its part along which the function is concave
-    reach: Array  # how far it takes each variable that may be running off, in that variable's own scale
+    directions: Directions
+    reach: Array  # how far Newton's step takes each variable that may be running off, in that variable's own scale
+    drifted: Array  # and how far each has gone that may have run off
 
 
 def _findings(
     eps: float, best: Level, start: Level, limits: Limits, status: Array, n_grad: Array, sums: Any
 ) -> Findings:
-    left, is_measured, spent, length, slope, excess, reach, escape = sums
+    left, is_measured, spent, length, slope, excess, reach, drifted, escape = sums
     spent = spent._replace(n_grad=jnp.minimum(spent.n_grad, limits.max_grads - n_grad))
     fall, size, length = jnp.maximum(start.value - best.value, 0), jnp.abs(best.value), jnp.sqrt(length)
     share, level, is_zero = max(_NEGLIGIBLE, eps), jnp.minimum(size, fall), best.grad_norm == 0
@@ -98,7 +101,8 @@ def _findings(
     is_known, is_small = (is_measured & (left == left)) | is_zero, best.grad_norm <= limits.tol
     at_rounding = is_known & is_rounding & (status == Status.PRECISION_LIMIT.value) & ~(is_small & is_done)
     is_fair = is_done | (left <= worth)
-    doubts = is_known & (reach > 0), is_known & (is_fair | at_rounding) & (escape > 0)
+    would_pass = is_known & (is_fair | at_rounding)
+    doubts = is_known & (reach > 0), would_pass & (drifted > 0), would_pass & (escape > 0)
     return Findings(left, worth, is_measured, is_known, is_small, is_done, is_fair, at_rounding, *doubts, spent)
 
 
@@ -111,12 +115,14 @@ def measure(problem: Problem, exact: bool, run: Run, start: Level, data: Data, l
     found = decrement(
         problem, exact, best, data, level, jnp.maximum(wanted, _FEWEST_PRODUCTS), jnp.where(is_idle, 0, budget)
     )
-    x, step, grad = found.scales * best.x, found.scales * found.step, best.grad / found.scales
+    x, grad = found.scales * best.x, best.grad / found.scales
+    step, escape, firm, drift = (found.scales * direction for direction in found.directions)
     is_open = True if box is None else jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
     # Beside a variable that runs off, one that is settling near 0 may also grow by a large share.
-    reach = jnp.where(is_open & (-step / x > _RUNAWAY_SHARE) & (-step / x < 2), jnp.abs(step), 0)
-    excess, longest, farthest, escape = maxima(
-        jnp.abs(step) - (1e-4 if is_coarse(eps) else 1e-6) * jnp.abs(x), jnp.abs(step), reach, jnp.abs(found.escape)
+    reach = jnp.where(is_open & (-firm / x > _RUNAWAY_SHARE) & (-firm / x < 2), jnp.abs(firm), 0)
+    drifted = jnp.where(is_open & (x != 0) & (drift / x > _DRIFT_SHARE), jnp.abs(drift), 0)
+    excess, longest, farthest, most_drifted, most_concave = maxima(
+        jnp.abs(step) - (1e-4 if is_coarse(eps) else 1e-6) * jnp.abs(x), jnp.abs(firm), reach, drifted, jnp.abs(escape)
     )
     sums = (
         found.left,
@@ -125,7 +131,9 @@ def measure(problem: Problem, exact: bool, run: Run, start: Level, data: Data, l
         *dots((x, x), (grad, grad)),
         excess,
         farthest - longest / 100,
-        escape,
+        most_drifted,
+        most_concave,
     )
     findings = fused(_findings, here, start, limits, tally.status, n_grad, sums, options=(eps,))
-    return Measured(findings, found.step, found.escape, jnp.where(reach > longest / 100, reach, 0))
+    suspects = jnp.where(reach > longest / 100, reach, 0), jnp.where(drifted > most_drifted / 100, drifted, 0)
+    return Measured(findings, found.directions, *suspects)

@@ -1,0 +1,39 @@
+"""`laplace` against NIST's certified standard deviations, and its time on a large sparse model."""
+
+import jax
+import numpy as np
+
+import hessagd
+from benchmarks import harness
+from benchmarks.problems import nist, structured
+
+
+def digits(fit):
+    """Of the worst standard error, with the true Hessian and with Gauss-Newton's, which is the one that NIST uses."""
+    objective, slopes = fit.sum_of_squares(), jax.jacfwd(fit.residuals)
+    x = hessagd.minimize_critical(objective, fit.certified, tol=0).x
+    variance = objective(x) / (fit.residuals(x).size - x.size)
+    for hessian in ("auto", lambda b: slopes(b).T @ slopes(b) / variance):
+        std = hessagd.laplace(lambda b: objective(b) / (2 * variance), x, hessian=hessian).std
+        yield float(-np.log10(np.max(np.abs(std / fit.deviations - 1))))
+
+
+def sparse_seconds():
+    objective, x0 = structured.mixed_model()
+    x = hessagd.minimize_critical(objective, x0).x
+    return [harness.timed(lambda: hessagd.laplace(objective, x).std)[1] for _ in range(2)]
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("folder", help="holds NIST's .dat files, such as Misra1a.dat")
+    options = harness.start(parser)
+    found = {fit.name: list(digits(fit)) for fit in nist.fits(options.folder)}
+    harness.print_table(["digits", "true Hessian", "Gauss-Newton"], [[name, *row] for name, row in found.items()])
+    first, warm = sparse_seconds()
+    print(f"\nThe standard errors of mixed_model: {first:.2f} s at the first call, and then {warm:.2f} s")
+    harness.save(options, "error_bars", digits=found, seconds={"first": first, "warm": warm})
+
+
+if __name__ == "__main__":
+    main()
