@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV := .venv
 NEWEST := .venv-newest
-PYTEST := -m pytest -n 2 --dist loadfile
+PYTEST := -m pytest -n 2 --dist worksteal
 INSTALL := -m pip install --quiet --no-compile
+# Without bytecode, each of the interpreters that the tests start would spend seconds on importing JAX.
+unexport PYTHONDONTWRITEBYTECODE
 # The tests that lean most on the details of JAX.
 LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
@@ -16,7 +18,9 @@ demo: $(VENV)/demo
 	$(VENV)/bin/python -m benchmarks.demo
 
 # `newest` is left out, to keep this within the time of CI.
-test: lint unit notebooks
+test: $(VENV)/dev
+	$(MAKE) --jobs 2 lint notebooks
+	$(MAKE) unit
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .
