@@ -142,6 +142,7 @@ def _measure(solve, starts, check, max_grads, max_seconds):
             (cold, first) if is_measured and not runs else quickest(solve, x0, TOL, max_grads, max_seconds)
         )
         run = record(answer, check, TOL)
+        run["solved"] &= seconds <= max_seconds  # no solver can be stopped inside a factorisation
         runs.append(run | {"seconds": seconds if run["solved"] else math.inf})
         if 2 * sum(not run["solved"] for run in runs) > len(starts):
             break  # the median is already infinite
