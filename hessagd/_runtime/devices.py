@@ -47,8 +47,8 @@ class Placement(NamedTuple):
         return isinstance(self.mesh, jax.sharding.Mesh) and not self.sharding.is_fully_addressable
 
     def upload(self, leaves: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Move host data to the device once, and not at each stage. Device arrays stay as they are."""
-        return tuple(leaf if isinstance(leaf, jax.Array) else self.replicate(leaf) for leaf in leaves)
+        """Move host data to the device once, and not at each stage. Device arrays stay where they are."""
+        return tuple(_in_precision(leaf) if isinstance(leaf, jax.Array) else self.replicate(leaf) for leaf in leaves)
 
     def replicate(self, leaf: Any) -> Any:
         if is_traced(leaf):
@@ -71,6 +71,12 @@ class Placement(NamedTuple):
     def scalar(self, value: float, dtype: Any) -> Array:
         """A constant on the device. Must not be called under a trace."""
         return _scalar(self, value, dtype)
+
+
+def _in_precision(array: Array) -> Array:
+    """A 64-bit array keeps its dtype once x64 is switched off, but the code that is traced for it does not."""
+    dtype: Any = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    return array if array.dtype == dtype else array.astype(dtype)
 
 
 @functools.lru_cache(maxsize=256)  # an upload costs as much as twenty steps on a small problem

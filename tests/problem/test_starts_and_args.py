@@ -171,3 +171,13 @@ def test_the_memory_limit_can_be_set(monkeypatch):
     monkeypatch.setenv("HESSAGD_MAX_MEMORY_GB", "plenty")
     with pytest.raises(ValueError, match="HESSAGD_MAX_MEMORY_GB must be"):
         minimize_critical(rosenbrock, START)
+
+
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
+@pytest.mark.parametrize(("wrap", "copies"), [(lambda fun: fun, 1), (jax.jit, 10_000)])
+def test_arrays_that_were_made_before_x64_was_switched_off(wrap, copies):
+    centres, order, weights = jnp.tile(jnp.arange(3.0), (copies, 1)), jnp.array([2, 0, 1]), jnp.arange(1.0, 4)
+    with jax.enable_x64(False):
+        fun = wrap(lambda x, weights: jnp.mean(weights * (x[order] - centres) ** 2))
+        result = minimize_critical(fun, jnp.ones(3), weights, tol=1e-3)
+    np.testing.assert_allclose(result.x, [1, 2, 0], atol=1e-2)
