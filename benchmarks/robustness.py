@@ -56,11 +56,11 @@ def peer(fun, x0, distortion, tol):
     return optax_lbfgs(lambda x: fun(x, distortion), x0, tol, MAX_GRADS)[0]
 
 
-def solve_all(name, objective, x0, dtype, solves, rng):
-    fun = distorted(objective)
+def solve_all(name, objective, x0, dtype, options, rng):
+    fun = distorted(objective) if options.no_jit else jax.jit(distorted(objective))
     check, lbfgs = harness.checker(fun), jax.jit(functools.partial(peer, fun))
     grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
-    for _ in range(solves):
+    for _ in range(options.solves):
         kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
         tol = np.asarray(TOLERANCES[dtype] * distortion.scale, dtype)
 
@@ -86,6 +86,7 @@ def main():
     parser.add_argument("--solves", type=int, default=50, help="for each problem")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run just these of the problems drawn")
+    parser.add_argument("--no-jit", action="store_true", help="give hessagd a plain function, which rounds differently")
     options = harness.start(parser)
     rng, problems, runs = np.random.default_rng(options.seed), cutest.problems(1, 100), []
     for index, name in enumerate(rng.choice(list(problems), options.problems, replace=False).tolist()):
@@ -99,7 +100,7 @@ def main():
                 objective,
                 np.asarray(x0, dtype),
                 dtype,
-                options.solves,
+                options,
                 np.random.default_rng([options.seed, index]),
             )
     rows = []
