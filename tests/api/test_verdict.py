@@ -118,6 +118,13 @@ def test_a_plateau_is_no_answer(rate):
     np.testing.assert_allclose(result.x, [3, 0.2], rtol=1e-4)
 
 
+def test_a_run_that_the_verdict_moves_on_always_has_a_best_point():
+    seen = []
+    minimize_critical(saturating, np.array([1.0, 60]), callback=lambda now: seen.append(now.value))
+    assert np.isfinite(seen).all()
+    assert seen[-1] < 1e-6 * seen[0]
+
+
 def test_a_plateau_among_many_variables_under_jit():
     def loss(x):
         return saturating(x[:2]) + jnp.sum(jnp.cosh(x[2:] - 1))

@@ -1,5 +1,6 @@
 """The restarted loop around stages and refreshes: in Python for a plain call, and as a loop of JAX under a trace."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -65,6 +66,8 @@ class Driver:
                 continue
             if self._means is not None and verdict.is_due(report.status, report.notes):
                 solver, report, audit = self._judge(self._means, solver, report, audit)
+                if report.status == RUNNING and report.value == math.inf:  # moved on, to a point not yet evaluated
+                    continue
             spent = report.n_grad
             if course.untold or notes:
                 report = report._replace(n_hvp=report.n_hvp + course.untold, notes=report.notes | notes)

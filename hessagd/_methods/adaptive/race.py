@@ -11,20 +11,22 @@ _FORESIGHT = 32
 _FIRST_TURN = 24
 # The kind of step that is behind gets this share of the time of the one that leads.
 _CHALLENGE = 1 / 6
+_TINY = 1e-300
 
 
 class Forecast:
     """Looks at a run after 11, 16, 24, 36... gradients, to see how many more it will need."""
 
     def __init__(self, tol: float) -> None:
-        self.next_look, self._tol, self._norm = _FIRST_LOOK, max(tol, 1e-300), math.inf
+        self.next_look, self._tol, self._norm = _FIRST_LOOK, tol, math.inf
 
     def work(self, report: Report) -> float:
         """The gradients ahead, or those spent if they are more."""
         spent, ahead = report.n_grad, 0.0
         if spent >= self.next_look:
             if self._norm < math.inf:
-                fall, left = math.log(self._norm / report.grad_norm), math.log(report.grad_norm / self._tol)
+                before, now, aim = (math.log(max(norm, _TINY)) for norm in (self._norm, report.grad_norm, self._tol))
+                fall, left = before - now, now - aim
                 ahead = spent * min(left / max(fall / (1 - 1 / _LOOK_RATIO), 1e-9), _FORESIGHT)
             self._norm, self.next_look = report.grad_norm, int(_LOOK_RATIO * spent)
         return max(ahead, spent)
