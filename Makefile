@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV := .venv
 NEWEST := .venv-newest
-PYTEST := -m pytest -n 2 --dist worksteal
+PYTEST := -m pytest -n 2 --dist loadfile
 INSTALL := -m pip install --quiet --no-compile
 # Without bytecode, each of the interpreters that the tests start would spend seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE

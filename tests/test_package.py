@@ -32,7 +32,7 @@ LAYERS = [
 #: All that other folders may see of the default method.
 STEPPING = {"options", "plan", "solver", "driver"}
 #: The files that drive it. They see each other, and of the rest no more than other folders do.
-DRIVING = {"ahead", "audit", "course", "driver", "stages", "verdict"}
+DRIVING = {"ahead", "audit", "course", "driver", "race", "stages", "verdict"}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from hessagd import Status, minimize_critical
+from hessagd import Status, laplace, minimize_critical
 
 RNG = np.random.default_rng(0)
 DESIGN = np.c_[np.ones(500), RNG.normal(size=(500, 3))]
@@ -163,6 +163,9 @@ def test_what_has_run_off_is_named_among_many_variables():
     design = np.c_[DESIGN, np.random.default_rng(1).normal(size=(500, 36)), (CLASSES > 0) & (DESIGN[:, 1] > 0.5)]
     result = minimize_critical(logistic, np.zeros(41, np.float32), (np.float32(design), np.float32(CLASSES)))
     assert " x[40] runs off" in result.message
+    data = np.float32(np.c_[design[:, :-1], 1 - design[:, -1]]), np.float32(CLASSES)  # now with the intercept
+    std = laplace(logistic, minimize_critical(logistic, np.zeros(41, np.float32), data).x, data).std
+    assert std[1] < 1 < 100 < min(std[0], std[40])
 
 
 @pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**4), lambda x: (x[0] * x[1] - 2) ** 2, lambda x: 1e12 + x @ x])
