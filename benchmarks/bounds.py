@@ -51,7 +51,8 @@ def summarise(results):
     ours = [row["hessagd"]["runs"][0] for row in results.values()]
     rows = [[name, np.isfinite(times[name]).sum()] for name in NAMES]
     harness.print_table(["solver", f"solved, of {len(results)}"], rows)
-    print("\nFalse successes:", sum(run["claimed"] and not run["grad_norm"] <= harness.TOL for run in ours))
+    false = [run["claimed"] and not (np.isfinite(run["value"]) and run["grad_norm"] <= harness.TOL) for run in ours]
+    print("\nFalse successes:", sum(false))
     mean = harness.geometric_mean(ratios[np.isfinite(ratios)])
     print(f"Warm time / L-BFGS-B where both solve: geometric mean {mean:.2f}, worst {np.nanmax(ratios):.1f}")
 
