@@ -39,18 +39,22 @@ def start(command_line):
     if any(name in os.environ for name in _BLAS_OVERRIDES):
         plain = {name: value for name, value in os.environ.items() if name not in _BLAS_OVERRIDES}
         os.execve(sys.executable, sys.orig_argv, plain)
-    jax.config.update("jax_enable_x64", True)
-    kind, _, index = options.device.partition(":")
     try:
-        device = jax.devices(kind)[int(index or 0)]
+        select(options.device)
     except (RuntimeError, IndexError, ValueError):
         command_line.error(
             f"there is no device {options.device!r}: JAX sees {jax.devices()}. For an NVIDIA GPU, install JAX with "
             'pip install "jax[cuda13]".'
         )
-    jax.config.update("jax_default_device", device)
     options.output.mkdir(parents=True, exist_ok=True)
     return options
+
+
+def select(device):
+    """Switch on float64, and make a device such as "gpu:1" the default."""
+    jax.config.update("jax_enable_x64", True)
+    kind, _, index = device.partition(":")
+    jax.config.update("jax_default_device", jax.devices(kind)[int(index or 0)])
 
 
 def hardware():

@@ -20,6 +20,7 @@ from benchmarks.problems import cutest
 from benchmarks.solvers import optax_lbfgs
 
 MAX_GRADS = 5000
+PROBLEMS, SOLVES = 40, 50
 HANG_SECONDS = 60
 TOLERANCES = {"float64": 1e-5, "float32": 1e-3}
 
@@ -56,53 +57,54 @@ def peer(fun, x0, distortion, tol):
     return optax_lbfgs(lambda x: fun(x, distortion), x0, tol, MAX_GRADS)[0]
 
 
-def solve_all(name, objective, x0, dtype, options, rng):
-    fun = distorted(objective) if options.no_jit else jax.jit(distorted(objective))
-    check, lbfgs = harness.checker(fun), jax.jit(functools.partial(peer, fun))
-    grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
-    for _ in range(options.solves):
-        kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
-        tol = np.asarray(TOLERANCES[dtype] * distortion.scale, dtype)
+def drawn_problems(seed=0, number=PROBLEMS):
+    """{name: (objective, start, dtype, the seed of its distortions)} for some of the problems with d <= 100."""
+    problems = cutest.problems(1, 100)
+    names = np.random.default_rng(seed).choice(list(problems), number, replace=False).tolist()
+    return {
+        name: (*problems[name], "float32" if index % 3 == 2 else "float64", [seed, index])
+        for index, name in enumerate(names)
+    }
 
-        def is_solved(x, tol=tol, distortion=distortion):
-            value, grad_norm = check(x, distortion)
-            return math.isfinite(value) and grad_norm <= float(tol)
 
-        run = {"problem": name, "kinds": kinds, "optax": is_solved(lbfgs(start, distortion, tol))}
-        started = time.perf_counter()
-        try:
-            result = hessagd.minimize_critical(fun, start, distortion, tol=tol, max_grads=MAX_GRADS)
-        except Exception as error:
-            yield run | {"status": f"CRASH {error!r}", "solved": False, "claimed": False, "seconds": 0.0}
-            continue
-        seconds = time.perf_counter() - started
-        outcome = {"status": result.status.name, "solved": is_solved(result.x), "claimed": result.success}
-        yield run | outcome | {"seconds": seconds, "checked_norm": check(result.x, distortion)[1] / float(tol)}
+def solve_all(objective, x0, dtype, seed, solves=SOLVES, jit=True, with_peer=True):
+    with jax.enable_x64(dtype == "float64"):
+        fun, x0 = jax.jit(distorted(objective)) if jit else distorted(objective), np.asarray(x0, dtype)
+        check, lbfgs = harness.checker(fun), jax.jit(functools.partial(peer, fun)) if with_peer else None
+        grad, rng = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float)), np.random.default_rng(seed)
+        downhill = -grad / max(np.linalg.norm(grad), 1e-300)
+        return [_solve(fun, check, lbfgs, *draw(rng, np.asarray(x0, float), downhill, dtype)) for _ in range(solves)]
+
+
+def _solve(fun, check, lbfgs, kinds, start, distortion):
+    tol = np.asarray(TOLERANCES[kinds[0]] * distortion.scale, kinds[0])
+
+    def is_solved(x):
+        value, grad_norm = check(x, distortion)
+        return math.isfinite(value) and grad_norm <= float(tol)
+
+    run = {"kinds": kinds, "optax": lbfgs and is_solved(lbfgs(start, distortion, tol))}
+    started = time.perf_counter()
+    try:
+        result = hessagd.minimize_critical(fun, start, distortion, tol=tol, max_grads=MAX_GRADS)
+    except Exception as error:
+        return run | {"status": f"CRASH {error!r}", "solved": False, "claimed": False, "seconds": 0.0, "n_grad": 1}
+    run |= {"seconds": time.perf_counter() - started, "status": result.status.name, "n_grad": result.n_grad}
+    checked_norm = check(result.x, distortion)[1] / float(tol)
+    return run | {"solved": is_solved(result.x), "claimed": result.success, "checked_norm": checked_norm}
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=40, help="drawn from those with d <= 100")
-    parser.add_argument("--solves", type=int, default=50, help="for each problem")
+    parser.add_argument("--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100")
+    parser.add_argument("--solves", type=int, default=SOLVES, help="for each problem")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run just these of the problems drawn")
     parser.add_argument("--no-jit", action="store_true", help="give hessagd a plain function, which rounds differently")
-    options = harness.start(parser)
-    rng, problems, runs = np.random.default_rng(options.seed), cutest.problems(1, 100), []
-    for index, name in enumerate(rng.choice(list(problems), options.problems, replace=False).tolist()):
-        dtype = "float32" if index % 3 == 2 else "float64"
-        objective, x0 = problems[name]
-        if options.only and name not in options.only:
-            continue
-        with jax.enable_x64(dtype == "float64"):
-            runs += solve_all(
-                name,
-                objective,
-                np.asarray(x0, dtype),
-                dtype,
-                options,
-                np.random.default_rng([options.seed, index]),
-            )
+    options, runs = harness.start(parser), []
+    for name, problem in drawn_problems(options.seed, options.problems).items():
+        if not options.only or name in options.only:
+            runs += [run | {"problem": name} for run in solve_all(*problem, options.solves, not options.no_jit)]
     rows = []
     for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
         if chosen := [run for run in runs if kind in ("all", *run["kinds"])]:

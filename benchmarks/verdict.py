@@ -12,14 +12,13 @@ import numpy as np
 
 import hessagd
 from benchmarks import harness
-from benchmarks.problems import cutest
-from benchmarks.robustness import MAX_GRADS, distorted, draw
+from benchmarks.robustness import MAX_GRADS, PROBLEMS, SOLVES, distorted, draw, drawn_problems
 
 SHARE = 1e-4
 
 
-def solve_all(name, objective, x0, dtype, solves, rng):
-    fun, plain = jax.jit(distorted(objective)), jax.jit(objective)
+def solve_all(objective, x0, dtype, seed, solves=SOLVES):
+    fun, plain, rng = jax.jit(distorted(objective)), jax.jit(objective), np.random.default_rng(seed)
     grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
     for _ in range(solves):
         kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
@@ -28,7 +27,8 @@ def solve_all(name, objective, x0, dtype, solves, rng):
         first, found = (np.asarray(x, float) * distortion.units for x in (start, result.x))
         lowest = float(hessagd.minimize_critical(plain, found, tol=0, max_grads=500).value)
         share = (float(plain(found)) - lowest) / max(float(plain(first)) - lowest, 1e-300)
-        yield {"problem": name, "kinds": kinds, "status": result.status.name, "claimed": result.success, "left": share}
+        run = {"kinds": kinds, "status": result.status.name, "n_grad": result.n_grad, "left": share}
+        yield run | {"claimed": result.success, "solved": result.success and share <= SHARE}
 
 
 def added_gradients(objective, x0):
@@ -39,16 +39,12 @@ def added_gradients(objective, x0):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=40, help="drawn from those with d <= 100")
-    parser.add_argument("--solves", type=int, default=50, help="for each problem")
+    parser.add_argument("--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100")
+    parser.add_argument("--solves", type=int, default=SOLVES, help="for each problem")
     options = harness.start(parser)
-    problems, runs, added = cutest.problems(1, 100), [], {}
-    for index, name in enumerate(
-        np.random.default_rng(0).choice(list(problems), 40, replace=False).tolist()[: options.problems]
-    ):
-        dtype = "float32" if index % 3 == 2 else "float64"
-        objective, x0 = problems[name]
-        new = list(solve_all(name, objective, x0, dtype, options.solves, np.random.default_rng([0, index])))
+    runs, added = [], {}
+    for name, (objective, x0, dtype, seed) in list(drawn_problems().items())[: options.problems]:
+        new = [run | {"problem": name} for run in solve_all(objective, x0, dtype, seed, options.solves)]
         runs, added[name] = runs + new, added_gradients(objective, x0)
         false = [f"{run['left']:.1g}" for run in new if run["claimed"] and not run["left"] <= SHARE]
         print(
