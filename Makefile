@@ -7,7 +7,8 @@ INSTALL := -m pip install --quiet --no-compile
 # Without bytecode, each of the interpreters that the tests start would spend seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 # The tests that lean most on the details of JAX.
-LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py
+LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py \
+	tests/api/test_compilation.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \
 	$$python -c '' 2>/dev/null && echo $$python && break; done)
@@ -17,10 +18,10 @@ PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/vers
 demo: $(VENV)/demo
 	$(VENV)/bin/python -m benchmarks.demo
 
-# `newest` is left out, to keep this within the time of CI.
 test: $(VENV)/dev
 	$(MAKE) --jobs 2 lint notebooks
 	$(MAKE) unit
+	$(MAKE) newest
 
 lint: $(VENV)/dev
 	$(VENV)/bin/ruff check .

@@ -10,7 +10,7 @@ from benchmarks import bounds, harness
 from benchmarks.problems import structured, workloads
 from benchmarks.solvers import ours
 from hessagd import Adaptive
-from hessagd._methods.adaptive import plan
+from hessagd._methods.adaptive import epoch
 
 MAX_GRADS = 100_000
 CAPS = [0, 1, 4, 16]
@@ -18,7 +18,7 @@ CAPS = [0, 1, 4, 16]
 
 def without_momentum():
     """A threshold of 0 ends every epoch after its first step. It is no public option."""
-    return mock.patch.multiple(plan, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0)
+    return mock.patch.multiple(epoch, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0)
 
 
 #: For each variant: its options, and the context in which it is compiled.

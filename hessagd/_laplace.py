@@ -11,6 +11,7 @@ from jax import Array
 
 from hessagd._result import entry_name, listing, register
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
+from hessagd._runtime.devices import computed
 
 #: A point is far from critical if Newton's step is longer than this many standard errors.
 FAR = 0.3
@@ -43,7 +44,7 @@ class Laplace:
     @property
     def success(self) -> Array:
         """False if `x` is a saddle or is far from a critical point, or if the Hessian is not finite."""
-        return ~self._is_saddle & (self._distance <= FAR)
+        return computed(lambda is_saddle, distance: ~is_saddle & (distance <= FAR), self._is_saddle, self._distance)
 
     def sample(self, key: Array, n: int) -> PyTree:
         """`n` draws, as a pytree like `x` whose arrays have a leading axis of `n`."""
@@ -68,17 +69,17 @@ class Laplace:
         """Whether the error bars can be trusted."""
         if is_traced(self.logdet):
             return "The fit is being traced: read `message` outside the transformation."
-        where = f" in {np.sum(~self.success)} of {self.success.size} fits" if np.ndim(self.logdet) else ""
-        if np.any(self._is_saddle):
+        where = f" in {np.sum(~np.asarray(self.success))} of {self.success.size} fits" if np.ndim(self.logdet) else ""
+        if np.asarray(self._is_saddle).any():
             return (
                 f"`x` is a saddle or a maximum{where}: the Hessian has negative curvature, so there are no error bars. "
                 "Solve with `second_order=True`."
             )
         if np.any(np.isnan(self._distance)):
             return f"The gradient or the Hessian is NaN or infinite at `x`{where}, so there are no error bars."
-        if np.any(self._distance > FAR):
+        if np.any((distance := np.asarray(self._distance)) > FAR):
             return (
-                f"`x` is far from a critical point{where}: the gradient puts one {np.max(self._distance):.3g} standard "
+                f"`x` is far from a critical point{where}: the gradient puts one {distance.max():.3g} standard "
                 "errors away. The error bars are not those of the solution."
             )
         axes = np.ndim(self.logdet)

@@ -55,6 +55,7 @@ class Note(enum.IntFlag):
     NOTHING_LEFT = enum.auto()
     AT_ROUNDING = enum.auto()
     RUNS_OFF = enum.auto()
+    MAX_ITERATIONS = enum.auto()
 
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
@@ -72,6 +73,7 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
         Note.NONE: "The gradient norm is within `tol`.",
     },
     Status.MAX_GRADS: {
+        Note.MAX_ITERATIONS: "The maximum number of iterations, `maxiter`, was reached.",
         Note.NO_MINIMUM: f"`max_grads` ran out. {_NO_MINIMUM}",
         Note.PROVED_CONSTANTS: "`max_grads` is too small for the proved constants, which often need 1e7 gradients "
         "or more (see `hessagd.theory.query_bounds`). Raise it, or use `polylog=False` or `Adaptive()`. "

@@ -29,10 +29,10 @@ LAYERS = [
     "plot",
     "__init__",
 ]
-#: All that other folders may see of the default method.
-STEPPING = {"options", "plan", "solver", "driver"}
-#: The files that drive it. They see each other, and of the rest no more than other folders do.
-DRIVING = {"ahead", "audit", "course", "driver", "race", "stages", "verdict"}
+#: The parts of one pass of the inner loop, and the compiled form of that loop. No other folder may see them.
+BEHIND_THE_SOLVER = {"epoch", "line_search", "noise", "compiled"}
+#: The inner loop. It knows nothing of the files that drive it.
+STEPPING = {"solver", "epoch", "line_search", "noise", "progress", "quasi_newton", "config", "options"}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])
@@ -54,10 +54,10 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT / "hessagd").with_suffix("").parts
         for name in imported(path):
             assert LAYERS.index(name[0]) <= LAYERS.index(own[0]), f"{path} imports {name}"
-            if name[:2] == ["_methods", "adaptive"] and (own[-1] in DRIVING or "adaptive" not in own):
-                assert name[2] in STEPPING | (DRIVING if "adaptive" in own else set()), (
-                    f"{path} reaches behind the solver for {name}"
-                )
+            if name[:2] == ["_methods", "adaptive"] and "adaptive" not in own:
+                assert name[2] not in BEHIND_THE_SOLVER, f"{path} reaches behind the solver for {name}"
+            elif name[:2] == ["_methods", "adaptive"] and own[-1] in STEPPING:
+                assert name[2] in STEPPING, f"{path} is part of the inner loop, and imports {name}"
 
 
 def test_files_are_short_and_few_lie_at_the_top():

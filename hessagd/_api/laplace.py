@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from hessagd._curvature import oracles
+from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives, KernelDerivatives
 from hessagd._curvature.gaussian import SparseGaussian, dense_gaussian
-from hessagd._curvature.oracles import HessianArgument, LowRankHessian, Oracle, SparseHessian
+from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.factor import upper_of
 from hessagd._curvature.sparse.source import Source
-from hessagd._laplace import Laplace
+from hessagd._laplace import FAR, Laplace
 from hessagd._problem.binding import Binding, bind
-from hessagd._problem.objective import Problem
+from hessagd._problem.objective import Data, Problem
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import PyTree
+from hessagd._runtime.devices import fetch
 
 # Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
 _DENSE_LIMIT = 2000
@@ -60,25 +62,41 @@ def laplace(
     problem = binding.problem
     if oracle is not None:
         oracles.check_oracle(oracle, problem)
-    gaussian: Any = _sparse_gaussian(binding, oracle)
-    if gaussian is None:
+    derivatives = None if binding.is_traced else _derivatives(binding, oracle)
+    gaussian: Any = _sparse_gaussian(binding, derivatives, oracle)
+    if gaussian is not None:
+        summary = gaussian.summary
+    else:
         oracle, size = oracle or oracles.dense_oracle(problem), problem.size
         advice = "Choose fewer parameters with `trainable`"
         memory.require(oracles.query_memory(oracle, size, problem.dtype), f"A dense Hessian at d = {size:,}", advice)
-        gaussian, summary = problem.jitted(dense_gaussian, oracle)(binding.x, binding.data)
-    else:
-        summary = gaussian.summary
-    layout = problem.layout
-    std = summary.std if layout.is_vector else layout.tree(layout.jitted(type(layout).unravel)(summary.std))
-    fit = Laplace(binding.tree(binding.x), std, summary.logdet, summary.distance, summary.is_saddle, gaussian)
-    if not binding.is_traced and not fit.success:
+        if derivatives is None:
+            gaussian, summary = problem.jitted(_traced_gaussian, oracle)(binding.x, binding.data)
+        else:
+            with np.errstate(all="ignore"):
+                gaussian, summary = dense_gaussian(derivatives, oracle, fetch(binding.x))
+    is_doubtful = not binding.is_traced and (summary.is_saddle or not summary.distance <= FAR)
+    gaussian, summary = jax.tree.map(binding.placement.replicate, (gaussian, summary))
+    fit = Laplace(binding.tree(binding.x), binding.variables_tree(summary.std), *summary[1:], gaussian)  # type: ignore[call-arg]
+    if is_doubtful:
         warnings.warn(fit.message, RuntimeWarning, stacklevel=2)
     return fit
 
 
-def _sparse_gaussian(binding: Binding, oracle: Oracle | None) -> SparseGaussian | None:
+def _derivatives(binding: Binding, oracle: Oracle | None) -> Derivatives:
+    """Gradients come from the kernel that a solve with this `hessian` compiles for its products."""
+    problem = binding.problem
+    has_kernel = problem.has_products and not isinstance(oracle, FiniteDifferenceHessian)
+    return (KernelDerivatives if has_kernel else CompiledDerivatives)(binding, oracles.block_size(oracle, problem.size))
+
+
+def _traced_gaussian(problem: Problem, oracle: Oracle, x: Any, data: Data) -> Any:
+    return dense_gaussian(Derivatives(problem, data, oracles.block_size(oracle, problem.size)), oracle, x)
+
+
+def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) -> SparseGaussian | None:
     """None if the Hessian is to be dense."""
-    problem, data, is_asked = binding.problem, binding.data, isinstance(oracle, SparseHessian)
+    problem, is_asked = binding.problem, isinstance(oracle, SparseHessian)
     if binding.is_traced:
         if is_asked:
             raise ValueError("`laplace` cannot use a sparse Hessian inside jax.jit, jax.vmap or jax.grad.")
@@ -86,11 +104,11 @@ def _sparse_gaussian(binding: Binding, oracle: Oracle | None) -> SparseGaussian 
     is_supplied = binding.has_sparse_hessian
     if not (is_asked or is_supplied or (oracle is None and problem.size > _DENSE_LIMIT and problem.has_products)):
         return None
-    point, box = problem.jitted(Problem.evaluate)(binding.x, data), problem.box(data)
+    point, box = derivatives.evaluate(fetch(binding.x)), derivatives.box
     if is_supplied:
         upper = upper_of(binding.sparse_hessian(binding.x), problem.size)
     else:
-        source = Source(problem, data, oracles.given_structure(oracle))
+        source = Source(derivatives, oracles.given_structure(oracle))
         try:
             source.establish(point, keeps_failure=not is_asked)
             upper = source.upper(point)
@@ -98,5 +116,5 @@ def _sparse_gaussian(binding: Binding, oracle: Oracle | None) -> SparseGaussian 
             if is_asked:
                 raise
             return None
-    free = np.ones(problem.size, bool) if box is None else np.asarray(box.is_inside(binding.x))
-    return SparseGaussian(upper, jax.device_get(point.grad), free)
+    free = np.ones(problem.size, bool) if box is None else box.is_inside(point.x)
+    return SparseGaussian(upper, point.grad, free)

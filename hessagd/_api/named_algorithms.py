@@ -145,7 +145,7 @@ def _run_foreign_solver(
     # One gradient is kept back to evaluate the solver's answer, which is not taken on trust.
     max_grads = int(limits.max_grads) - before.n_grad - 1
     run = run.ended(max_grads < 1, Status.MAX_GRADS)
-    if run.tally.running:
+    if run.stats.running:
 
         def restricted(x: Array) -> Array:
             return problem.value_and_extras(in_subspace(space, x), data)[0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from hessagd._problem.binding import Binding
 from hessagd._result import Result
-from hessagd._runtime.arrays import PyTree, either, is_traced
+from hessagd._runtime.arrays import PyTree, select
 from hessagd._status import Note, Status
 
 
@@ -52,14 +52,13 @@ def combined(found: Result, rounded: Result, needs_found: bool, excuses_rounding
     `needs_found` says that success depends on more than the gradient. With `excuses_rounding`, a point is as good
     as the answer that it is the rounding of.
     """
-    where: Any = jnp.where if is_traced(found.status) else either
-    lost = where(rounded.status == Status.NON_FINITE, Status.NON_FINITE, Status.PRECISION_LIMIT)
+    lost = select(rounded.status == Status.NON_FINITE, Status.NON_FINITE, Status.PRECISION_LIMIT)
     is_solved = rounded.success & (found.success | (not needs_found))
     is_solved |= excuses_rounding & found.success & (rounded.status != Status.NON_FINITE)
     return dataclasses.replace(
         found,
         **{name: getattr(rounded, name) for name in ("x", "value", "grad", "grad_norm", "aux")},
-        status=where(is_solved, Status.CONVERGED, where(found.success, lost, found.status)),
+        status=select(is_solved, Status.CONVERGED, select(found.success, lost, found.status)),
         n_grad=found.n_grad + 1,
         _notes=found._notes | Note.LOW_PRECISION.value,
     )

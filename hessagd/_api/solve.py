@@ -1,31 +1,40 @@
 """Runs a method on a bound problem, from Python or under a trace, and builds the `Result`."""
 
 import functools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._curvature import implicit
-from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle, sparse_query
-from hessagd._curvature.second_order import Tested, alternate, needs_test, test_and_escape
-from hessagd._methods.adaptive.driver import Course, Driver, Means, drive_traced, no_runaway
+from hessagd._curvature import implicit, oracles
+from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
+from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle
+from hessagd._curvature.sparse.metric import Sparse
+from hessagd._methods.adaptive.config import Config, require_memory, traced_config
+from hessagd._methods.adaptive.driver import Driver
+from hessagd._methods.adaptive.host import HostDriver
 from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.plan import Plan, Terms, require_memory, traced_plan
+from hessagd._methods.adaptive.refresh import RefreshCost, refresh_cost
+from hessagd._methods.adaptive.termination import none_diverging, with_success
 from hessagd._methods.certified.driver import CertifiedSolver
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor
+from hessagd._methods.second_order import alternate, test_and_escape
 from hessagd._problem.binding import Binding
-from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Counts, Limits, Point, Report, Run, Tally, pack_report, read_report
+from hessagd._problem.run import Counts, Level, Limits, Outcome, Point, Run, Stats
 from hessagd._result import History, Result
-from hessagd._runtime.arrays import is_coarse
+from hessagd._runtime.arrays import count, is_coarse, norm
 from hessagd._runtime.checks import UNLIMITED
-from hessagd._status import RUNNING, Note
+from hessagd._runtime.control import masked
+from hessagd._runtime.devices import fetch, is_cpu, read
+from hessagd._runtime.namespace import xp
+from hessagd._status import Note, Status
+
+_norm_on_device = jax.jit(norm)
 
 
 class Request(NamedTuple):
@@ -37,138 +46,134 @@ class Request(NamedTuple):
     oracle: Oracle | None
     method: Adaptive | Certified
     second_order: bool
-    is_unit_free: bool = False  # `tol` is only the default, and the verdict is by the decrease left
+    is_unit_free: bool = False  # `tol` is only the default, and the Newton decrement decides
 
-    def limits(self, scalar: Callable[[Any, Any], Array], dtype: Any) -> Limits:
+    def limits(self, dtype: Any) -> Limits:
         max_hessians = UNLIMITED if self.max_hessians is None else self.max_hessians
-        return Limits(scalar(self.tol, dtype), scalar(self.max_grads, np.int32), scalar(max_hessians, np.int32))
+        return Limits(xp.asarray(self.tol, dtype)[()], count(self.max_grads), count(max_hessians))
 
-    def means(self, problem: Problem) -> Means | None:
-        return Means(self.tests_with_products(problem), self.max_hessians is not None) if self.is_unit_free else None
-
-    def tests_with_products(self, problem: Problem) -> bool:
-        return problem.has_products and not isinstance(self.oracle, FiniteDifferenceHessian)
+    def tests(self) -> "_Tests":
+        differentiates = not isinstance(self.oracle, FiniteDifferenceHessian)
+        return _Tests(self.is_unit_free, self.second_order, differentiates, self.max_hessians is not None)
 
 
-def _data_note(problem: Problem, notes: Array, data: Data) -> Array:
-    """Blame the data for a start whose value is not finite, if they hold NaN."""
-    has_nan = [jnp.any(jnp.isnan(leaf)) for leaf in data if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    is_blamed = ((notes & Note.BAD_VALUE.value) != 0) & jnp.any(jnp.array([False, *has_nan]))
-    return jnp.where(is_blamed, notes | Note.BAD_DATA.value, notes)
+class _Tests(NamedTuple):
+    """Which tests of curvature end a run, and how they may measure it. This is fixed at compile time."""
+
+    decrement: bool
+    second_order: bool
+    differentiates: bool
+    is_capped: bool
+
+    def is_exact(self, problem: Problem, limits: Limits, counts: Counts) -> Any:
+        """Products come from differentiation while `max_hessians` is not spent, and otherwise from differences."""
+        can_differentiate = self.differentiates and problem.has_products
+        return counts.n_hess < limits.max_hessians if can_differentiate and self.is_capped else can_differentiate
 
 
-def _against_bounds(problem: Problem, best: Point, bounds: Data) -> tuple[Array, Array]:
-    return best.full_grad, jnp.sum(~Box(*bounds).is_inside(best.x), dtype=jnp.int32)
+def _blame_data(stats: Stats, data: Data) -> Stats:
+    """For a start whose value is not finite, if the data hold NaN."""
+
+    def blamed(stats: Stats) -> Stats:
+        has_nan = [xp.any(xp.isnan(leaf)) for leaf in data if jax.dtypes.issubdtype(leaf.dtype, np.inexact)]
+        return stats.noted(functools.reduce(operator.or_, has_nan, np.False_), Note.BAD_DATA)
+
+    return masked(stats.notes & Note.BAD_VALUE.value != 0, blamed, stats)
 
 
-def _result(
-    binding: Binding, best: Point, tally: Sequence[Any], min_curvature: Any, history: History | None, runaway: Any
-) -> Result:
-    value, *arrays = binding.problem.outputs(best)
-    aux = binding.outputs.aux(arrays)
-    status, notes, n_grad, n_hess, n_hvp = tally
-    problem, grad, on_bounds = binding.problem, best.grad, None
-    if problem.is_bounded:
-        grad, on_bounds = problem.jitted(_against_bounds)(best, binding.data[-2:])
-    x, grad = binding.tree(best.x), binding.gradient_tree(grad)
-    notes |= Note.LOW_PRECISION.value * is_coarse(binding.problem.value_epsilon)
-    return Result(
-        x,
-        value,
-        grad,
-        best.grad_norm,
-        aux,
-        status,
-        n_grad,
-        n_hess,
-        n_hvp,
-        min_curvature,
-        history,
-        notes,
-        runaway,
-        on_bounds,
-    )
+def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History | None) -> Result:
+    """`numbers` are the status, the notes and the counts."""
+    problem, placement, best = binding.problem, binding.placement, outcome.run.best
+    (status, notes, *counts), grad, on_bounds = numbers, best.grad, None
+    if (box := problem.box(binding.data)) is not None:
+        point, box = (best, box) if binding.is_traced or not is_cpu() else fetch((best, box))
+        grad, on_bounds = point.full_grad, placement.results(count(xp.sum(~box.is_inside(point.x))))
+    (value, *aux), grad_norm, min_curvature = placement.results((problem.outputs(best), best.grad_norm, outcome[1]))
+    notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
+    fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
+    return Result(*fields, status, *counts, min_curvature, history, notes, outcome.diverging, on_bounds)  # type: ignore[call-arg]
 
 
-def _test(problem: Problem, exact: bool, best: Point, tally: Array, data: Data, limits: Limits) -> tuple[Tested, Array]:
-    run = Run(best, Tally(tally[0], tally[1], Counts(*tally[2:])))
-    tested = test_and_escape(problem, exact, run, data, limits)
-    return tested, pack_report(tested.run)
+def _level(best: Point) -> Level:
+    """The norm is taken afresh from the gradient, so that no kernel of the solver has a say in success."""
+    return Level(read(best.value), norm(read(best.grad)) if is_cpu() else read(_norm_on_device(best.grad)))
 
 
-def _solver(
-    binding: Binding, request: Request, limits: Limits, monitor: Monitor
-) -> Callable[[Run | Array], tuple[Report, Point]]:
-    problem, method = binding.problem, request.method
-    if isinstance(method, Certified):
-        monitor.attach(binding)
-        return CertifiedSolver(binding, method, request.oracle, request.tol, request.max_hessians, limits, monitor)
-    course = Course(binding, request.oracle, method, limits, request.tol, request.max_hessians)
-    monitor.attach(binding, course.plan.step_cost or None if problem.is_predictable else None, course.stages.is_warm)
-    means = request.means(problem)
-    return Driver(binding, course, means and means._replace(max_hessians=request.max_hessians), monitor)
-
-
-def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
-    problem, data, placement = binding.problem, binding.data, binding.placement
-    limits = request.limits(placement.scalar, problem.dtype)
-    descend, tol = _solver(binding, request, limits, monitor), float(problem.dtype.type(request.tol))
-
-    def solve(start: Run | Array) -> tuple[Report, Point]:
-        report, best = descend(start)
-        return report if request.is_unit_free else report.confirmed(tol), best
-
-    min_curvature = placement.scalar(np.nan, problem.dtype) if request.second_order else None
-    with monitor:
-        report, best = solve(binding.x)
-        # Each pass spends a gradient, so `max_grads` caps this loop.
-        while request.second_order and needs_test(report.status, report.notes):
-            if monitor.verdict is not None:
-                report = report._replace(status=RUNNING)
-                break
-            can_query = request.max_hessians is None or report.n_hess < request.max_hessians
-            test = problem.jitted(_test, can_query and request.tests_with_products(problem))
-            (run, min_curvature, _), packed = test(
-                best, placement.replicate(np.array(report[:5], np.int32)), data, limits
-            )
-            report, best = read_report(packed), run.best
-            if monitor.goes_on(report, best):
-                report, best = solve(run)
-    if monitor.fallback:
-        report, best = monitor.fallback
-        report = report if request.second_order or request.is_unit_free else report.confirmed(tol)
-    status, notes = monitor.outcome(report)
-    if notes & Note.BAD_VALUE.value:
-        notes = int(jax.device_get(problem.jitted(_data_note)(placement.scalar(notes, np.int32), data)))
-    return _result(
-        binding,
-        best,
-        (status, notes, *report[2:5]),
-        min_curvature,
-        monitor.history(report),
-        getattr(descend, "runaway", None),
-    )
-
-
-def _traced_solver(
-    problem: Problem, plan: Plan, means: Means | None, second_order: bool, has_products: bool
-) -> Callable[..., Tested]:
-    def solve(x: Array, data: Data, terms: Terms) -> Tested:
-        terms = terms._replace(box=problem.box(data))
-
-        def descend(tested: Tested) -> Tested:
-            run, runaway = drive_traced(problem, plan, means, data, terms, tested.run)
-            return tested._replace(run=run, runaway=runaway)
-
-        # A NaN among the outputs of a healthy solve would set off `jax_debug_nans`.
-        start = Tested(
-            problem.run_from(x), jnp.full((), jnp.nan if second_order else 0, x.dtype), means and no_runaway(x)
+def _host_method(binding: Binding, request: Request, limits: Limits, monitor: Monitor) -> tuple[Any, Derivatives]:
+    """A function from a run to its outcome, and the derivatives to test that with."""
+    method, oracle = request.method, request.oracle
+    if isinstance(method, Adaptive):
+        is_exact = (
+            functools.partial(request.tests().is_exact, binding.problem, limits) if request.is_unit_free else None
         )
-        found = alternate(problem, has_products, descend, start, data, terms.limits) if second_order else descend(start)
-        best, tally = found.run
-        return found._replace(run=Run(best, tally._replace(notes=_data_note(problem, tally.notes, data))))
+        driver = HostDriver(binding, oracle, method, limits, is_exact, monitor)
+        return driver, driver.derivatives
+    monitor.attach(binding)
+    solve = CertifiedSolver(binding, method, oracle, request.tol, request.max_hessians, limits, monitor)
 
-    sparse = functools.partial(sparse_query, plan.oracle) if plan.is_sparse else None
+    def descend(start: Run) -> Outcome:
+        report, best = solve(jax.tree.map(binding.placement.replicate, start))
+        return Outcome(Run(best, monitor.ended(report.stats)), None)
+
+    return descend, CompiledDerivatives(binding)
+
+
+@np.errstate(all="ignore")
+def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
+    problem, limits = binding.problem, request.limits(binding.problem.dtype)
+    method, derivatives = _host_method(binding, request, limits, monitor)
+
+    def judged(outcome: Outcome) -> Outcome:
+        best, stats = outcome.run
+        stats = stats if request.is_unit_free else with_success(stats, _level(best), limits.tol)
+        return outcome._replace(run=Run(best, stats))
+
+    def test(outcome: Outcome) -> Outcome:
+        best, stats = outcome.run
+        if monitor.stop:
+            return outcome._replace(run=Run(best, monitor.ended(stats.resumed())))
+        exact = request.tests().is_exact(problem, limits, stats.counts)
+        outcome = test_and_escape(derivatives, exact, outcome._replace(run=Run(fetch(best), stats)), limits)
+        best, stats = outcome.run
+        return outcome._replace(run=Run(best, monitor.watch(stats, best, best.level)))
+
+    start = Run.starting_at(problem.run_from(np.empty(problem.size, problem.dtype)).best._replace(x=binding.x))  # type: ignore[arg-type]
+    outcome = Outcome(start, problem.dtype.type(np.nan) if request.second_order else None)
+    with monitor:
+        outcome = (
+            alternate(lambda run: judged(method(run)), test, outcome) if request.second_order else judged(method(start))
+        )
+    if monitor.fallback:
+        outcome = outcome._replace(run=Run(monitor.fallback[1], monitor.ended(monitor.fallback[0].stats)))
+        outcome = outcome if request.second_order else judged(outcome)
+    best, stats = outcome.run
+    stats = _blame_data(stats, binding.data)
+    numbers = Status(int(stats.status)), *map(int, (stats.notes, *stats.counts))
+    history = monitor.history(stats, best.level)
+    return _result(binding, outcome, numbers, history)
+
+
+def _traced_solver(problem: Problem, config: Config, tests: _Tests) -> Callable[..., Outcome]:
+    def solve(x: Array, data: Data, options: tuple[Limits, RefreshCost]) -> Outcome:
+        (limits, cost), derivatives = options, Derivatives(problem, data, oracles.block_size(config.oracle, x.size))
+        is_exact = functools.partial(tests.is_exact, problem, limits)
+
+        def descend(start: Run) -> Outcome:
+            outcome = Driver(config, derivatives, limits, cost, is_exact if tests.decrement else None)(start)
+            best, stats = outcome.run
+            best = best if tests.decrement else best._replace(grad_norm=norm(best.grad))
+            return outcome._replace(
+                run=Run(best, stats if tests.decrement else with_success(stats, best.level, limits.tol))
+            )
+
+        def test(outcome: Outcome) -> Outcome:
+            return test_and_escape(derivatives, is_exact(outcome.run.stats.counts), outcome, limits)
+
+        start = Outcome(problem.run_from(x), x.dtype.type(np.nan), none_diverging(x) if tests.decrement else None)
+        outcome = alternate(descend, test, start) if tests.second_order else descend(start.run)
+        return outcome._replace(run=Run(outcome.run.best, _blame_data(outcome.run.stats, data)))
+
+    sparse = functools.partial(oracles.sparse_query, config.oracle) if isinstance(config.form, Sparse) else None
     return jax.jit(implicit.differentiable(problem, solve, sparse))
 
 
@@ -176,11 +181,9 @@ def solve_traced(binding: Binding, request: Request) -> Result:
     problem, method, oracle = binding.problem, request.method, request.oracle
     assert isinstance(method, Adaptive)
     require_memory(None if problem.supplied_entries else oracle, problem.size, problem.dtype, method.memory)
-    plan = problem.built(traced_plan, oracle, method.memory)
-    solve = problem.built(
-        _traced_solver, plan, request.means(problem), request.second_order, request.tests_with_products(problem)
-    )
-    terms = plan.terms(method, request.limits(jnp.asarray, problem.dtype), jnp.asarray, problem.box(binding.data))
-    run, min_curvature, runaway = solve(binding.x, binding.data, terms._replace(box=None))
-    curvature = min_curvature if request.second_order else None
-    return _result(binding, run.best, jax.tree.leaves(run.tally), curvature, None, runaway)
+    config = problem.built(traced_config, oracle, method.memory)
+    cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost).typed(problem.dtype)
+    with np.errstate(over="ignore"):
+        options = request.limits(problem.dtype), cost
+    outcome = problem.built(_traced_solver, config, request.tests())(binding.x, binding.data, options)
+    return _result(binding._replace(is_traced=True), outcome, jax.tree.leaves(outcome.run.stats), None)

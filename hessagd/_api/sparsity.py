@@ -5,11 +5,13 @@ from typing import Any
 
 import scipy.sparse
 
+from hessagd._curvature.derivatives import CompiledDerivatives
 from hessagd._curvature.sparse.search import as_pattern
 from hessagd._curvature.sparse.source import NO_PRODUCTS, Source
 from hessagd._problem.binding import bind
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree
+from hessagd._runtime.devices import fetch
 
 
 def sparsity(
@@ -39,5 +41,5 @@ def sparsity(
         raise ValueError("`sparsity` cannot be used inside jax.jit, jax.vmap or jax.grad. Call it once, outside.")
     if not binding.problem.has_products:
         raise ValueError(NO_PRODUCTS)
-    rows, columns = Source(binding.problem, binding.data).search_near(Point.at(binding.x))
+    rows, columns = Source(CompiledDerivatives(binding)).search_near(Point.at(fetch(binding.x)))
     return as_pattern(rows, columns, binding.problem.size, with_diagonal=False)

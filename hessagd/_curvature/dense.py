@@ -1,16 +1,16 @@
 """The dense metric: an eigendecomposition of the whole Hessian, scaled so that units do not matter."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hessagd._curvature.inverse import squared_scales
+from hessagd._curvature.inverse import equilibrated
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import diagonal, dot, epsilon, maxima, norm
+from hessagd._runtime.arrays import diagonal, dot, epsilon, norm
+from hessagd._runtime.namespace import cholesky, eigh, namespace, solve_triangular, xp
 
 # The cost of an eigendecomposition, for each d^3 and each d^2.
 _EIGH_CUBIC, _EIGH_QUADRATIC = 0.1, 100.0
@@ -30,66 +30,62 @@ class DenseBlocks(NamedTuple):
     scales: Array
 
     def block(self, free: Array) -> Block:
-        inner = jnp.where(free[:, None] & free[None, :], self.matrix, jnp.eye(free.size, dtype=self.matrix.dtype))
-        return Block(
-            free, 1 / (diagonal(self.matrix) * self.scales**2), jax.lax.linalg.cholesky(inner, symmetrize_input=False)
-        )
+        inner = xp.where(free[:, None] & free[None, :], self.matrix, _identity(self.scales))
+        return Block(free, 1 / (diagonal(self.matrix) * self.scales**2), cholesky(inner))
 
     def apply_block(self, block: Block, v: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((block.factor, True), v / self.scales) / self.scales
+        half = solve_triangular(block.factor, v / self.scales, lower=True)
+        return solve_triangular(block.factor, half, lower=True, trans=1) / self.scales
 
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
     is_bounded: bool = False
 
-    def blank(self, size: int, dtype: Any) -> DenseMetric | DenseBlocks:
-        if self.is_bounded:
-            return DenseBlocks(jnp.eye(size, dtype=dtype), jnp.ones(size, dtype))
-        return DenseMetric(jnp.zeros((size, size), dtype))
+    def blank(self, like: Array) -> DenseMetric | DenseBlocks:
+        return DenseBlocks(_identity(like), xp.ones_like(like)) if self.is_bounded else DenseMetric(0 * _identity(like))
+
+    def blank_block(self, like: Array) -> Block:
+        return Block.blank(like, _identity(like))
 
     def costs(self, size: int) -> tuple[float, float]:
         return _EIGH_CUBIC * size**3 + _EIGH_QUADRATIC * size**2, cost.READ * size * (size / 2)
 
 
 class DenseHessian(NamedTuple):
-    matrix: Array
+    entries: Array  # as they were computed, so not quite symmetric
 
-    @classmethod
-    def of(cls, matrix: Array) -> "DenseHessian":
-        return cls(matrix / 2 + matrix.T / 2)
+    @property
+    def matrix(self) -> Array:
+        return self.entries / 2 + self.entries.T / 2
 
     def metric(self, context: Context) -> Built:
         (grad, last_step, free, _), hessian = context, self.matrix
         if free is not None:  # second derivatives often blow up on a bound
-            hessian = jnp.where(jnp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
-        (squares, row_sizes), dtype = squared_scales(hessian), hessian.dtype
-        largest, largest_entry = maxima(squares, row_sizes)
-        scales = jnp.sqrt(
-            jnp.where(squares > epsilon(dtype) ** 4 * largest, squares, jnp.where(largest > 0, largest, 1))
-        )
-        # LAPACK may not return from a matrix of NaN.
-        had_finite_hessian = jnp.isfinite(largest_entry)
-        scaled = jnp.where(had_finite_hessian, hessian / scales[:, None] / scales[None, :], 0)
-        values, basis = jnp.linalg.eigh(scaled if free is None else _apart(scaled, free), symmetrize_input=False)
-        curvatures, vectors = jnp.abs(values), basis / scales[:, None]
+            hessian = xp.where(xp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
+        scales, scaled = equilibrated(hessian)
+        values, basis = eigh(scaled if free is None else _apart(scaled, free))
+        curvatures, vectors = xp.abs(values), basis / scales[:, None]
         shift = least_shift(curvatures, dot(grad, vectors), TRUST * norm(scales * last_step))
         if free is None:
             matrix = dot(vectors / (curvatures + shift)[None, :], vectors.T)
         else:  # M, with enough shift for Cholesky's method to get through its rounding
-            shift = jnp.maximum(shift, 4 * grad.size**0.5 * epsilon(dtype) * jnp.max(curvatures))
+            shift = xp.maximum(shift, 4 * grad.size**0.5 * epsilon(grad.dtype) * xp.max(curvatures))
             matrix = dot(basis * (curvatures + shift)[None, :], basis.T)
         # No entry of a positive definite matrix exceeds its diagonal.
-        is_finite = jnp.isfinite(sum(maxima(diagonal(matrix), curvatures)))
+        is_finite = xp.isfinite(xp.max(diagonal(matrix)))
         # Rounding in eigh must not couple a variable that f ignores to the others, or it would drift.
-        used = row_sizes > 0
-        matrix = jnp.where((used[:, None] & used[None, :]) | jnp.eye(grad.size, dtype=bool), matrix, 0)
+        used = xp.any(hessian != 0, axis=1)
+        matrix = xp.where((used[:, None] & used[None, :]) | (_identity(grad) > 0), matrix, 0)
         metric = DenseMetric(matrix) if free is None else DenseBlocks(matrix, scales)
-        return Built(metric, had_finite_hessian, had_finite_hessian & is_finite, jnp.asarray(True))
+        return Built(metric, xp.isfinite(values[0]), is_finite, np.True_)
+
+
+def _identity(like: Array) -> Array:
+    return namespace(like).eye(like.size, dtype=like.dtype)
 
 
 def _apart(scaled: Array, free: Array) -> Array:
     """Unless H is convex, uncouple the variables on bounds: turning its sign there would spoil the free block."""
-    identity = jnp.eye(free.size, dtype=scaled.dtype)
-    factor = jax.lax.linalg.cholesky(scaled + epsilon(scaled.dtype) ** 0.75 * identity, symmetrize_input=False)
-    return jnp.where(jnp.isfinite(factor[-1, -1]) | (free[:, None] == free[None, :]), scaled, 0)
+    factor = cholesky(scaled + epsilon(scaled.dtype) ** 0.75 * _identity(scaled[0]))
+    return xp.where(xp.isfinite(factor[-1, -1]) | (free[:, None] == free[None, :]), scaled, 0)

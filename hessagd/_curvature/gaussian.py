@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._curvature.derivatives import Derivatives
+from hessagd._curvature.differences import difference_hessian
 from hessagd._curvature.inverse import FLAT, Decomposition
 from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle, query
-from hessagd._curvature.products import difference_hessian
 from hessagd._curvature.sparse.factor import Factor
 from hessagd._curvature.sparse.selected import inverse_diagonal
 from hessagd._laplace import FAR
-from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import dot, epsilon
+from hessagd._runtime.devices import computed
 from hessagd._runtime.host import on_host
+from hessagd._runtime.namespace import is_jax, namespace, xp
 
 # A parameter is not identified if flat directions would add this share to its variance, even at their stiffest.
 _FLAT_SHARE = 1e-2
@@ -35,58 +37,62 @@ class DenseGaussian(NamedTuple):
     std: Array
 
     def covariance(self) -> Array:
-        is_known = jnp.isfinite(self.std)
-        matrix = jnp.where(is_known[..., :, None] & is_known[..., None, :], dot(self.root, self.root.mT), jnp.nan)
-        return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), self.std[..., None] ** 2, matrix)
+        return computed(DenseGaussian._covariance, self)
+
+    def _covariance(self) -> Array:
+        is_known = xp.isfinite(self.std)
+        matrix = xp.where(is_known[..., :, None] & is_known[..., None, :], dot(self.root, self.root.mT), np.nan)
+        return xp.where(namespace(matrix).eye(matrix.shape[-1], dtype=bool), self.std[..., None] ** 2, matrix)
 
     def deviations(self, normal: Array) -> Array:
-        return jnp.where(jnp.isfinite(self.std)[None, :], dot(normal, self.root.T), jnp.nan)
+        return xp.where(xp.isfinite(self.std)[None, :], dot(normal, self.root.T), np.nan)
 
 
-def _hessian(problem: Problem, oracle: Oracle, point: Point, data: Data) -> Array:
+def _hessian(derivatives: Derivatives, oracle: Oracle, point: Point) -> Array:
     if not isinstance(oracle, FiniteDifferenceHessian) or oracle.step is not None:
-        return query(oracle, problem, point, data).matrix
+        return query(oracle, derivatives, point).matrix
 
     def by_differences(sizes: Array) -> Array:
         steps = epsilon(sizes.dtype) ** (1 / 3) * sizes
-        return difference_hessian(lambda x: problem.gradient(x, data), point, steps, True, problem.box(data))
+        return difference_hessian(derivatives.gradient, point, steps, True, derivatives.box)
 
     # A first Hessian tells the scale of each variable that is near 0, and so the step for the second.
-    size = jnp.abs(point.x)
-    widths = jnp.abs(jnp.diag(by_differences(jnp.where(size > 0, size, 0.1)))) ** -0.5
-    matrix = by_differences(jnp.maximum(size, jnp.where(widths < 0.1, widths, 0.1)))
+    size = xp.abs(point.x)
+    widths = xp.abs(xp.diag(by_differences(xp.where(size > 0, size, 0.1)))) ** -0.5
+    matrix = by_differences(xp.maximum(size, xp.where(widths < 0.1, widths, 0.1)))
     return (matrix + matrix.T) / 2
 
 
-def dense_gaussian(problem: Problem, oracle: Oracle, x: Array, data: Data) -> tuple[DenseGaussian, Summary]:
-    point, box = problem.evaluate(x, data), problem.box(data)
-    free = jnp.ones(x.size, bool) if box is None else box.is_inside(x)
+def dense_gaussian(derivatives: Derivatives, oracle: Oracle, x: Array) -> tuple[DenseGaussian, Summary]:
+    point, box = derivatives.evaluate(x), derivatives.box
+    free = np.ones(x.size, bool) if box is None else box.is_inside(x)
 
     def hessian(point: Point) -> Array:
-        matrix = _hessian(problem, oracle, point, data)
-        return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(x.size, dtype=x.dtype))
+        matrix = _hessian(derivatives, oracle, point)
+        return xp.where(free[:, None] & free[None, :], matrix, namespace(x).eye(x.size, dtype=x.dtype))
 
     found = Decomposition.of(hessian(point))
     scales, values, vectors = found
     floor = found.floor * (epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1)
     along = dot(point.grad / scales, vectors)
-    distance = jnp.sqrt(dot(along, along / jnp.maximum(jnp.abs(values), jnp.maximum(floor, epsilon(x.dtype)))))
+    distance = xp.sqrt(dot(along, along / xp.maximum(xp.abs(values), floor)))
     # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
-    nearer = jax.lax.stop_gradient(x - found.solve(jnp.where(free, point.grad, 0)))
-    later = hessian(problem.evaluate(nearer if box is None else box.project(nearer), data))
-    change = jnp.sum(vectors * dot(later / scales[:, None] / scales[None, :], vectors), axis=0) - values
-    is_flat = (jnp.abs(values) <= floor) | ((distance <= FAR) & (jnp.abs(change) > jnp.abs(values) / 2))
-    is_saddle = jnp.any(~is_flat & (values < 0))
+    nearer = x - found.solve(xp.where(free, point.grad, 0))
+    nearer = jax.lax.stop_gradient(nearer) if is_jax(nearer) else nearer
+    later = hessian(derivatives.evaluate(nearer if box is None else box.project(nearer)))
+    change = xp.sum(vectors * dot(later / scales[:, None] / scales[None, :], vectors), axis=0) - values
+    is_flat = (xp.abs(values) <= floor) | ((distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2))
+    is_saddle = xp.any(~is_flat & (values < 0))
 
-    root = jnp.where(is_flat[None, :], 0, vectors / jnp.sqrt(jnp.where(is_flat, 1, jnp.abs(values)))[None, :])
-    variances = jnp.sum(root**2, axis=1)
-    stiffest = jnp.maximum(jnp.abs(values), jnp.maximum(floor, epsilon(x.dtype)))
-    unknown = dot(vectors**2, jnp.where(is_flat, 1 / stiffest, 0))
-    std = jnp.where(unknown > _FLAT_SHARE * variances, jnp.inf, jnp.sqrt(variances) / scales)
-    logdet = jnp.sum(jnp.where(is_flat, -jnp.inf, jnp.log(jnp.abs(values)))) + 2 * jnp.sum(jnp.log(scales))
+    root = xp.where(is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, xp.abs(values)))[None, :])
+    variances = xp.sum(root**2, axis=1)
+    stiffest = xp.maximum(xp.abs(values), floor)
+    unknown = dot(vectors**2, xp.where(is_flat, 1 / stiffest, 0))
+    std = xp.where(unknown > _FLAT_SHARE * variances, np.inf, xp.sqrt(variances) / scales)
+    logdet = xp.sum(xp.where(is_flat, -np.inf, xp.log(xp.abs(values)))) + 2 * xp.sum(xp.log(scales))
     is_void = is_saddle | ~point.finite
-    std, logdet = (jnp.where(is_void, jnp.nan, part) for part in (jnp.where(free, std, 0), logdet))
-    root = jnp.where(free[:, None], root / scales[:, None], 0)
+    std, logdet = (xp.where(is_void, np.nan, part) for part in (xp.where(free, std, 0), logdet))
+    root = xp.where(free[:, None], root / scales[:, None], 0)
     return DenseGaussian(root, std), Summary(std, logdet, distance, is_saddle)
 
 
@@ -109,8 +115,8 @@ class SparseGaussian:
             std = np.where(free, np.where(is_unknown, np.inf, np.sqrt(variances) / factor.scales), 0)
             logs = np.log(factor.parts()[1]).sum() + 2 * np.log(factor.scales[free]).sum()
             logdet, distance = -np.inf if is_unknown.any() else logs, np.sqrt(grad @ factor.solve(grad))
-        numbers = (jnp.asarray(part, grad.dtype) for part in (std, logdet, distance))
-        self.summary = Summary._make((*numbers, jnp.asarray(is_finite and shift is None)))
+        numbers = (np.asarray(part, grad.dtype) for part in (std, logdet, distance))
+        self.summary = Summary._make((*numbers, np.asarray(is_finite and shift is None)))
         self._std = std
 
     def _variances(self) -> np.ndarray:

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.inverse import FLAT, Decomposition, Iterative, Linear
 from hessagd._curvature.metric import Context
-from hessagd._curvature.second_order import Tested
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Point, Run
-from hessagd._runtime.arrays import dot, epsilon, map_over_basis, norm, scrambled
+from hessagd._problem.run import Outcome, Point, Run
+from hessagd._runtime.arrays import dot, epsilon, norm, scrambled
+from hessagd._runtime.control import map_over_basis
 from hessagd._status import Status
 
 # Up to this size H is formed and decomposed. Beyond it, conjugate gradients need only products.
@@ -43,7 +44,7 @@ def _inverse(problem: Problem, best: Point, data: Data, free: Any, sparse: Any) 
     if sparse is None:
         return Iterative(product)
     # The factor only speeds the solve up, so a pattern that is wrong cannot make it wrong.
-    metric = sparse(problem, best, data).metric(Context(best.grad, jnp.zeros_like(best.x), free)).metric
+    metric = sparse(Derivatives(problem, data), best).metric(Context(best.grad, jnp.zeros_like(best.x), free)).metric
     return Iterative(
         product,
         metric.apply if free is None else _restricted(functools.partial(metric.apply_block, metric.block(free)), free),
@@ -68,7 +69,7 @@ def _refined_solve(inverse: Any, product: Linear, b: Array) -> Array:
 
 def _is_stationary(problem: Problem, inverse: Any, run: Run, step: Array) -> Array:
     """Whether the run ended at a solution, and not at a kink or short of one. `step` is H^-1 grad."""
-    best, status, eps = run.best, run.tally.status, problem.value_epsilon
+    best, status, eps = run.best, run.stats.status, problem.value_epsilon
     left = jnp.abs(dot(best.grad, step)) + inverse.unexplained(best.grad) ** 2 / (FLAT * eps)
     is_rounding = left <= _DECREASE_LEFT * eps * (jnp.abs(best.value) + norm(inverse.scales * best.x) ** 2)
     return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & is_rounding)
@@ -83,7 +84,7 @@ def _is_determined(
     """
     box = problem.box(data)
     at = {i: data[i] for i in varied}
-    change = {i: jnp.zeros_like(data[i]) + scrambled(data[i].shape, i, data[i].dtype) for i in varied}
+    change = {i: jnp.zeros_like(data[i]) + scrambled(jnp.asarray(data[i]), i) for i in varied}
 
     def gradient(x: Array, changed: dict[int, Array]) -> Array:
         grad = problem.gradient(x, _with(data, changed))
@@ -114,12 +115,12 @@ def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: A
 
 
 def differentiable(
-    problem: Problem, solve: Callable[[Array, Data, Any], Tested], sparse: Any = None
-) -> Callable[[Array, Data, Any], Tested]:
+    problem: Problem, solve: Callable[[Array, Data, Any], Outcome], sparse: Any = None
+) -> Callable[[Array, Data, Any], Outcome]:
     """Give `solve(x0, data, options)` derivatives of every order in `data`. `sparse` queries a sparse Hessian."""
     solution = jax.custom_jvp(solve)
 
-    def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Tested, Tested]:
+    def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Outcome, Outcome]:
         found = solution(*primals)
         run, zero = found.run, jax.custom_derivatives.zero_from_primal(found, symbolic_zeros=True)
         x, data = run.best.x, primals[1]

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import count, diagonal, dot, epsilon, maxima, norm
+from hessagd._runtime.arrays import count, diagonal, dot, epsilon, norm
 from hessagd._runtime.control import loop
+from hessagd._runtime.namespace import eigh, xp
 
 Linear = Callable[[Array], Array]
 
@@ -17,15 +19,24 @@ _ITERATIONS_PER_VARIABLE = 10
 FLAT = 16
 
 
-def squared_scales(hessian: Array) -> list[Array]:
-    """|diag H|, raised where a small entry of an indefinite H lies beside large ones. And each row's largest size."""
-    sizes = jnp.abs(hessian)
-    ratios = sizes / jnp.maximum(jnp.maximum(diagonal(sizes)[None, :], sizes), jnp.finfo(sizes.dtype).tiny)
-    return maxima(sizes * ratios, sizes)
+def equilibrated(hessian: Array, fallback: Any = None) -> tuple[Array, Array]:
+    """D and D^-1 H D^-1, which has a unit diagonal, so that small units are not taken for zero modes.
+
+    D is raised where a small entry of an indefinite H lies beside large ones. `fallback` is the scale of a variable
+    with no curvature. Without one, a variable with next to none gets the largest scale.
+    """
+    sizes = xp.abs(hessian)
+    ratios = sizes / xp.maximum(xp.maximum(diagonal(sizes)[None, :], sizes), np.finfo(sizes.dtype).tiny)
+    squares, least = xp.max(sizes * ratios, axis=1), 0
+    if fallback is None:
+        largest = xp.max(squares)
+        least, fallback = epsilon(sizes.dtype) ** 4 * largest, xp.where(largest > 0, xp.sqrt(largest), 1)
+    scales = xp.where((squares > least) & xp.isfinite(squares), xp.sqrt(squares), fallback)
+    return scales, hessian / scales[:, None] / scales[None, :]
 
 
 class Decomposition(NamedTuple):
-    """H = D V diag(values) V^T D. D scales H to a unit diagonal, so that small units are not taken for zero modes."""
+    """H = D V diag(values) V^T D, with the D of `equilibrated`."""
 
     scales: Array
     values: Array  # NaN if H is not finite
@@ -33,25 +44,20 @@ class Decomposition(NamedTuple):
 
     @classmethod
     def of(cls, hessian: Array, fallback: Any = 1) -> "Decomposition":
-        """`fallback` is the scale of a variable with no curvature."""
-        squares, row_sizes = squared_scales(hessian)
-        is_finite = jnp.isfinite(maxima(row_sizes)[0])
-        hessian = jnp.where(is_finite, hessian, 0)  # LAPACK may not return from a matrix of NaN
-        scales = jnp.where(is_finite & (squares > 0), jnp.sqrt(squares), fallback)
-        values, vectors = jnp.linalg.eigh(hessian / scales[:, None] / scales[None, :])
-        return cls(scales, jnp.where(is_finite, values, jnp.nan), vectors)
+        scales, scaled = equilibrated(hessian / 2 + hessian.T / 2, fallback)
+        return cls(scales, *eigh(scaled))
 
     @property
     def floor(self) -> Array:
-        return FLAT * epsilon(self.values.dtype) * jnp.max(jnp.abs(self.values))
+        return FLAT * epsilon(self.values.dtype) * xp.maximum(xp.max(xp.abs(self.values)), 1)
 
     @property
     def is_flat(self) -> Array:
-        return jnp.abs(self.values) <= self.floor
+        return xp.abs(self.values) <= self.floor
 
     def solve(self, b: Array) -> Array:
         """With the pseudo-inverse."""
-        weights = jnp.where(self.is_flat, 0, 1 / jnp.where(self.is_flat, 1, self.values))
+        weights = xp.where(self.is_flat, 0, 1 / xp.where(self.is_flat, 1, self.values))
         return dot(self.vectors, weights * dot(b / self.scales, self.vectors)) / self.scales
 
     def correct(self, residual: Array) -> Array:
@@ -59,7 +65,7 @@ class Decomposition(NamedTuple):
 
     def unexplained(self, b: Array) -> Array:
         """The norm of the part of b, scaled, that lies along flat directions."""
-        return norm(jnp.where(self.is_flat, dot(b / self.scales, self.vectors), 0))
+        return norm(xp.where(self.is_flat, dot(b / self.scales, self.vectors), 0))
 
 
 def _conjugate_gradients(product: Linear, precondition: Linear, b: Array, aim: float) -> Array:

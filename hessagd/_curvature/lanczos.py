@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import count, dot, dots, epsilon, root, squares
+from hessagd._runtime.arrays import count, dot, epsilon, is_traced, norm, rounding
 from hessagd._runtime.control import loop
+from hessagd._runtime.namespace import eigh, namespace, with_row, xp
 
 
 class Space(NamedTuple):
@@ -23,30 +24,28 @@ class _Carry(NamedTuple):
     basis: Array
     projected: Array  # the lower triangle of basis H basis^T
     vector: Array
-    exhausted: Array
+    exhausted: Any
 
 
 def krylov(product: Callable[[Array], Array], start: Array, rows: int, allowed: Any) -> Space:
     """From a unit vector, with at most `rows` and at most `allowed` products."""
-    dtype = start.dtype
+    dtype, new = start.dtype, namespace(start, allowed)
 
     def extend(carry: _Carry) -> _Carry:
-        basis = carry.basis.at[carry.k].set(carry.vector)
+        basis = with_row(carry.basis, carry.k, carry.vector)
+        used = basis if is_traced(carry.k) else basis[: carry.k + 1]  # the other rows are zero
         image = product(carry.vector)
-        overlaps = dot(basis, image)
-        rest = image - dot(overlaps, basis)
-        rest = rest - dot(dot(basis, rest), basis)  # twice is enough
-        sums = dots(*squares(rest), *squares(image))
-        length = root(*sums[:3])
-        exhausted = ~(length > 8 * epsilon(dtype) * root(*sums[3:]))
-        return _Carry(carry.k + 1, basis, carry.projected.at[carry.k].set(overlaps), rest / length, exhausted)
+        overlaps = dot(used, image)
+        rest = image - dot(overlaps, used)
+        rest = rest - dot(dot(used, rest), used)  # twice is enough
+        length, overlaps = norm(rest), xp.concatenate([overlaps, np.zeros(rows - len(used), dtype)])
+        exhausted = ~(length > rounding(norm(image), epsilon(dtype)))
+        return _Carry(carry.k + 1, basis, with_row(carry.projected, carry.k, overlaps), rest / length, exhausted)
 
-    empty = _Carry(count(0), jnp.zeros((rows, start.size), dtype), jnp.zeros((rows, rows), dtype), start, count(0) > 0)
-    carry = loop(lambda carry: (carry.k < jnp.minimum(rows, allowed)) & ~carry.exhausted, extend, empty)
-    is_finite = jnp.all(jnp.isfinite(carry.projected))
-    projected = jnp.where(is_finite, jnp.tril(carry.projected), 0)
+    empty = _Carry(count(0), new.zeros((rows, start.size), dtype), new.zeros((rows, rows), dtype), start, np.False_)
+    carry = loop(lambda carry: (carry.k < xp.minimum(rows, allowed)) & ~carry.exhausted, extend, empty)
     # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
-    padding = jnp.diag(jnp.where(jnp.arange(rows, dtype=jnp.int32) >= carry.k, projected[0, 0], 0))
-    values, vectors = jnp.linalg.eigh(projected + jnp.tril(projected, -1).T + padding)
+    padding = xp.diag(xp.where(np.arange(rows, dtype=np.int32) >= carry.k, carry.projected[0, 0], 0))
+    values, vectors = eigh(carry.projected + padding)
     is_invariant = carry.exhausted | (carry.k == start.size)
-    return Space(carry.basis, jnp.where(is_finite, values, jnp.nan), vectors, carry.k, is_invariant)
+    return Space(carry.basis, values, vectors, carry.k, is_invariant)

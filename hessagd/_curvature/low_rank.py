@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import dot, epsilon, norm
-from hessagd._runtime.control import varied, varying_axes
+from hessagd._runtime.arrays import count, dot, epsilon, norm, scrambled
+from hessagd._runtime.control import loop, when
+from hessagd._runtime.namespace import cholesky, eigh, linalg, namespace, solve_triangular, xp
 
 # Dividing the condition number by less than this saves under half of the steps, and the metric makes each dearer.
 _LEAST_SPREAD = 4.0
@@ -32,13 +31,13 @@ class LowRankMetric(NamedTuple):
     @property
     def _stiff(self) -> Array:
         """U, with M = (I + U^T U) / rest."""
-        return jnp.sqrt(jnp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None] * self.vectors
+        return xp.sqrt(xp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None] * self.vectors
 
     def block(self, free: Array) -> Block:
-        stiff = jnp.where(free[None, :], self._stiff, 0)
-        core = jnp.eye(len(stiff), dtype=stiff.dtype) + dot(stiff, stiff.T)
-        halved = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(core), stiff, lower=True)
-        return Block(free, self.rest / (1 + jnp.sum(self._stiff**2, axis=0)), halved)
+        stiff = xp.where(free[None, :], self._stiff, 0)
+        core = namespace(stiff).eye(len(stiff), dtype=stiff.dtype) + dot(stiff, stiff.T)
+        halved = solve_triangular(cholesky(core), stiff, lower=True)
+        return Block(free, self.rest / (1 + xp.sum(self._stiff**2, axis=0)), halved)
 
     def apply_block(self, block: Block, v: Array) -> Array:
         """By Woodbury's identity."""
@@ -49,8 +48,12 @@ class LowRankMetric(NamedTuple):
 class LowRank:
     rank: int
 
-    def blank(self, size: int, dtype: Any) -> LowRankMetric:
-        return LowRankMetric(*(jnp.zeros(shape, dtype) for shape in ((self.rank, size), self.rank, size)))
+    def blank(self, like: Array) -> LowRankMetric:
+        shapes = (self.rank, like.size), self.rank, like.size
+        return LowRankMetric(*(namespace(like).zeros(shape, like.dtype) for shape in shapes))
+
+    def blank_block(self, like: Array) -> Block:
+        return Block.blank(like, self.blank(like).vectors)
 
     def costs(self, size: int) -> tuple[float, float]:
         # Random numbers and copies, then a QR factorisation and thin products.
@@ -79,69 +82,51 @@ class Sketch(NamedTuple):
         grad, last_step = context[:2]
         vectors, weights, rest = _low_rank_metric(self.spectrum, grad, last_step)
         # A vector that is not finite shows in the eigenvalues, which come from the same products.
-        had_finite_hessian = jnp.all(jnp.isfinite(self.spectrum.values))
-        spread = rest / (rest + jnp.min(weights))
+        had_finite_hessian = xp.all(xp.isfinite(self.spectrum.values))
+        spread = rest / (rest + xp.min(weights))
         diagonal, is_better = _diagonal_metric(self.row_norms, spread, grad, last_step)
-        weights, rest = jnp.where(is_better, 0, weights), jnp.where(is_better, diagonal, rest)
-        is_finite = had_finite_hessian & jnp.all(jnp.isfinite(weights)) & jnp.all(jnp.isfinite(rest))
+        weights, rest = xp.where(is_better, 0, weights), xp.where(is_better, diagonal, rest)
+        is_finite = had_finite_hessian & xp.all(xp.isfinite(weights)) & xp.all(xp.isfinite(rest))
         is_informative = is_better | (spread > _LEAST_SPREAD)
         return Built(LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite, is_informative)
 
 
-def probes(rank: int, x: Array, number: Any, seed: int = 0) -> Array:
-    key = jax.random.fold_in(jax.random.key(seed), number)
-    # Entries near 1 in size measure the norm of a row best. Exact signs could repeat a probe.
-    noise = jax.random.uniform(key, (rank, x.size), x.dtype, -0.2, 0.2)
-    return noise + jnp.copysign(0.9, noise)
-
-
-def range_of(images: Array) -> tuple[Array, Array]:
-    """From the images of the probes: an orthonormal basis of them, and the norms of H's rows."""
-    return jnp.linalg.qr(images.T)[0].T, jnp.mean(jnp.abs(images), axis=0)
-
-
-def decomposed(basis: Array, row_norms: Array, images: Array) -> Sketch:
-    """From the images of that basis."""
-    projected = dot(basis, images.T)
-    # LAPACK may not return from a matrix of NaN.
-    is_finite = jnp.all(jnp.isfinite(projected))
-    values, rotation = jnp.linalg.eigh(jnp.where(is_finite, projected, 0))
-    return Sketch(Spectrum(jnp.where(is_finite, values, jnp.nan), dot(rotation.T, basis)), row_norms)
-
-
-def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, number: Any, seed: int = 0) -> Sketch:
+def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, seed: Any) -> Sketch:
     """A randomised eigendecomposition: find the range of H on random vectors, then decompose H within it."""
 
-    def one_pass(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The first pass finds the probes in place of their images.
-        basis, row_norms = jax.lax.cond(index == 0, lambda: (carry[2], x), lambda: range_of(carry[2]))
-        return basis, row_norms, multiply(basis)
+    def one_pass(carry: Any) -> Any:
+        k, _, _, images = carry
+        basis, row_norms = when(k > 0, lambda _: (linalg.qr(images.T)[0].T, xp.mean(xp.abs(images), 0)), (images, x))
+        return k + 1, basis, row_norms, multiply(basis)
 
-    # A loop of two passes, so that the product is compiled once.
-    first = varied(probes(rank, x, number, seed), varying_axes(x))
-    return decomposed(*jax.lax.fori_loop(0, 2, one_pass, (first, x, first)))
+    # A loop of two passes, so that the product is compiled once. The first finds the probes in place of images.
+    probes = scrambled(x, seed, rank)
+    _, basis, row_norms, images = loop(lambda carry: carry[0] < 2, one_pass, (count(0), probes, x, probes))
+    projected = dot(basis, images.T)
+    values, rotation = eigh(projected / 2 + projected.T / 2)
+    return Sketch(Spectrum(values, dot(rotation.T, basis)), row_norms)
 
 
 def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRankMetric:
     """The directions that the sketch missed get the smallest curvature that it found."""
-    curvatures = jnp.abs(spectrum.values)
-    smallest = jnp.min(curvatures)
+    curvatures = xp.abs(spectrum.values)
+    smallest = xp.min(curvatures)
     components = dot(spectrum.vectors, grad)
     remainder = norm(grad - dot(components, spectrum.vectors))
     # W subtracts the kept directions from rest * I, which cancels unless their ratio stays within the precision.
-    smallest = jnp.maximum(smallest, epsilon(grad.dtype) ** 0.75 * jnp.max(curvatures))
-    shift = least_shift(jnp.append(curvatures, smallest), jnp.append(components, remainder), TRUST * norm(last_step))
+    smallest = xp.maximum(smallest, epsilon(grad.dtype) ** 0.75 * xp.max(curvatures))
+    shift = least_shift(xp.append(curvatures, smallest), xp.append(components, remainder), TRUST * norm(last_step))
     rest = 1 / (smallest + shift)
     # A variable that f ignores has no gradient and has never moved. It must stay where it is.
-    vectors = jnp.where(((grad == 0) & (last_step == 0))[None, :], 0, spectrum.vectors)
-    return LowRankMetric(vectors, 1 / (jnp.maximum(curvatures, smallest) + shift) - rest, rest)
+    vectors = xp.where(((grad == 0) & (last_step == 0))[None, :], 0, spectrum.vectors)
+    return LowRankMetric(vectors, 1 / (xp.maximum(curvatures, smallest) + shift) - rest, rest)
 
 
 def _diagonal_metric(row_norms: Array, rival: Array, grad: Array, last_step: Array) -> tuple[Array, Array]:
     """W from the norms of H's rows, and whether it beats one that divides the condition number by `rival`."""
-    largest = jnp.max(row_norms)
-    sizes = jnp.where(row_norms > 0, jnp.maximum(row_norms / largest, epsilon(grad.dtype) ** 0.75), 1)
-    scales = jnp.sqrt(sizes * largest)
-    diagonal = jnp.minimum(1, TRUST * norm(scales * last_step) / norm(grad / scales)) / scales**2
+    largest = xp.max(row_norms)
+    sizes = xp.where(row_norms > 0, xp.maximum(row_norms / largest, epsilon(grad.dtype) ** 0.75), 1)
+    scales = xp.sqrt(sizes * largest)
+    diagonal = xp.minimum(1, TRUST * norm(scales * last_step) / norm(grad / scales)) / scales**2
     # The typical row decides, so that one odd variable cannot. It must win clearly, since a diagonal misses coupling.
-    return diagonal, (jnp.min(sizes) * _LEAST_ROW_SPREAD < 1) & (jnp.exp(-jnp.mean(jnp.log(sizes))) > rival**2)
+    return diagonal, (xp.min(sizes) * _LEAST_ROW_SPREAD < 1) & (xp.exp(-xp.mean(xp.log(sizes))) > rival**2)

@@ -5,11 +5,12 @@ A kind of metric is one file with three things: a `Hessian`, the `Metric` that i
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import dots, epsilon, maxima
+from hessagd._runtime.arrays import count, dots, epsilon, maxima
+from hessagd._runtime.control import loop
+from hessagd._runtime.namespace import xp
 
 #: The first step in a new metric may be this many times as long as the last one in the old.
 TRUST = 4.0
@@ -23,6 +24,10 @@ class Block(NamedTuple):
     free: Array
     diagonal: Array  # 1 / diag M
     factor: Any
+
+    @classmethod
+    def blank(cls, like: Array, factor: Any = ()) -> "Block":
+        return cls(xp.zeros_like(like, bool), xp.zeros_like(like), factor)
 
 
 class Metric(Protocol):
@@ -47,9 +52,9 @@ class Context(NamedTuple):
 
 class Built(NamedTuple):
     metric: Any
-    had_finite_hessian: Array
-    is_finite: Array
-    is_informative: Array  # False if W is nearly a multiple of the identity
+    had_finite_hessian: Any
+    is_finite: Any
+    is_informative: Any  # False if W is nearly a multiple of the identity
 
 
 class Hessian(Protocol):
@@ -61,8 +66,10 @@ class Hessian(Protocol):
 class Form(Protocol):
     """What is known of a kind of metric before any Hessian is. It is hashable, and fixed at compile time."""
 
-    def blank(self, size: int, dtype: Any) -> Any:
-        """Stands in until the first refresh, so that the inner loop is compiled once."""
+    def blank(self, like: Array) -> Any:
+        """Stands in until the first refresh, so that the inner loop is compiled once. `like` is a vector."""
+
+    def blank_block(self, like: Array) -> Block: ...
 
     def costs(self, size: int) -> tuple[float, float]:
         """Of building the metric from a Hessian and of applying it, in the unit of the cost model."""
@@ -72,13 +79,14 @@ def least_shift(curvatures: Array, components: Array, radius: Array) -> Array:
     """The least shift with |components / (curvatures + shift)| <= radius that also keeps M invertible."""
     components = components / radius
 
-    def newton(_: Array, shift: Array) -> Array:
+    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, shift = carry
         step = components / (curvatures + shift)
         squared, slope = dots((step, step), (step, step / (curvatures + shift)))
-        change = (jnp.sqrt(squared) - 1) * squared / slope
-        return jnp.where(change > 0, shift + change, shift)
+        change = (xp.sqrt(squared) - 1) * squared / slope
+        return xp.where(change > 1e-3 * shift, k + 1, _SECULAR_STEPS), xp.where(change > 0, shift + change, shift)
 
     # From this lower bound on the root, no entry of the step exceeds 1, so its squares cannot overflow.
-    largest, bound = maxima(curvatures, jnp.abs(components) - curvatures)
-    floor = jnp.maximum(epsilon(curvatures.dtype) * largest, jnp.finfo(curvatures.dtype).tiny ** 0.5)
-    return jax.lax.fori_loop(0, _SECULAR_STEPS, newton, jnp.maximum(floor, bound))
+    largest, bound = maxima(curvatures, xp.abs(components) - curvatures)
+    floor = xp.maximum(epsilon(curvatures.dtype) * largest, np.finfo(curvatures.dtype).tiny ** 0.5)
+    return loop(lambda carry: carry[0] < _SECULAR_STEPS, newton, (count(0), xp.maximum(floor, bound)))[1]

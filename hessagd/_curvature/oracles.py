@@ -4,22 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from hessagd._curvature.dense import Dense, DenseHessian
+from hessagd._curvature.derivatives import BLOCK, Derivatives, product_queries
+from hessagd._curvature.differences import difference_hessian
 from hessagd._curvature.low_rank import LowRank, Sketch, sketch
 from hessagd._curvature.metric import Form
-from hessagd._curvature.products import difference_hessian, product_at, product_queries
 from hessagd._curvature.sparse.metric import Entries
 from hessagd._curvature.sparse.source import NO_PRODUCTS, entries_at, structure_of
-from hessagd._problem.objective import Data, Problem
+from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import map_in_chunks, map_over_basis
-from hessagd._runtime.checks import check_integer, check_number
-
-# Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.
-_CHUNK = 32
+from hessagd._runtime.arrays import count
+from hessagd._runtime.checks import UNLIMITED, check_integer, check_number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +28,7 @@ class ExactHessian:
 class JvpHessian:
     """`hessian="jvp"`: the same matrix, `chunk_size` columns at a time, which bounds the working memory."""
 
-    chunk_size: int = _CHUNK
+    chunk_size: int = BLOCK
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chunk_size", check_integer("chunk_size", self.chunk_size, 1))
@@ -178,7 +175,7 @@ def query_cost(oracle: Oracle, problem: Problem) -> float:
     counts = queries(oracle, problem)
     total = counts.n_grad * problem.gradient_cost
     if counts.n_hvp:
-        total += problem.gradient_cost + counts.n_hvp * problem.product_cost(min(problem.size, _CHUNK))
+        total += problem.gradient_cost + counts.n_hvp * problem.product_cost(min(problem.size, BLOCK))
     return total
 
 
@@ -192,32 +189,31 @@ def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
     return 6.0 * rows * size * dtype.itemsize
 
 
-def query(oracle: Oracle, problem: Problem, point: Point, data: Data, number: Any = 0) -> DenseHessian | Sketch:
+def block_size(oracle: Oracle | None, size: int) -> int | None:
+    """The products that the user wants taken in one pass, if they have said."""
+    return size if isinstance(oracle, ExactHessian) else oracle.chunk_size if isinstance(oracle, JvpHessian) else None
+
+
+def query(oracle: Oracle, derivatives: Derivatives, point: Point, number: Any = 0) -> DenseHessian | Sketch:
     """The Hessian at `point`. `number` tells the queries of a run apart, so that each gets a new sketch."""
     x = point.x
     if isinstance(oracle, LowRankHessian):
-        product = product_at(problem, point, data, problem.has_products)
-        # Differences run one at a time: a callback may not support vmap, and each must be counted.
-        chunk = min(_CHUNK, max(1, 4_000_000 // x.size)) if problem.has_products else 0
-        return sketch(lambda rows: map_in_chunks(product, rows, chunk), oracle.rank_for(x.size), x, number, oracle.seed)
-    if isinstance(oracle, ExactHessian):
-        matrix = jax.jacfwd(problem.gradient)(x, data)
-    elif isinstance(oracle, JvpHessian):
-        matrix = map_over_basis(lambda v: problem.product(x, data, v), x, oracle.chunk_size)
-    elif isinstance(oracle, FiniteDifferenceHessian):
-        matrix = difference_hessian(
-            lambda x: problem.gradient(x, data), point, oracle.step, bool(oracle.central), problem.box(data)
+        seed = number + count(hash((oracle.seed,)) % UNLIMITED)
+        return sketch(derivatives.block_product(point), oracle.rank_for(x.size), x, seed)
+    if isinstance(oracle, FiniteDifferenceHessian):
+        return DenseHessian(
+            difference_hessian(derivatives.gradient, point, oracle.step, bool(oracle.central), derivatives.box)
         )
-    elif problem.supplied_entries:
-        indices, values = problem.supplied_hessian(x, data)
-        matrix = jnp.zeros((x.size, x.size), x.dtype).at[indices[0], indices[1]].add(values, mode="drop")
-    else:
-        (matrix,) = problem.supplied_hessian(x, data)
-    return DenseHessian.of(matrix)
+    if not isinstance(oracle, SuppliedHessian):
+        return DenseHessian(derivatives.hessian(point))
+    *indices, values = derivatives.supplied_hessian(x)
+    if indices:
+        values = jnp.zeros((x.size, x.size), x.dtype).at[tuple(indices[0])].add(values, mode="drop")
+    return DenseHessian(values)
 
 
-def sparse_query(oracle: Oracle, problem: Problem, point: Point, data: Data) -> Entries:
+def sparse_query(oracle: Oracle, derivatives: Derivatives, point: Point) -> Entries:
     """The Hessian in compiled code, under a given pattern or from the user's function."""
     if isinstance(oracle, SuppliedHessian):
-        return Entries(*problem.supplied_hessian(point.x, data))
-    return entries_at(problem, point, data, given_structure(oracle).colouring)
+        return Entries(*derivatives.supplied_hessian(point.x))
+    return entries_at(derivatives, point, given_structure(oracle).colouring)

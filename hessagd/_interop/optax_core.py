@@ -9,18 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._curvature import oracles
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.oracles import HessianArgument, JvpHessian, SparseHessian, dense_oracle, parse_oracle
 from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import Config, oracle_by_size, require_memory, sized_config
+from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.plan import Plan, Terms, make_plan, oracle_by_size, require_memory, sized_plan
-from hessagd._methods.adaptive.solver import Solver
+from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, refresh_cost
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.box import box_of
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
 from hessagd._problem.run import Limits, Point, Run
-from hessagd._runtime.arrays import PyTree, count, epsilon
+from hessagd._runtime.arrays import PyTree, count, epsilon, rounding
 from hessagd._runtime.checks import UNLIMITED, check_budget, check_type
 
 
@@ -30,18 +34,29 @@ class Call(NamedTuple):
     x: Array
     data: Data
     given: Point  # the caller's value and gradient, which are infinite if they cannot be used
-    terms: Terms
+    limits: Limits
+    cost: RefreshCost
 
-    def solver(self, plan: Plan, stored: dict[str, Array]) -> Solver:
-        return restore(stored, _first_solver(plan, self.x))
+    def driver(self, problem: Problem, config: Config) -> Driver:
+        derivatives = _WithoutExtras(problem, self.data, oracles.block_size(config.oracle, problem.size))
+        return Driver(config, derivatives, self.limits, self.cost)
+
+    def restored(self, config: Config, stored: dict[str, Array]) -> Iterate:
+        return restore(stored, _first(config, self.x))
+
+
+class _WithoutExtras(Derivatives):
+    def evaluate(self, x: Array) -> Point:
+        return super().evaluate(x)._replace(extras=())
 
 
 def read_params(params: PyTree) -> Start:
     return next(starts(params, EVERY_ARRAY))
 
 
-def _first_solver(plan: Plan, x: Array) -> Solver:
-    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x, (), plan.rules.is_bounded)))
+def _first(config: Config, x: Array) -> Iterate:
+    best, stats = Run.starting_at(Point.unevaluated(x, (), config.is_bounded))
+    return Iterate(solver.init(config, best, count(0)), stats, Schedule.first(count(0), x.dtype))
 
 
 class Options:
@@ -63,13 +78,13 @@ class Options:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
         layout, leaves = start = read_params(params)
         if not layout.size:
-            return {"format": count(FORMAT)}
+            return {"format": jnp.int32(FORMAT)}
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
         oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
-        plan = sized_plan(
+        config = sized_config(
             oracle, layout.size, self._method.memory, epsilon(layout.dtype), box_of(self._bounds, start) is not None
         )
-        return store(_first_solver(plan, layout.ravel(layout.variables(leaves))))
+        return store(_first(config, jnp.asarray(layout.ravel(layout.variables(leaves)))))
 
     def read(
         self,
@@ -81,7 +96,7 @@ class Options:
         value_fn: Any = None,
         **extra: Any,
     ) -> Any:
-        """The `Binding`, the `Plan` and the `Call` that the arguments of `update` stand for."""
+        """The `Binding`, the `Config` and the `Call` that the arguments of `update` stand for."""
         if params is None or value_fn is None:
             raise TypeError(
                 f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call it as "
@@ -107,18 +122,15 @@ class Options:
                 f"{self._name} needs a `hessian` that JAX can trace, and this one gives a matrix of SciPy's."
             )
         oracle = self._oracle or oracle_by_size(problem.size, dense_oracle(problem))
-        plan = problem.built(make_plan, oracle, self._method.memory, True)
+        oracles.check_oracle(oracle, problem)
+        config = sized_config(oracle, problem.size, self._method.memory, problem.value_epsilon, problem.is_bounded)
+        cost = problem.built(refresh_cost, config, False).overridden(self._method.hessian_cost).typed(problem.dtype)
         limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
-        terms, given = (
-            plan.terms(self._method, limits, jnp.asarray, problem.box(binding.data)),
-            _given(binding, value, grad),
-        )
-        if terms.box is not None:  # `params` may lie outside, and what was given is then of no use
+        given, box = _given(binding, value, grad), problem.box(binding.data)
+        if box is not None:  # `params` may lie outside, and what was given is then of no use
             given = given._replace(x=problem.layout.ravel(problem.layout.variables(jax.tree.leaves(params))))
-            given = terms.box.projected(given)._replace(
-                value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf)
-            )
-        return binding, plan, Call(binding.x, binding.data, given, terms)
+            given = box.projected(given)._replace(value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf))
+        return binding, config, Call(binding.x, binding.data, given, limits, cost)
 
 
 def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
@@ -136,7 +148,7 @@ def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
     if len(leaves) == layout.structure.num_leaves:
         leaves = layout.variables(leaves)
     fits = [jnp.shape(leaf) for leaf in leaves] == [slot.shape for slot in layout.slots]
-    return layout.ravel_gradient(leaves) if fits else None
+    return layout.ravel_gradient(list(map(jnp.asarray, leaves))) if fits else None
 
 
 def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
@@ -149,16 +161,12 @@ def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
 def with_own_gradient(problem: Problem, call: Call) -> Call:
     """Callers pass complex gradients as `jax.grad` gives them, or conjugated as `optax.lbfgs` wants them."""
     is_complex = any(slot.is_complex for slot in problem.layout.slots)
-    return call._replace(given=evaluate(problem, call.x, call.data)) if is_complex else call
-
-
-def evaluate(problem: Problem, x: Array, data: Data) -> Point:
-    return problem.evaluate(x, data)._replace(extras=())
+    return call._replace(given=_WithoutExtras(problem, call.data).evaluate(call.x)) if is_complex else call
 
 
 def is_same_value(problem: Problem, a: Array, b: Array) -> Array:
     """Whether two values could be one, computed by different code."""
-    return jnp.abs(a - b) <= 32 * problem.value_epsilon * jnp.abs(a)
+    return jnp.abs(a - b) <= 4 * rounding(a, problem.value_epsilon)
 
 
 def still_holds(problem: Problem, point: Point, data: Data) -> Array:

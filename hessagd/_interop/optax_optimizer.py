@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -12,21 +13,20 @@ from hessagd._interop.accumulation import is_accumulated
 from hessagd._interop.optax_core import (
     Call,
     Options,
-    evaluate,
     is_same_value,
     read_params,
     still_holds,
     with_own_gradient,
 )
 from hessagd._interop.stored import check_format, refused_if_later, store
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.plan import Plan
-from hessagd._methods.adaptive.solver import Solver
 from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree, count, epsilon, is_number, norm, select
-from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import loop, when
 
 
@@ -50,47 +50,61 @@ class HessianAgdState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _update(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, rate: Any) -> tuple[Any, ...]:
+class _Informed(Driver):
+    """Takes the caller's gradient for that of the start, where it can be trusted."""
+
+    def __init__(self, driver: Driver, given: Point, is_trusted: Array) -> None:
+        super().__init__(driver.config, driver.derivatives, driver.limits, driver.cost)
+        self._given, self._is_trusted = given, is_trusted
+
+    def evaluate(self, x: Array, is_start: Array) -> Point:
+        return jax.lax.cond(is_start & self._is_trusted, lambda: self._given, lambda: self.derivatives.evaluate(x))
+
+
+def _restarted(driver: Driver, now: Iterate, x: Array) -> Iterate:
+    """Start afresh at x, perhaps on another batch, and keep what has been learnt about curvature."""
+    old, new = now.state.scalars, solver.init(driver.config, now.state.best.moved(x), now.state.scalars.n_grad)
+    new = new.replace_scalars(forgets=old.forgets, uses_hessian=old.uses_hessian, scale=old.scale)
+    memory = solver.direction(now.state, driver.derivatives.box, driver.cost.block)[0]
+    state = new._replace(memory=memory, metric=now.state.metric)
+    return Iterate(state, now.stats.resumed(), now.schedule._replace(is_due=np.False_))
+
+
+def _update(problem: Problem, config: Config, stored: dict[str, Array], call: Call, rate: Any) -> tuple[Any, ...]:
     """One accepted step from `call.x`, times `rate` if there is one, and the point that it reaches."""
     call = with_own_gradient(problem, call)
-    solver = call.solver(plan, stored)
-    box = call.terms.box
-    x, given, expected = call.x, call.given, _reached(solver)
+    now, driver, box = call.restored(config, stored), call.driver(problem, config), problem.box(call.data)
+    x, given, expected = call.x, call.given, _reached(now)
     # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
     is_ours = given.value == expected.value
-    is_in_place = solver.is_at(x, expected, epsilon(problem.layout.coarsest))
+    # The caller added the last step to x, which rounds.
+    sizes = jnp.abs(x) + jnp.abs(now.state.x - now.state.anchor.x)
+    is_in_place = jnp.all(jnp.abs(x - expected.x) <= 4 * epsilon(problem.layout.coarsest) * sizes)
     is_trusted = given.finite & jax.lax.cond(
         is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
     )
     is_same_slope = norm(given.full_grad - expected.full_grad) <= 1e-2 * norm(expected.full_grad)
     goes_on = is_trusted & is_in_place & is_same_slope & is_same_value(problem, given.value, expected.value)
-    solver = jax.lax.cond(goes_on, lambda: solver, lambda: solver.restart(x, call.terms))
-    start = solver.point.x
+    now = when(~goes_on, lambda now: _restarted(driver, now, x), now)
+    start, informed = now.state.x, _Informed(driver, given, is_trusted)
 
-    def evaluate_unless_given(solver: Solver, x: Array) -> Point:
-        return jax.lax.cond(solver.is_fresh & is_trusted, lambda: given, lambda: evaluate(problem, x, call.data))
+    def has_not_moved(now: Iterate) -> Array:
+        return now.stats.running & (now.state.scalars.is_fresh | jnp.all(now.state.x == start))
 
-    def advance(solver: Solver) -> Solver:
-        solver = solver.refresh_if_wanted(problem, plan, call.data, call.terms)
-        return solver.advance(plan, evaluate_unless_given, call.terms, -UNLIMITED)
-
-    def has_not_moved(solver: Solver) -> Array:
-        return solver.run.tally.running & (solver.is_fresh | jnp.all(solver.point.x == start))
-
-    solver = loop(has_not_moved, advance, solver)
-    displacement = jnp.where(_reached(solver).finite, _reached(solver).x - x, 0)
+    now = loop(has_not_moved, lambda now: informed.round(now, np.True_), now)
+    displacement = jnp.where(_reached(now).finite, _reached(now).x - x, 0)
     if rate is not None:
         displacement = rate * displacement
 
-        def move_there(solver: Solver) -> Solver:
-            solver = solver.restart(x + displacement if box is None else box.project(x + displacement), call.terms)
-            return solver.advance(plan, lambda _, x: evaluate(problem, x, call.data), call.terms, 1)
+        def move_there(now: Iterate) -> Iterate:
+            now = _restarted(driver, now, x + displacement if box is None else box.project(x + displacement))
+            return driver.descended(now, np.True_)
 
-        solver = when((rate != 1) & jnp.any(solver.point.x != x), move_there, solver)
+        now = when((rate != 1) & jnp.any(now.state.x != x), move_there, now)
     if box is not None:
-        target = box.project(jnp.where(_reached(solver).finite, _reached(solver).x, x))
+        target = box.project(jnp.where(_reached(now).finite, _reached(now).x, x))
         displacement = _landing(given.x, target, box)
-    return *refused_if_later(stored, displacement, store(solver)), _reached(solver), solver.run.tally.counts
+    return *refused_if_later(stored, displacement, store(now)), _reached(now), now.stats.counts
 
 
 def _landing(x: Array, target: Array, box: Box) -> Array:
@@ -101,10 +115,10 @@ def _landing(x: Array, target: Array, box: Box) -> Array:
     return jnp.nextafter(update, inwards.astype(update.dtype))
 
 
-def _reached(solver: Solver) -> Point:
+def _reached(now: Iterate) -> Point:
     """With the whole gradient."""
-    best = solver.best._replace(grad=solver.best.full_grad, held=None)
-    return select(solver.run.tally.running, solver.point, best)
+    best = now.state.best
+    return select(now.stats.running, now.state.point, best._replace(grad=best.full_grad, held=None))
 
 
 def hessian_agd(
@@ -155,11 +169,11 @@ def hessian_agd(
         if params is not None and not read_params(params).layout.size:
             return updates, state._replace(count=optax.safe_increment(state.count))
         accumulated = updates if is_accumulated() else None
-        binding, plan, call = options.read(params, accumulated, **extra)
+        binding, config, call = options.read(params, accumulated, **extra)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = None if is_number(rate) and rate == 1 else jnp.asarray(rate, layout.dtype)
-        displacement, stored, point, counts = binding.problem.jitted(_update, plan)(state.solver, call, rate)
+        displacement, stored, point, counts = binding.problem.jitted(_update, config)(state.solver, call, rate)
         # An infinite value makes `optax.value_and_grad_from_state` compute its own.
         reached = (
             point.value if accumulated is None else jnp.full_like(point.value, jnp.inf),

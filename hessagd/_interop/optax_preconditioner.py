@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -11,18 +12,22 @@ from hessagd._curvature.oracles import HessianArgument
 from hessagd._interop.optax_core import (
     Call,
     Options,
-    evaluate,
     flatten_gradient,
     read_params,
     still_holds,
     with_own_gradient,
 )
 from hessagd._interop.stored import check_format, refused_if_later, store
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.plan import Plan
+from hessagd._methods.adaptive.progress import Progress
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Problem
-from hessagd._runtime.arrays import PyTree, count, dot, select
+from hessagd._problem.run import Counts, Point
+from hessagd._runtime.arrays import PyTree, count, dot, norm, select
+from hessagd._runtime.control import when
 
 
 class ScaleByLazyHessianState(NamedTuple):
@@ -39,20 +44,36 @@ class ScaleByLazyHessianState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _precondition(problem: Problem, plan: Plan, stored: dict[str, Array], call: Call, vector: Array) -> Any:
+def _precondition(problem: Problem, config: Config, stored: dict[str, Array], call: Call, vector: Array) -> Any:
     """W times the vector, the number of Hessians so far, and the new stored state."""
     shown, call = select(call.given.finite, call.given.grad, vector), with_own_gradient(problem, call)
-    old, data = call.solver(plan, stored), call.data
-    point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(problem, call.x, data))
+    old, driver = call.restored(config, stored), call.driver(problem, config)
+    evaluate, before = driver.derivatives.evaluate, old.state.point
+    point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(call.x))
     # Both ends of a pair must see the same batch, so after a new one the last point's gradient is taken again.
-    is_current = old.is_fresh | still_holds(problem, old.point, data)
-    solver = jax.lax.cond(is_current, lambda: old, lambda: old.rebase(evaluate(problem, old.point.x, data)))
-    solver = solver.follow(point, lambda now: now.refresh_if_wanted(problem, plan, data, call.terms), call.terms)
+    is_current = old.state.scalars.is_fresh | still_holds(problem, before, call.data)
+    now = _followed(driver, old, jax.lax.cond(is_current, lambda: before, lambda: evaluate(before.x)), point)
     # A call whose value or gradient is not finite leaves no mark on the state.
-    kept = select(point.finite, solver, old)
-    signs = _conjugation(problem.layout, shown, point.grad)
-    direction, new = refused_if_later(stored, signs * solver.precondition(signs * vector), store(kept))
-    return direction, kept.run.tally.counts.n_hess, new
+    kept, signs = select(point.finite, now, old), _conjugation(problem.layout, shown, point.grad)
+    direction = solver.direction(now.state._replace(grad=signs * vector), None, 0)[1]
+    direction, new = refused_if_later(stored, signs * direction, store(kept))
+    return direction, kept.stats.counts.n_hess, new
+
+
+def _followed(driver: Driver, now: Iterate, before: Point, point: Point) -> Iterate:
+    """After a step that another method took from `before` to `point`."""
+    is_first, stats = now.state.scalars.is_fresh, now.stats.spent(Counts(n_grad=1))
+    state = solver.restart(now.state, point).replace_scalars(n_grad=stats.counts.n_grad, is_fresh=np.False_)
+    first = solver.forget(state.replace_scalars(progress=Progress.at(point.level, 1 + norm(point.x))))
+    now = Iterate(
+        select(is_first, first, state._replace(anchor=solver.Anchor(before.x, before.grad))), stats, now.schedule
+    )
+    is_due = point.finite & (stats.counts.n_grad >= now.schedule.next_look(stats.counts, driver.limits, driver.cost))
+    now = when(is_due, driver.refresh, now)
+    state = now.state._replace(
+        memory=solver.direction(now.state, None, 0)[0], anchor=solver.Anchor(point.x, point.grad)
+    )
+    return now._replace(state=state.replace_scalars(forgets=np.False_))
 
 
 def _conjugation(layout: Layout, shown: Array, true: Array) -> Any:
@@ -95,11 +116,11 @@ def scale_by_lazy_hessian(
         check_format(state.solver)
         if params is not None and not read_params(params).layout.size:
             return updates, state._replace(count=optax.safe_increment(state.count))
-        binding, plan, call = options.read(params, **extra)
+        binding, config, call = options.read(params, **extra)
         vector = flatten_gradient(binding, updates)
         if vector is None:
             raise ValueError("`updates` must have the structure and shapes of `params`.")
-        direction, *kept = binding.problem.jitted(_precondition, plan)(state.solver, call, vector)
+        direction, *kept = binding.problem.jitted(_precondition, config)(state.solver, call, vector)
         return binding.gradient_tree(direction), ScaleByLazyHessianState(optax.safe_increment(state.count), *kept)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -23,7 +23,8 @@ class InverseHessian(LinearOperator):
     def _hessian(self) -> Any:
         if self._objective is None:
             raise ValueError("`hess_inv` needs `fun`, which is not pickled. Use it once before the result is stored.")
-        found = self._objective.hessian(self._x, self._grad, None)
+        with np.errstate(all="ignore"):
+            found = self._objective.hessian(self._x, self._grad, None)
         whole = found + scipy.sparse.triu(found, 1).T if scipy.sparse.issparse(found) else np.asarray(found.matrix)
         return whole[self._free][:, self._free]
 

@@ -1,10 +1,9 @@
 """`scipy_method`: the default method for `scipy.optimize.minimize`, on plain NumPy functions.
 
-The user's function is called from Python, between compiled halves of a step. Its exceptions therefore reach the
-caller as they are, Ctrl-C included, and it runs under the user's own JAX settings.
+NumPy runs the whole method, so nothing is compiled. The user's exceptions reach the caller as they are, Ctrl-C
+included, and their function runs under their own JAX settings.
 """
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -13,22 +12,26 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from hessagd._curvature.sparse.metric import Holder
+from hessagd._curvature.oracles import JvpHessian, LowRankHessian
+from hessagd._curvature.sparse.factor import Factor
+from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._interop.scipy_inverse import InverseHessian
-from hessagd._interop.scipy_oracles import HostObjective, float64
-from hessagd._methods.adaptive.driver import pass_on_host
+from hessagd._interop.scipy_oracles import HostObjective
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import oracle_by_size, require_memory, sized_config
+from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.plan import Plan, sparse_plan, unseen_plan
-from hessagd._methods.adaptive.solver import Solver
+from hessagd._methods.adaptive.refresh import SHORTEST_INTERVAL, UNKNOWN_SPARSE, RefreshCost
+from hessagd._methods.adaptive.sparse import sparse_refresh
+from hessagd._methods.adaptive.termination import with_success
 from hessagd._methods.monitor import Monitor
 from hessagd._problem.box import Box, box_of
 from hessagd._problem.parameters import starts
-from hessagd._problem.run import Counts, Limits, Point, Report, Run
-from hessagd._runtime.arrays import epsilon
+from hessagd._problem.run import Counts, Limits, Point, Run
+from hessagd._runtime.arrays import count, epsilon
 from hessagd._runtime.checks import UNLIMITED, check_budget, check_number, check_type
-from hessagd._status import RUNNING, Note, Status, describe
+from hessagd._status import Note, Status, describe
 
 # SciPy's codes for its unconstrained methods. The others follow on from them.
 _CODES = {
@@ -40,15 +43,6 @@ _CODES = {
     Status.MAX_SECONDS: 5,
     Status.STOPPED: 99,
 }
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _begin(plan: Plan, x: Array) -> Solver:
-    return Solver.begin(plan, Run.starting_at(Point.unevaluated(x, (), plan.rules.is_bounded))).packed()
-
-
-_adopt, _context, _projected = jax.jit(Solver.adopt), jax.jit(Solver.context), jax.jit(Box.projected)
-_under = jax.jit(Solver.under, static_argnums=1)
 
 
 class _Steps:
@@ -79,43 +73,51 @@ class _Steps:
         return False
 
 
-def _iterate(
-    objective: HostObjective, x0: np.ndarray, method: Adaptive, limits: Limits, steps: _Steps, monitor: Monitor
-) -> tuple[Report, Point]:
-    box, holder = objective.box, Holder()
-    first = [objective.evaluate(x0)]  # which shows the precision of the function
-    plan = unseen_plan(
-        x0.size, method.memory, objective.has_matrix, objective.has_products, objective.epsilon, box is not None
-    )
-    terms, here = plan.terms(method, limits, np.asarray, box), x0
-    with float64():
-        solver = _begin(plan, x0)
+class _Driver(Driver):
+    def __init__(
+        self,
+        objective: HostObjective,
+        x0: np.ndarray,
+        method: Adaptive,
+        limits: Limits,
+        steps: _Steps,
+        monitor: Monitor,
+    ) -> None:
+        require_memory(None, x0.size, x0.dtype, method.memory)
+        self._method, self._steps, self._monitor, self._here = method, steps, monitor, x0
+        self._first = objective.evaluate(x0)  # which shows the precision of the function
+        oracle = oracle_by_size(x0.size, JvpHessian())
+        # A refresh costs a gradient for each product, or a quarter of one if the user has the matrix.
+        products = 2 * oracle.rank_for(x0.size) if isinstance(oracle, LowRankHessian) else x0.size
+        interval = max(products / 4 if objective.has_matrix else products, SHORTEST_INTERVAL)
+        cost = RefreshCost(interval, 0 if objective.has_matrix or objective.has_products else products)
+        config = sized_config(oracle, x0.size, method.memory, objective.epsilon, objective.box is not None)
+        super().__init__(config, objective, limits, cost.overridden(method.hessian_cost))
 
-    def evaluate(x: Array) -> Point:
-        value, grad = first.pop() if first else objective.evaluate(np.asarray(x))
-        point = Point(x, value, grad, value)  # type: ignore[arg-type]  # a pass takes the norm itself
-        with float64():
-            return point if box is None else _projected(box, point)
+    def evaluate(self, x: Any, is_start: Any) -> Point:
+        (value, grad), box = self._first if is_start else self.derivatives.evaluate(x), self.derivatives.box
+        point = Point.of(x, np.float64(value), grad)  # type: ignore[arg-type]
+        return point if box is None else box.projected(point)
 
-    while True:
-        solver, point, report = pass_on_host(plan, solver, evaluate, terms, float64)
-        goes_on = monitor.goes_on(report, solver.best)
-        reached = point if goes_on else solver.best
-        if not np.array_equal(reached.x, here, equal_nan=True):
-            here = np.array(reached.x)
-            if steps.stop_after(here.copy(), float(reached.value)) and goes_on:
-                return report._replace(status=Status.STOPPED), solver.best
-        if not goes_on or steps.are_spent:
-            return report, solver.best
-        if report.wants_hessian:
-            hessian = objective.hessian(here, np.asarray(point.grad), plan.oracle, report.n_hess)
-            with float64():
-                if scipy.sparse.issparse(hessian):
-                    if not plan.is_sparse:
-                        plan = sparse_plan(plan.oracle, method.memory, objective.epsilon, box is not None)
-                        solver, terms = _under(solver, plan), plan.terms(method, limits, np.asarray, box)
-                    hessian = holder.factorise(hessian, _context(solver, terms), epsilon(float))
-                solver = _adopt(solver, hessian, Counts(plan.probes, 1, 0), terms)
+    def round(self, now: Iterate, each_step: Any = None) -> Iterate:
+        now = super().round(now, np.True_)
+        stats = self._monitor.watch(now.stats, now.state.best, now.state.scalars.best)
+        reached = now.state.point if stats.running else now.state.best
+        if not np.array_equal(reached.x, self._here, equal_nan=True):
+            self._here = np.array(reached.x)
+            with np.errstate(**self.derivatives.errors):
+                stats = stats.ended(self._steps.stop_after(self._here.copy(), float(reached.value)), Status.STOPPED)
+        return now._replace(stats=stats.ended(self._steps.are_spent, Status.MAX_GRADS, Note.MAX_ITERATIONS))
+
+    def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
+        state, box, spent = now.state, self.derivatives.box, Counts(self.cost.gradients, 1)
+        hessian = self.derivatives.hessian(state.x, state.grad, self.config.oracle, now.stats.counts.n_hess)
+        if not scipy.sparse.issparse(hessian):
+            return now, hessian.metric(solver.context(state, box)), spent
+        self.cost = UNKNOWN_SPARSE.overridden(self._method.hessian_cost)
+        factor = state.metric if isinstance(state.metric, FactorMetric) else FactorMetric(Factor())
+        state, built = sparse_refresh(state, factor.loaded(hessian, epsilon(float)), self._method.memory, box)
+        return now._replace(state=state), built, spent
 
 
 def _box(bounds: Any, start: np.ndarray) -> Box | None:
@@ -125,7 +127,7 @@ def _box(bounds: Any, start: np.ndarray) -> Box | None:
         if len(pairs) not in (1, start.size) or any(len(pair) != 2 for pair in pairs):
             raise ValueError(f"`bounds` must hold a pair (low, high) for each of the {start.size} variables.")
         bounds = tuple(list(side) * (start.size // len(pairs)) for side in zip(*pairs, strict=True))
-    with float64():
+    with jax.enable_x64(True):
         box = box_of(bounds, next(starts(start)))
     return box if box is not None and np.isfinite(box).any() else None
 
@@ -195,22 +197,20 @@ def scipy_method(
     )
     steps = _Steps(callback, maxiter)
     monitor = Monitor(max_seconds=max_seconds)
-    budgets = (np.int32(budget) for budget in (check_budget("max_grads", max_grads, 1), max_hessians))
-    limits = Limits(np.float64(tol), *budgets)  # type: ignore[arg-type]
-    report, best = _iterate(objective, start if box is None else start.clip(*box), adaptive, limits, steps, monitor)
-    report = report.confirmed(tol)
-    if report.status == RUNNING and monitor.verdict is None:
-        status, message = Status.MAX_GRADS, "The maximum number of iterations, `maxiter`, was reached."
-    else:
-        status, notes = monitor.outcome(report)
-        # The advice on `second_order` is for minimize_critical.
-        message = describe(status, Note(notes), advises=False)
+    limits = Limits(np.float64(tol), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))  # type: ignore[arg-type]
+    first: Any = start if box is None else start.clip(*box)
+    with np.errstate(all="ignore"):
+        driver = _Driver(objective, first, adaptive, limits, steps, monitor)
+        best, stats = driver(Run.starting_at(Point.unevaluated(first, (), box is not None))).run
+    status = Status(int(with_success(stats, Point.of(*best[:3]).level, limits.tol).status))
+    # The advice on `second_order` is for minimize_critical.
+    message = describe(status, Note(int(stats.notes)), advises=False)
     if disp:
         print(message)  # noqa: T201 (SciPy's convention)
     x, grad = np.array(best.x), np.array(best.grad) + (0 if box is None else np.array(best.held))
     return OptimizeResult(
         x=x,
-        fun=report.value,
+        fun=float(best.value),
         jac=grad,
         hess_inv=InverseHessian(objective, x.copy(), grad.copy()),
         success=status == Status.CONVERGED,

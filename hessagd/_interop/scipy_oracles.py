@@ -1,28 +1,25 @@
 """A NumPy objective in SciPy's conventions: its calls, counted, and the derivatives that the user left out."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
 from hessagd._curvature.dense import DenseHessian
-from hessagd._curvature.low_rank import decomposed, probes, range_of
+from hessagd._curvature.differences import difference_ends, difference_hessian, difference_product, difference_steps
+from hessagd._curvature.low_rank import sketch
 from hessagd._curvature.oracles import LowRankHessian, Oracle
-from hessagd._curvature.products import difference_ends, difference_steps
 from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, upper_of
 from hessagd._curvature.sparse.fill import predict
 from hessagd._curvature.sparse.search import as_pattern
 from hessagd._problem.box import Box
+from hessagd._problem.run import Point
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import epsilon
 
 # Nanoseconds. The cost of the user's gradient is unknown, so this is only a guard against minutes.
 _DEAREST_FACTOR = 1e10
-#: Holds around the solver's own work, and never around the user's.
-float64 = functools.partial(jax.enable_x64, True)
 
 
 class HostObjective:
@@ -42,14 +39,17 @@ class HostObjective:
             None,
         )
         self._fill: Any = None
+        #: The solver silences NumPy's warnings, but not for the user's code.
+        self.errors: Any = np.geterr()
         #: The relative rounding error of the values so far. A JAX function gives float32 unless x64 is on.
         self.epsilon = epsilon(float)
 
-    def _call(self, function: Callable[..., Any], *vectors: np.ndarray) -> Any:
+    def _call(self, function: Callable[..., Any], *vectors: Any) -> Any:
         if self._is_wrapped and function in (self._fun, self._jac):
             self.nfev += not np.array_equal(vectors[0], self._last)  # type: ignore[arg-type]
-            self._last = vectors[0]  # type: ignore[assignment]
-        return function(*map(np.array, vectors), *self._args)  # copies, since the user may write to them
+            self._last = vectors[0]
+        with np.errstate(**self.errors):
+            return function(*map(np.array, vectors), *self._args)  # copies, since the user may write to them
 
     def _scalar(self, value: Any) -> float:
         array = np.asarray(value)
@@ -93,29 +93,19 @@ class HostObjective:
         bend = 4 * (high + low - 2 * value((ahead + behind) / 2)) / width**2 if is_lopsided else 0.0
         return (high - low) / width + bend * offset
 
-    def _product(self, x: np.ndarray, grad: np.ndarray, v: np.ndarray, central: bool) -> np.ndarray:
+    def _products(self, point: Point, rows: Any) -> np.ndarray:
         if self._hessp is not None:
-            self.nhev += 1
-            return _shaped("hessp", self._call(self._hessp, x, v), x.shape)
-        # Differences of a gradient that is itself a difference need the longer step.
-        step = np.abs(v) @ difference_steps(x, central or not self._jac, self.epsilon) / (v @ v)
-        ahead, behind = x + step * v, x - step * v if central else x
-        if self.box is not None:  # slide the two ends inside, and shorten them if the box is narrow
-            lower, upper = map(np.asarray, self.box)
-            v, is_moved = np.where(lower < upper, v, 0), (v != 0) & (lower < upper)
-            step = np.min((upper - lower)[is_moved] / np.abs(v[is_moved]) / 2, initial=step)
-            behind = (
-                (x - central * step * v)
-                .clip(lower - np.minimum((1 + central) * step * v, 0), upper - np.maximum((1 + central) * step * v, 0))
-                .clip(lower, upper)
-            )
-            ahead = (behind + (1 + central) * step * v).clip(lower, upper)
-        with np.errstate(all="ignore"):
-            change = self.gradient(ahead) - (grad if np.array_equal(behind, x) else self.gradient(behind))
-            return change / step / (1 + central)
+            self.nhev += len(rows)
+            return np.array([_shaped("hessp", self._call(self._hessp, point.x, v), v.shape) for v in rows])
+        return np.array(list(map(difference_product(self.gradient, point, self.box, self._gradient_error), rows)))
 
-    def hessian(self, x: np.ndarray, grad: np.ndarray, oracle: Oracle | None, number: int = 0) -> Any:
+    @property
+    def _gradient_error(self) -> float:
+        return self.epsilon if self._jac else self.epsilon ** (2 / 3)
+
+    def hessian(self, x: Any, grad: np.ndarray, oracle: Oracle | None, number: int = 0) -> Any:
         """A `Hessian`, or the upper triangle of a sparse one. No oracle asks for the whole, as accurate as can be."""
+        point = Point.at(x, grad)
         if self._hess is not None:
             self.nhev += 1
             matrix = self._call(self._hess, x)
@@ -131,20 +121,14 @@ class HostObjective:
                     return upper
 
         def multiply(rows: Any) -> Any:
-            if self._hess is not None:
-                return np.asarray(matrix @ np.asarray(rows).T, float).T
-            return np.array([self._product(x, grad, row, oracle is None) for row in np.asarray(rows)])
+            return self._products(point, rows) if self._hess is None else np.asarray(matrix @ rows.T, float).T
 
-        if not isinstance(oracle, LowRankHessian):
-            return _own(jax.jit(DenseHessian.of), multiply(np.eye(x.size)))
-        rows = _own(probes, oracle.rank_for(x.size), x, number)
-        basis, row_norms = _own(range_of, multiply(rows))
-        return _own(decomposed, basis, row_norms, multiply(basis))
-
-
-def _own(function: Callable[..., Any], *args: Any) -> Any:
-    with float64():
-        return function(*args)
+        if isinstance(oracle, LowRankHessian):
+            return sketch(multiply, oracle.rank_for(x.size), x, number)
+        if self.has_matrix or self.has_products:
+            return DenseHessian(multiply(np.eye(x.size)))
+        steps = difference_steps(x, oracle is None or not self._jac, self.epsilon)
+        return DenseHessian(difference_hessian(self.gradient, point, steps, oracle is None, self.box))
 
 
 def _shaped(name: str, array: Any, shape: tuple[int, ...]) -> np.ndarray:

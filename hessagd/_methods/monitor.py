@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from hessagd._problem.binding import Binding
-from hessagd._problem.run import Point, Report
+from hessagd._problem.run import Level, Point, Report, Stats
 from hessagd._result import History, Progress
 from hessagd._runtime.arrays import PyTree
 from hessagd._runtime.checks import UNLIMITED, check_number, check_type
+from hessagd._runtime.devices import fetch
 from hessagd._status import RUNNING, Note, Status
 
 # Compiled code cannot be interrupted, so it runs in slices of about this many seconds.
@@ -57,6 +58,9 @@ class Monitor:
         self._started = self._last_time = time.perf_counter()
         self._max_seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, finite=False)
         self._callback, self._shows_progress = callback, progress
+        self._errors: Any = (
+            callback is not None and np.geterr()
+        )  # the drivers silence NumPy's warnings, but not the user's
         self._records: list[Report] | None = [] if history else None
         self._to_tree: Callable[[Array], PyTree] = lambda x: x
         self._shared = self._interrupted = self._handles_signal = self._may_be_brief = False
@@ -70,7 +74,7 @@ class Monitor:
         #: The gradients that the next slice may spend.
         self.slice = 1
         #: Why the host stopped the run, if it did.
-        self.verdict: tuple[Status, Note] | None = None
+        self.stop: tuple[Status, Note] | None = None
 
     def attach(self, binding: Binding, step_nanoseconds: float | None = None, is_warm: bool = False) -> None:
         """Learn about the problem. `is_warm` says that the first slice needs no compilation."""
@@ -104,7 +108,7 @@ class Monitor:
             self._bar.close()
         if kind is not KeyboardInterrupt or self._latest is None:
             return False
-        self.verdict = (Status.STOPPED, Note.INTERRUPTED)
+        self.stop = (Status.STOPPED, Note.INTERRUPTED)
         self.fallback = self._latest[0]._replace(status=RUNNING), self._latest[1]
         return True
 
@@ -131,12 +135,12 @@ class Monitor:
         facts = _agreed(facts) if self._shared else facts
         self._last_time, self.sees_every_step = now, bool(facts.sees_every_step)
         if facts.interrupted:
-            self.verdict = (Status.STOPPED, Note.INTERRUPTED)
+            self.stop = (Status.STOPPED, Note.INTERRUPTED)
         elif facts.asked_to_stop:
-            self.verdict = (Status.STOPPED, Note.NONE)
+            self.stop = (Status.STOPPED, Note.NONE)
         elif facts.overdue >= 0:
-            self.verdict = (Status.MAX_SECONDS, Note.NONE)
-        if report.status != RUNNING or self.verdict is not None:
+            self.stop = (Status.MAX_SECONDS, Note.NONE)
+        if report.status != RUNNING or self.stop is not None:
             return False
         if self._may_be_brief:
             self._catch_interrupts()
@@ -150,22 +154,25 @@ class Monitor:
             return False
         progress = Progress(self._to_tree(x), report.value, report.grad_norm, *report[2:5])
         try:
-            answer = self._callback(progress)
+            with np.errstate(**self._errors):
+                answer = self._callback(progress)
         except StopIteration:
             return True
         # Only a boolean stops the run: `file.write`, say, returns a number.
         return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
 
-    def outcome(self, last: Report) -> tuple[Status, int]:
-        """The status and notes of a run: its own if it ended, and otherwise the host's reason to stop it."""
-        if last.status != RUNNING:
-            return Status(last.status), last.notes
-        assert self.verdict is not None
-        return self.verdict[0], last.notes | self.verdict[1].value
+    def watch(self, stats: Stats, best: Point, level: Level) -> Stats:
+        """The same for a driver that has the numbers on the host. The run comes back ended if it should not go on."""
+        return stats if self.goes_on(Report.of(stats, level), best) else self.ended(stats)
 
-    def history(self, last: Report) -> History | None:
+    def ended(self, stats: Stats) -> Stats:
+        """A run that has not ended by itself gets the host's reason to stop it, if there is one."""
+        return stats if self.stop is None else stats.ended(True, *self.stop)
+
+    def history(self, stats: Stats, best: Level) -> History | None:
         if self._records is None:
             return None
+        last = Report.of(stats, fetch(best))
         records = [record for record in self._records if record[2:5] != last[2:5]] + [last]
         columns = {name: np.array([getattr(record, name) for record in records]) for name in History._fields[:-1]}
         return History(**columns, refreshed=np.diff(columns["n_hess"], prepend=0) > 0)

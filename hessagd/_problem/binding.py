@@ -24,7 +24,7 @@ from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableErr
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.checks import check_type
 from hessagd._runtime.control import varied, varying_axes
-from hessagd._runtime.devices import Placement, read
+from hessagd._runtime.devices import Placement, fetch, read
 
 
 class Binding(NamedTuple):
@@ -49,12 +49,31 @@ class Binding(NamedTuple):
 
     def tree(self, x: Array) -> PyTree:
         """A vector as the user's pytree."""
-        layout = self.problem.layout
-        return x if layout.is_vector else layout.tree(layout.jitted(Layout.unravel)(x), self.settings)
+        return self._as_tree(x, Layout.unravel, self.settings)
+
+    def variables_tree(self, vector: Array) -> PyTree:
+        """With None at the leaves that are not optimised."""
+        return self._as_tree(vector, Layout.unravel)
 
     def gradient_tree(self, grad: Array) -> PyTree:
+        return self._as_tree(grad, Layout.unravel_gradient)
+
+    def _as_tree(self, vector: Array, unravel: Any, settings: dict[int, Any] | None = None) -> PyTree:
         layout = self.problem.layout
-        return grad if layout.is_vector else layout.tree(layout.jitted(Layout.unravel_gradient)(grad))
+        if layout.is_vector:
+            return self.placement.results(vector)
+        return layout.tree(_rearranged(unravel, layout, vector, self.placement), settings)
+
+
+_jitted = functools.cache(functools.partial(jax.jit, static_argnums=0))
+
+
+def _rearranged(method: Callable[..., Any], layout: Layout, arrays: Any, placement: Placement) -> Any:
+    """Ravel or unravel. On a CPU NumPy does it, which saves compiling a program."""
+    if placement.is_host and not any(map(is_traced, jax.tree.leaves(arrays))):
+        with np.errstate(over="ignore"):
+            return placement.results(method(layout, fetch(arrays)))
+    return _jitted(method)(layout, jax.tree.map(placement.replicate, arrays))
 
 
 @jax.tree_util.register_static
@@ -164,12 +183,13 @@ def _inside(box: Box, x: Array, placement: Placement) -> Array:
 
 def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array:
     leaves = [
-        placement.replicate(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, slot.dtype))
+        leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, slot.dtype)
         for slot, leaf in zip(layout.slots, variables, strict=True)
     ]
     x = leaves[0]
-    is_ready = layout.is_vector and x.dtype == layout.dtype and not jax.typeof(x).weak_type
-    return x if is_ready else layout.jitted(Layout.ravel)(leaves)
+    if layout.is_vector and x.dtype == layout.dtype and not jax.typeof(x).weak_type:
+        return placement.replicate(x)
+    return _rearranged(Layout.ravel, layout, leaves, placement)
 
 
 def _trace(

@@ -10,6 +10,7 @@ from jax import Array
 from hessagd._problem.parameters import Start, leaf_name, spread
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced, norm
+from hessagd._runtime.namespace import xp
 
 
 class Box(NamedTuple):
@@ -17,7 +18,7 @@ class Box(NamedTuple):
     upper: Array
 
     def project(self, x: Array) -> Array:
-        return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
+        return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
     def is_inside(self, x: Array) -> Array:
         """For each variable, whether it is on neither bound."""
@@ -30,7 +31,7 @@ class Box(NamedTuple):
     def projected(self, point: Point) -> Point:
         """With the projected gradient. An infinite slope against a bound, as that of sqrt at 0, is dropped."""
         is_held = self.holds(point.x, point.grad)
-        grad, held = jnp.where(is_held, 0, point.grad), jnp.where(is_held & jnp.isfinite(point.grad), point.grad, 0)
+        grad, held = xp.where(is_held, 0, point.grad), xp.where(is_held & xp.isfinite(point.grad), point.grad, 0)
         return point._replace(grad=grad, grad_norm=norm(grad), held=held)
 
 

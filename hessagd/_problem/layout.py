@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._runtime.arrays import PyTree, is_number
+from hessagd._runtime.namespace import is_jax, xp
 
 
 class Slot(NamedTuple):
@@ -38,7 +39,6 @@ class Layout:
     def __init__(self, structure: Any, slots: tuple[Slot, ...]) -> None:
         self.structure = structure
         self.slots = slots
-        self._jitted: dict[Any, Any] = {}
         self._others = sorted(set(range(structure.num_leaves)) - {slot.position for slot in slots})
         self.size = sum(slot.size for slot in slots)
         reals = sorted((np.dtype(jnp.finfo(slot.dtype).dtype) for slot in slots if slot.size), key=_bits)
@@ -47,11 +47,6 @@ class Layout:
         self.coarsest = reals[0] if reals else self.dtype
         #: The pytree is the vector already, so that a plain call can skip two dispatches.
         self.is_vector = jax.tree_util.treedef_is_leaf(structure) and slots == (Slot(0, (self.size,), self.dtype),)
-
-    def jitted(self, method: Callable[..., Any]) -> Callable[..., Any]:
-        if method not in self._jitted:
-            self._jitted[method] = jax.jit(functools.partial(method, self))
-        return self._jitted[method]
 
     def variables(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaves[slot.position] for slot in self.slots]
@@ -67,31 +62,37 @@ class Layout:
     def ravel(self, variables: Sequence[Any]) -> Array:
         parts = []
         for slot, leaf in zip(self.slots, variables, strict=True):
-            flat = jnp.ravel(jnp.asarray(leaf))
+            flat = xp.ravel(leaf)
             parts += [flat.real, flat.imag] if slot.is_complex else [flat]
-        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+        return xp.concatenate([part.astype(self.dtype) for part in parts])
 
     def unravel(self, vector: Array) -> list[Array]:
         variables, start = [], 0
         for slot in self.slots:
             part = vector[start : start + slot.size]
             if slot.is_complex:
-                part = jax.lax.complex(*jnp.split(part, 2))
+                part = _complex(*xp.split(part, 2))
             variables.append(part.reshape(slot.shape).astype(slot.dtype))
             start += slot.size
         return variables
 
     def ravel_gradient(self, variables: Sequence[Array]) -> Array:
-        return self.ravel([jnp.conj(leaf) for leaf in variables])
+        return self.ravel([xp.conj(leaf) for leaf in variables])
 
     def unravel_gradient(self, vector: Array) -> list[Array]:
         """In the convention of `jax.grad`, which conjugates complex leaves."""
-        return [jnp.conj(leaf) for leaf in self.unravel(vector)]
+        return [xp.conj(leaf) for leaf in self.unravel(vector)]
 
     def tree(self, variables: Sequence[Any], settings: dict[int, Any] | None = None) -> PyTree:
         """The pytree with these variables. Without `settings`, its other leaves are None."""
         leaves = (settings or {}) | {slot.position: leaf for slot, leaf in zip(self.slots, variables, strict=True)}
         return jax.tree.unflatten(self.structure, [leaves.get(i) for i in range(self.structure.num_leaves)])
+
+
+def _complex(real: Array, imag: Array) -> Any:
+    if is_jax(real):
+        return jax.lax.complex(real, imag)
+    return np.stack([real, imag], axis=-1).view(np.result_type(real, 1j))[:, 0]  # 1j * inf would give NaN
 
 
 def _bits(dtype: np.dtype) -> int:

@@ -9,15 +9,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from hessagd._problem.box import Box
 from hessagd._problem.layout import Layout
 from hessagd._problem.run import Point, Run
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import epsilon, map_over_basis
-from hessagd._runtime.control import varied
+from hessagd._runtime.arrays import epsilon
+from hessagd._runtime.control import map_over_basis, varied
+from hessagd._runtime.namespace import namespace
 
 T = TypeVar("T")
 Data = tuple[Any, ...]
@@ -104,11 +104,9 @@ class Problem:
     def gradient(self, x: Array, data: Data) -> Array:
         return self.gradient_outputs(x, data)[1]
 
-    def run_from(self, start: Run | Array) -> Run:
-        """A new run from a vector that is not evaluated yet, or else the run itself."""
-        if isinstance(start, Run):
-            return start
-        extras = tuple(jnp.zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
+    def run_from(self, start: Array) -> Run:
+        """A new run from a vector that is not evaluated yet."""
+        extras = tuple(namespace(start).zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
         return Run.starting_at(Point.unevaluated(start, extras, self.is_bounded))
 
     def supplied_hessian(self, x: Array, data: Data) -> list[Array]:
@@ -123,8 +121,9 @@ class Problem:
     def _product(self) -> Any:
         """The jaxpr of a Hessian-vector product, or None if JAX cannot differentiate the gradient."""
 
-        def product(x: Array, data: Data, v: Array) -> Array:
-            return jax.jvp(lambda x: self.gradient(x, data), (x,), (v,))[1]
+        def product(x: Array, data: Data, v: Array) -> tuple[Array, ...]:
+            (value, grad), (_, image) = jax.jvp(lambda x: self.gradient_outputs(x, data)[:2], (x,), (v,))
+            return image, value, grad
 
         try:
             traced = jax.make_jaxpr(product)(*self._example, self._example[0])
@@ -139,7 +138,11 @@ class Problem:
 
     def product(self, x: Array, data: Data, v: Array) -> Array:
         """H v. Each call evaluates the gradient again, which `vmap` over v shares."""
-        return _run(self._product, x, *data, varied(v, self.axes))[0]
+        return self.product_outputs(x, data, v)[0]
+
+    def product_outputs(self, x: Array, data: Data, v: Array) -> list[Array]:
+        """H v, the value and the gradient."""
+        return _run(self._product, x, *data, varied(v, self.axes))
 
     def product_cost(self, batch: int) -> float:
         """The cost of one Hessian-vector product among `batch` at the same point."""

@@ -1,6 +1,5 @@
-"""The flat, on-device account of a run that both methods keep, and its summary for the host."""
+"""The account of a run that both methods keep, and its summary in Python numbers."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import count, either, norm
+from hessagd._runtime.arrays import count, norm
+from hessagd._runtime.control import masked
 from hessagd._runtime.devices import read
+from hessagd._runtime.namespace import namespace, xp
 from hessagd._status import RUNNING, Note, Status
 
 
@@ -21,7 +22,7 @@ class Level(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+        return xp.isfinite(self.value) & xp.isfinite(self.grad_norm)
 
 
 class Point(NamedTuple):
@@ -40,8 +41,8 @@ class Point(NamedTuple):
 
     @classmethod
     def unevaluated(cls, x: Array, extras: tuple[Array, ...] = (), is_bounded: bool = False) -> "Point":
-        infinity = jnp.full((), jnp.inf, x.dtype)
-        return cls(x, infinity, jnp.full_like(x, jnp.inf), infinity, extras, jnp.zeros_like(x) if is_bounded else None)
+        infinity = namespace(x).full((), np.inf, x.dtype)
+        return cls(x, infinity, xp.full_like(x, np.inf), infinity, extras, xp.zeros_like(x) if is_bounded else None)
 
     @classmethod
     def at(cls, x: Array, grad: Any = None) -> "Point":
@@ -82,8 +83,8 @@ class Limits(NamedTuple):
     max_hessians: Array
 
 
-class Tally(NamedTuple):
-    """How a run stands."""
+class Stats(NamedTuple):
+    """The status of a run, and its queries so far."""
 
     status: Array  # a Status, or RUNNING
     notes: Array  # the bits of a Note
@@ -93,54 +94,47 @@ class Tally(NamedTuple):
     def running(self) -> Array:
         return self.status == RUNNING
 
-    def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Tally":
+    def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Stats":
         """End the run with `status` where `when` holds, unless it has ended already."""
-        when = when & self.running
-        return self._replace(status=jnp.where(when, count(status.value), self.status)).noted(when, note)
+        return masked(when & self.running, lambda now: Stats(count(status), now.notes | note.value, now.counts), self)
 
-    def noted(self, when: Any, note: Note) -> "Tally":
-        return self._replace(notes=jnp.where(when, self.notes | note.value, self.notes)) if note else self
+    def noted(self, when: Any, note: Note) -> "Stats":
+        return masked(when, lambda now: now._replace(notes=now.notes | note.value), self)
 
-    def spent(self, counts: Counts) -> "Tally":
+    def spent(self, counts: Counts) -> "Stats":
         return self._replace(counts=self.counts.plus(counts))
 
-    def resumed(self) -> "Tally":
+    def resumed(self) -> "Stats":
         return self._replace(status=count(RUNNING))
 
-    def checked_start(self, is_finite_x: Array, start: Level) -> "Tally":
+    def checked_start(self, is_finite_x: Array, start: Level) -> "Stats":
         """End the run if its first point is not finite, and note which part is at fault."""
-        tally = self.ended(~is_finite_x, Status.NON_FINITE, Note.BAD_START)
-        tally = tally.ended(~jnp.isfinite(start.value), Status.NON_FINITE, Note.BAD_VALUE)
-        return tally.ended(~jnp.isfinite(start.grad_norm), Status.NON_FINITE, Note.BAD_GRADIENT)
+        stats = self.ended(~is_finite_x, Status.NON_FINITE, Note.BAD_START)
+        stats = stats.ended(~xp.isfinite(start.value), Status.NON_FINITE, Note.BAD_VALUE)
+        return stats.ended(~xp.isfinite(start.grad_norm), Status.NON_FINITE, Note.BAD_GRADIENT)
 
 
 class Run(NamedTuple):
     best: Point
-    tally: Tally
+    stats: Stats
 
     @classmethod
     def starting_at(cls, point: Point) -> "Run":
-        return cls(point, Tally(count(RUNNING), count(0), Counts(count(0), count(0), count(0))))
+        return cls(point, Stats(count(RUNNING), count(0), Counts(count(0), count(0), count(0))))
 
     def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Run":
-        return Run(self.best, self.tally.ended(when, status, note))
+        return Run(self.best, self.stats.ended(when, status, note))
 
     def spent(self, counts: Counts) -> "Run":
-        return Run(self.best, self.tally.spent(counts))
-
-    def confirmed(self, tol: Array) -> "Run":
-        best, tally = self.best._replace(grad_norm=norm(self.best.grad)), self.tally
-        return Run(best, tally._replace(status=_confirmed(tally.status, *best.level, tol, jnp.where)))
+        return Run(self.best, self.stats.spent(counts))
 
 
-def _confirmed(status: Any, value: Any, grad_norm: Any, tol: Any, where: Callable[..., Any]) -> Any:
-    """Success depends on the point alone, whatever ended the run and whatever its method aimed at.
+class Outcome(NamedTuple):
+    """A run, with what the final tests found."""
 
-    The norm is taken afresh from the gradient, so that no fused kernel has a say in it.
-    """
-    is_critical = (abs(value) < np.inf) & (grad_norm <= tol) & (status != Status.NON_FINITE.value)
-    failure = where(status == Status.CONVERGED.value, Status.PRECISION_LIMIT.value, status)
-    return where(is_critical, Status.CONVERGED.value, failure)
+    run: Run
+    min_curvature: Any  # at the best point, or NaN if it has not been tested
+    diverging: Any = None  # the variables that grow without limit, as indices padded with -1
 
 
 class Report(NamedTuple):
@@ -155,13 +149,19 @@ class Report(NamedTuple):
     value: float
     grad_norm: float
 
-    def confirmed(self, tol: float) -> "Report":
-        return Report(_confirmed(self.status, self.value, self.grad_norm, tol, either), *self[1:])
+    @classmethod
+    def of(cls, stats: Stats, best: Level) -> "Report":
+        status, notes, counts = stats
+        return cls._make((int(status), int(notes), *map(int, counts), False, *map(float, best)))
+
+    @property
+    def stats(self) -> Stats:
+        return Stats(count(self.status), count(self.notes), Counts(*map(count, self[2:5])))
 
 
 def pack_report(run: Run, wants_hessian: Any = False) -> Array:
     """One int32 vector: the floats travel as their bits, because float32 cannot hold large counts."""
-    integers = jnp.stack([*jax.tree.leaves(run.tally), count(wants_hessian)])
+    integers = jnp.stack([*jax.tree.leaves(run.stats), count(wants_hessian)])
     floats = jax.lax.bitcast_convert_type(jnp.stack(Point.of(*run.best[:3]).level), jnp.int32)
     return jnp.concatenate([integers, floats.ravel()])
 

@@ -1,14 +1,15 @@
-"""Small array helpers that every layer uses."""
+"""Small array helpers that every layer uses. They take NumPy's arrays as well as JAX's."""
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from hessagd._runtime.namespace import is_jax, namespace, xp
 
 T = TypeVar("T")
 PyTree = Any
@@ -19,7 +20,10 @@ _LONG = 2048
 
 def dot(a: Array, b: Array) -> Array:
     """A product at full precision: GPUs otherwise round float32 inputs to ten bits."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    if is_jax(a, b):
+        return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    # For two long vectors BLAS would wake its threads, which then spin while XLA's need the cores.
+    return np.einsum("i,i", a, b) if a.ndim == b.ndim == 1 and is_long(a) else a @ b
 
 
 def is_long(v: Array) -> bool:
@@ -42,8 +46,8 @@ def _maxima(a: list[Array], b: list[Array]) -> list[Array]:
 def dots(*pairs: tuple[Array, Array], largest: Array | None = None) -> list[Array]:
     """The inner product of each pair of vectors, then the largest of some sizes, in one kernel if they are short."""
     like, sizes = pairs[0][0], [] if largest is None else [largest]
-    if is_long(like):
-        return [dot(a, b) for a, b in pairs] + list(map(jnp.max, sizes))
+    if is_long(like) or not is_jax(*pairs[0]):
+        return [dot(a, b) for a, b in pairs] + list(map(xp.max, sizes))
     terms = [a * b for a, b in pairs] + sizes
     zeros = [np.zeros((), term.dtype) for term in terms]
     return jax.lax.reduce(terms, zeros, _sums_and_maximum if sizes else _sums, (0,))
@@ -51,15 +55,21 @@ def dots(*pairs: tuple[Array, Array], largest: Array | None = None) -> list[Arra
 
 def maxima(*arrays: Array) -> list[Array]:
     """The largest entry of each array along its last axis, in one pass and one kernel. NaN is largest."""
+    if not is_jax(*arrays):
+        return [array.max(axis=-1) for array in arrays]
     lowest = [np.full((), -np.inf, array.dtype) for array in arrays]
     return jax.lax.reduce(list(arrays), lowest, _maxima, (arrays[0].ndim - 1,))
 
 
-def norm(v: Array) -> Array:
+def norm(v: Any) -> Any:
     """The Euclidean norm, without overflow or underflow."""
-    return root(*dots(*squares(v)))
+    if is_jax(v):
+        return root(*dots(*squares(v)))
+    with np.errstate(all="ignore"):
+        return np.sqrt(plain) if is_in_range(plain := dot(v, v)) else root(*dots(*squares(v)))
 
 
+@functools.cache
 def _scale(dtype: Any) -> float:
     return 2.0 ** (5 * jnp.finfo(dtype).maxexp // 8)
 
@@ -68,7 +78,7 @@ def squares(v: Array) -> list[tuple[Array, Array]]:
     """For `dots`: v.v enlarged, as it is, and shrunk. At least one of the three is in range."""
     scale = _scale(v.dtype)
     # The clip keeps XLA from merging the factors into one that overflows.
-    enlarged, shrunk = (jnp.minimum(jnp.abs(v) * factor, scale) for factor in (scale, 1 / scale))
+    enlarged, shrunk = (xp.minimum(xp.abs(v) * factor, scale) for factor in (scale, 1 / scale))
     return [(enlarged, enlarged), (v, v), (shrunk, shrunk)]
 
 
@@ -83,31 +93,39 @@ def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:
     scale = _scale(plain.dtype)
     # NaN takes the plain sum, since a clip may lose it.
     total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain >= scale, (shrunk, scale), (plain, 1)))
-    return jnp.sqrt(total) * unit
+    return xp.sqrt(total) * unit
 
 
 def diagonal(matrix: Array) -> Array:
     """As a slice, which unlike `jnp.diag` needs no kernel of its own."""
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+    flat, stride = matrix.ravel(), len(matrix) + 1
+    return jax.lax.slice(flat, (0,), flat.shape, (stride,)) if is_jax(flat) else flat[::stride]
 
 
-def scrambled(shape: tuple[int, ...], seed: Any, dtype: Any) -> Array:
-    """Numbers of size 0.5 to 1 and of either sign, in no order. `jax.random` would take most of a second to compile."""
-    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32) + (jnp.asarray(seed, jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+def scrambled(like: Any, seed: Any, rows: int | None = None) -> Any:
+    """A random array like this one, or several in rows. `jax.random` would take most of a second to compile.
+
+    The entries are near 1 in size, which measures the rows of a matrix best. Exact signs could repeat a vector.
+    """
+    shape, new = like.shape if rows is None else (rows, *like.shape), namespace(like, seed)
+    offset = (new.asarray(seed, np.uint32).reshape(1) + 1) * np.uint32(0x9E3779B9)
+    bits = new.arange(math.prod(shape), dtype=np.uint32) + offset
     for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    centred = (bits >> 8).astype(np.float32) / 2**24 - 0.5
-    return (centred + jnp.where(centred < 0, -0.5, 0.5)).astype(dtype).reshape(shape)
+    centred = 0.8 * ((bits >> 8).astype(np.float32) / 2**24 - 0.5)
+    return (centred + new.copysign(0.7, centred)).astype(like.dtype).reshape(shape)
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees of one structure, for a scalar condition."""
+    if not is_jax(condition):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def either(condition: Any, if_true: T, if_false: T) -> T:
-    """`jnp.where` for the host."""
-    return if_true if condition else if_false
+def rounding(value: Any, eps: float) -> Any:
+    """How far rounding alone may have moved a computed value: a few units in its last place."""
+    return 8 * eps * abs(value)
 
 
 @functools.cache
@@ -122,7 +140,7 @@ def is_coarse(eps: float) -> bool:
 
 def count(value: Any) -> Array:
     """A counter or a code. Always int32, so that state has the same dtypes with and without x64."""
-    return jnp.asarray(value, jnp.int32)
+    return np.int32(value) if type(value) is int or not is_jax(value) else jnp.asarray(value, jnp.int32)  # type: ignore[return-value]
 
 
 def is_array(leaf: Any) -> bool:
@@ -141,28 +159,6 @@ def is_number(leaf: Any) -> bool:
 
 def is_traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer)
-
-
-def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) -> Array:
-    """`vmap(function)(items)` in the memory of `chunk` items, or with 0 one by one and without `vmap`.
-
-    The last chunk is padded, where `lax.map` would compile `function` a second time for the remainder.
-    """
-    if not chunk:
-        return jax.lax.map(function, items)
-    total, chunks = len(items), -(-len(items) // chunk)
-    if chunks == 1:
-        return jax.vmap(function)(items)
-    chunk = -(-total // chunks)
-    padded = jnp.concatenate([items, items[: chunks * chunk - total]])
-    results = jax.lax.map(jax.vmap(function), padded.reshape(chunks, chunk, *items.shape[1:]))
-    return results.reshape(chunks * chunk, *results.shape[2:])[:total]
-
-
-def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) -> Array:
-    """`function` at each unit vector, without forming the identity matrix."""
-    indices = jnp.arange(like.size)
-    return map_in_chunks(lambda index: function((indices == index).astype(like.dtype)), indices, chunk)
 
 
 def abstract(aval: Any) -> jax.ShapeDtypeStruct:

@@ -1,4 +1,4 @@
-"""Loops and branches that stay lazy under `vmap`, and well typed under `shard_map`."""
+"""Loops and branches: Python's own on concrete values, and otherwise lazy under `vmap` and typed for `shard_map`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._runtime.arrays import select
+from hessagd._runtime.arrays import is_traced, select
+from hessagd._runtime.namespace import has_tracers, namespace, xp
 
 T = TypeVar("T")
 
@@ -31,6 +32,10 @@ def varied(tree: T, axes: frozenset[Any]) -> T:
 
 def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, in which all of the carry differs between shards if any of it does."""
+    if not has_tracers(jax.tree.leaves(first)):
+        while goes_on(first):
+            first = body(first)
+        return first
     axes = varying_axes(first)
     return jax.lax.while_loop(goes_on, lambda carry: varied(body(carry), axes), varied(first, axes))
 
@@ -51,6 +56,8 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     A plain `lax.cond` runs both branches under `vmap`. A loop of at most one pass does not, but XLA moves out of it
     whatever does not depend on the pass, which for a Hessian is everything.
     """
+    if not is_traced(condition):
+        return change(value) if condition else value
     axes = varying_axes((condition, value))
     value = varied(value, axes)
     return jax.lax.cond(
@@ -58,7 +65,36 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def either_way(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def masked(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`when` for cheap work, which compiled code does in any case and without a branch."""
+    return select(condition, change(value), value) if is_traced(condition) or condition else value
+
+
+def either_way(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, in which a branch does no work if no member of a batch takes it."""
+    if not is_traced(condition):
+        return if_true() if condition else if_false()
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
     return when(~condition, lambda _: if_false(), when(condition, lambda _: if_true(), blank))
+
+
+def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) -> Array:
+    """`vmap(function)(items)` in the memory of `chunk` items, or with 0 one by one and without `vmap`.
+
+    The last chunk is padded, where `lax.map` would compile `function` a second time for the remainder.
+    """
+    if not chunk:
+        return jax.lax.map(function, items) if is_traced(items) else xp.stack(list(map(function, items)))
+    total, chunks = len(items), -(-len(items) // chunk)
+    if chunks == 1:
+        return jax.vmap(function)(items)
+    chunk = -(-total // chunks)
+    padded = jnp.concatenate([items, items[: chunks * chunk - total]])
+    results = jax.lax.map(jax.vmap(function), padded.reshape(chunks, chunk, *items.shape[1:]))
+    return results.reshape(chunks * chunk, *results.shape[2:])[:total]
+
+
+def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) -> Array:
+    """`function` at each unit vector, without forming the identity matrix."""
+    indices = namespace(like).arange(like.size)
+    return map_in_chunks(lambda index: function((indices == index).astype(like.dtype)), indices, chunk)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import select
+from hessagd._runtime.arrays import is_traced, select
 from hessagd._runtime.control import varied, varying_axes
+from hessagd._runtime.namespace import has_tracers
 
 T = TypeVar("T")
 _Slots = dict[str, list[Any]]  # scalars by dtype
@@ -30,6 +31,8 @@ def fused(function: Callable[..., T], *scalars: Any, options: tuple[Any, ...] = 
     exception is a reduction over several arrays, whose reducer is emitted whole.
     """
     leaves, structure = jax.tree.flatten(scalars)
+    if not has_tracers(leaves):
+        return function(*options, *scalars)
     inputs = [jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves]  # without weak types
     axes = varying_axes(inputs)
     flat, reducer = _forms(function, options, structure, tuple(leaf.dtype for leaf in inputs))
@@ -86,7 +89,7 @@ def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array) ->
     the cache from which the next step reads it.
     """
     rows, blocks = len(matrix), -(-matrix.size // _SERIAL_ENTRIES)
-    if blocks == 1:
+    if blocks == 1 or not is_traced(matrix):
         return function(matrix, *columns)
     height = -(-rows // blocks)
 

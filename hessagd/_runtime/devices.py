@@ -1,8 +1,9 @@
 """Where a run's arrays live. Data keep their sharding, and the solver's own state is replicated beside them."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from hessagd._runtime.arrays import is_traced
+
+T = TypeVar("T")
 
 # Up to this length, comparing a vector takes less time than uploading it.
 _SHORT = 2048
@@ -62,15 +65,33 @@ class Placement(NamedTuple):
             return jax.make_array_from_callback(np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__)
         return jax.device_put(leaf, self.sharding)
 
+    def arguments(self, tree: T) -> T:
+        """For a jitted call. On a CPU it takes NumPy's arrays as they are, at a tenth of the cost of an upload."""
+        return tree if self.is_host else jax.tree.map(self.replicate, tree)
+
+    def results(self, tree: T) -> T:
+        """Every leaf as a JAX array, for the user. A jitted identity has no kernel to compile."""
+        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+            return tree
+        with self.transfers():
+            return _identity(self.arguments(tree))
+
+    def transfers(self) -> Any:
+        """A context in which `arguments` set off no `jax.transfer_guard`: on a CPU they are no transfer."""
+        return jax.transfer_guard_host_to_device("allow") if self.is_host else contextlib.nullcontext()
+
+    @property
+    def is_host(self) -> bool:
+        return self.sharding is None and is_cpu()
+
     def constant(self, vector: Any) -> Any:
         """A vector on the device. A short one is uploaded once."""
         if is_traced(vector) or vector.size > _SHORT:
             return self.replicate(vector)
         return _vector(self, vector.tobytes(), vector.dtype)
 
-    def scalar(self, value: float, dtype: Any) -> Array:
-        """A constant on the device. Must not be called under a trace."""
-        return _scalar(self, value, dtype)
+
+_identity = jax.jit(lambda tree: tree)
 
 
 def _in_precision(array: Array) -> Array:
@@ -79,18 +100,30 @@ def _in_precision(array: Array) -> Array:
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-@functools.lru_cache(maxsize=256)  # an upload costs as much as twenty steps on a small problem
-def _scalar(placement: Placement, value: float, dtype: Any) -> Array:
-    with np.errstate(over="ignore"):
-        return placement.replicate(np.asarray(value, dtype))
-
-
 @functools.lru_cache(maxsize=256)
 def _vector(placement: Placement, content: bytes, dtype: Any) -> Array:
     with jax.ensure_compile_time_eval():
         return placement.replicate(np.frombuffer(content, dtype))
 
 
-def read(array: Array) -> np.ndarray:
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def read(array: Any) -> Any:
     """`device_get` takes five times as long, and only other devices have a transfer for it to declare."""
-    return np.asarray(array) if jax.default_backend() == "cpu" else jax.device_get(array)
+    return np.asarray(array) if is_cpu() or not isinstance(array, jax.Array) else jax.device_get(array)
+
+
+def fetch(tree: T) -> T:
+    """Every leaf as an array of NumPy's. On a CPU nothing is copied."""
+    return jax.tree.map(read, tree)
+
+
+def computed(function: Callable[..., T], *arrays: Any) -> T:
+    """`function(*arrays)` as JAX arrays. NumPy does the work where it can, since each eager operation would compile."""
+    leaves = jax.tree.leaves(arrays)
+    if any(map(is_traced, leaves)) or not (placement := Placement.of(leaves)).is_host:
+        return function(*arrays)
+    with np.errstate(all="ignore"):
+        return placement.results(function(*fetch(arrays)))

@@ -1,4 +1,4 @@
-"""Carries a pytree of many scalars as one short vector for each kind of number.
+"""Carries a pytree of many scalars as two short vectors.
 
 A jitted call costs microseconds for each array that goes in or out, and a loop pays for each array that it carries.
 On a small problem that would be most of the time.
@@ -10,7 +10,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from hessagd._runtime.arrays import is_traced
+from hessagd._runtime.devices import read
+from hessagd._runtime.namespace import has_tracers
 
 T = TypeVar("T")
 
@@ -18,10 +23,11 @@ T = TypeVar("T")
 class _Form:
     """Where each leaf lies. Equal forms are one object, which a jitted call compares at no cost."""
 
-    def __init__(self, structure: Any, kinds: str) -> None:
-        self.structure = structure
-        self.kinds = kinds  # NumPy's letter for the dtype of each leaf
-        self.order = sorted(set(kinds))
+    def __init__(self, structure: Any, dtypes: tuple[Any, ...]) -> None:
+        self.structure, kinds = structure, [dtype.kind for dtype in dtypes]
+        #: The indices of the floats, then of the integers, then of the booleans.
+        self.order = [index for kind in "fib" for index in range(len(kinds)) if kinds[index] == kind]
+        self.back, self.floats, self.integers = np.argsort(self.order).tolist(), kinds.count("f"), kinds.count("i")
 
 
 _form = functools.cache(_Form)
@@ -30,23 +36,29 @@ _form = functools.cache(_Form)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Packed(Generic[T]):
-    vectors: list[Array]
+    floats: Array
+    integers: Array  # and booleans
     form: _Form = dataclasses.field(metadata={"static": True})
 
 
 def pack(tree: T) -> Packed[T]:
     leaves, structure = jax.tree.flatten(tree)
-    form = _form(structure, "".join(leaf.dtype.kind for leaf in leaves))
-    return Packed([jnp.stack([leaf for leaf in leaves if leaf.dtype.kind == kind]) for kind in form.order], form)
+    form = _form(structure, tuple([leaf.dtype for leaf in leaves]))
+    leaves = [leaves[index] for index in form.order]
+    floats, rest = leaves[: form.floats], leaves[form.floats :]
+    if has_tracers(leaves):
+        return Packed(jnp.stack(floats), jnp.stack([leaf.astype(np.int32) for leaf in rest]), form)
+    return Packed(np.array(floats), np.array(rest, np.int32), form)  # type: ignore[arg-type]
 
 
 def unpack(scalars: T | Packed[T]) -> T:
-    """The pytree, whether or not it is packed."""
+    """The pytree, whether or not it is packed. Outside a trace its leaves are NumPy's."""
     if not isinstance(scalars, Packed):
         return scalars
     form = scalars.form
-    leaves = {kind: iter(jnp.unstack(vector)) for kind, vector in zip(form.order, scalars.vectors, strict=True)}
-    return jax.tree.unflatten(form.structure, [next(leaves[kind]) for kind in form.kinds])
+    floats, rest = (list(jnp.unstack(v) if is_traced(v) else read(v)) for v in (scalars.floats, scalars.integers))
+    leaves = floats + rest[: form.integers] + [flag != 0 for flag in rest[form.integers :]]
+    return jax.tree.unflatten(form.structure, [leaves[index] for index in form.back])
 
 
 def pack_like(example: T | Packed[T], tree: T) -> T | Packed[T]:

@@ -121,16 +121,6 @@ def test_new_starts_data_tolerances_and_budgets_compile_nothing(compilations):
     assert not compilations
 
 
-def test_an_easy_problem_compiles_no_hessian(compilations):
-    def fun(x):
-        return jnp.sum(jnp.cosh(x - 1))
-
-    assert minimize_critical(fun, np.zeros(2)).n_hess == 0
-    compilations.clear()
-    assert minimize_critical(fun, np.zeros(2), method=Adaptive(hessian_cost=1)).n_hess > 0
-    assert len(compilations) == 1
-
-
 def test_history_and_callback_see_each_step_and_change_nothing():
     seen = []
     options = {"method": Adaptive(hessian_cost=8)}

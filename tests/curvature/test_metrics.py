@@ -8,6 +8,7 @@ import pytest
 import hessagd
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import DenseHessian
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.metric import Context
 from hessagd._problem.binding import bind
 from tests.helpers import quadratic, rosenbrock, with_spectrum
@@ -41,9 +42,11 @@ def test_the_metric_is_positive_and_does_not_depend_on_units():
 def query(oracle, fun, x, args=()):
     binding = bind(fun, x, args, None, False)
     problem = binding.problem
-    return jax.jit(lambda x, data: oracles.query(oracle, problem, problem.evaluate(x, data), data))(
-        binding.x, binding.data
-    )
+    return jax.jit(
+        lambda x, data: oracles.query(
+            oracle, Derivatives(problem, data, oracles.block_size(oracle, x.size)), problem.evaluate(x, data)
+        )
+    )(binding.x, binding.data)
 
 
 @pytest.mark.parametrize(

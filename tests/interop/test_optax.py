@@ -221,10 +221,10 @@ def test_multi_steps_fits_all_batches_and_not_the_last():
 def test_a_later_format_is_refused(make):
     optimizer, x = make(), jnp.zeros(2)
     state = optimizer.init(x)
-    state = state._replace(solver=state.solver | {"format": jnp.int32(2)})
+    state = state._replace(solver=state.solver | {"format": jnp.int32(3)})
     update = functools.partial(optimizer.update, value_fn=bowl)
-    with pytest.raises(ValueError, match="format 2"):
+    with pytest.raises(ValueError, match="format 3"):
         update(x, state, x)
     updates, state = jax.jit(update)(x, state, x)
     assert np.isnan(updates).all()
-    assert state.solver["format"] == 2
+    assert state.solver["format"] == 3

@@ -67,7 +67,24 @@ def unpickled(name):
     return pickle.loads((DATA / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickled_sketch_is_used_and_the_run_converges():
+    """The next sketch has other random vectors than in its release, so the iterates differ."""
+    saved, optimizer = unpickled("optax_states_format_1")["low_rank"], PICKLED["low_rank"]
+    x, state = saved["x"], saved["state"]
+    assert type(state) is HessianAgdState
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, optimizer.init(x))
+    step = jax.jit(lambda carry: stepper(optimizer, rosenbrock)(carry, {})[0])
+    not_due = state.solver | {"carry.state.scalars.schedule.wanted": np.False_}
+    first, other = (
+        step((x, state._replace(solver=not_due | {"metric.weights": share * not_due["metric.weights"]})))[0]
+        for share in (1, 0.5)
+    )
+    assert rosenbrock(first) < rosenbrock(x)
+    assert np.linalg.norm(first - other) > 0.01 * np.linalg.norm(first - x)
+    np.testing.assert_allclose(functools.reduce(lambda carry, _: step(carry), range(100), (x, state))[0], 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["folded", "dense_pairs"])
 def test_a_pickled_optimizer_goes_on_as_it_did_in_its_release(name):
     saved, optimizer = unpickled("optax_states_format_1")[name], PICKLED[name]
     assert type(saved["state"]) is HessianAgdState
@@ -115,3 +132,25 @@ def test_a_diagonal_metric_fits_the_format():
     x, state, _ = train(optimizer, lambda x: jnp.sum((scales * x - 1) ** 2), np.zeros(300), 60)
     assert state.solver["metric.rest"] == 0
     np.testing.assert_allclose(x * scales, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "hessian"), [("bounded", "auto"), ("bounded_low_rank", LowRankHessian(2))])
+def test_a_state_with_bounds_migrates_with_its_metric_and_its_pairs(name, hessian):
+    saved = unpickled("bounds_and_laplace_format_1")[name]
+    optimizer = hessian_agd(method=Adaptive(3, 8), bounds=(-2, 0.8), hessian=hessian)
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], optimizer.init(saved["x"]))
+    step = jax.jit(lambda carry: stepper(optimizer, rosenbrock)(carry, {})[0])
+    x, state = carry = step((saved["x"], saved["state"]))
+    np.testing.assert_allclose(x, saved["one_step_later"], rtol=1e-8)
+    assert (saved["state"].solver["format"], state.solver["format"]) == (1, 2)
+    x, state = functools.reduce(lambda carry, _: step(carry), range(60), carry)
+    assert np.linalg.norm(x - np.clip(x - state.grad, -2, 0.8)) < 1e-6
+
+
+def test_a_pickled_laplace_is_whole():
+    fit = unpickled("bounds_and_laplace_format_1")["laplace"]
+    covariance = np.linalg.inv(jax.hessian(rosenbrock)(np.ones(2)))
+    assert fit.success
+    np.testing.assert_allclose(fit.covariance, covariance)
+    np.testing.assert_allclose(fit.std["w"] ** 2, covariance.diagonal())
+    assert fit.sample(jax.random.key(0), 3)["w"].shape == (3, 2)

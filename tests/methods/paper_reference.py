@@ -32,23 +32,23 @@ def critical_or_progress(grad, x0, hessian, eps, L2, d1, p, polylog, clip=True):
     return np.mean(ys[K // 2 : K0 + 1], axis=0), False, K
 
 
-def restarted_agd(grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0):
-    """Without the polylogarithms. Returns the output and the counts of gradients, Hessians and curvature steps."""
-    R = max(3 * gap / (n_H * eps), 1.5 * math.sqrt(eps / L2))
+def restarted_agd(grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0, polylog=False, max_grads=math.inf):
+    """Returns the output and the counts of gradients, Hessians and curvature steps. With `polylog`, p must be 16."""
+    R = max(3 * gap * (16**8 if polylog else 1) / (n_H * eps), 1.5 * math.sqrt(eps / L2))
     delta_tilde = min(delta + L2 * R, 2 * L1)
-    p = max(1, math.ceil(math.log2(L1 / (4 * delta_tilde))))
+    p = max(16 if polylog else 1, math.ceil(math.log2(L1 / (4 * delta_tilde))))
     if delta >= L1:
         hess = None
     anchor, H = x, np.zeros((len(x), len(x))) if hess is None else hess(x)
     n_grad, n_hess, n_curvature = 1, int(hess is not None), 0
-    while np.linalg.norm(grad(x)) > eps:
+    while np.linalg.norm(grad(x)) > eps and n_grad < max_grads:
         if hess is not None and np.linalg.norm(x - anchor) >= R * (1 - 1e-6) and n_hess < n_H:
             anchor, H, n_hess = x, hess(x), n_hess + 1
         lam, h = np.linalg.eigh(H)
         if lam[0] < -3 * delta_tilde:
             x, n_grad, n_curvature = x + R * h[:, 0] * (-1 if h[:, 0] @ grad(x) > 0 else 1), n_grad + 1, n_curvature + 1
         else:
-            x, _, steps = critical_or_progress(grad, x, H, eps, L2, 4 * delta_tilde, p, polylog=False)
+            x, _, steps = critical_or_progress(grad, x, H, eps, L2, 4 * delta_tilde, p, polylog)
             n_grad += steps
     return x, n_grad, n_hess, n_curvature
 

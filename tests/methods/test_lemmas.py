@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hessagd import Certified, FiniteDifferenceHessian, minimize_critical, theory
+from hessagd._curvature.differences import difference_hessian
 from hessagd._curvature.low_rank import Spectrum
-from hessagd._curvature.products import difference_hessian
 from hessagd._methods.certified import parameters
 from hessagd._methods.certified.critical_or_progress import banded_metric, phi
 from hessagd._problem.run import Point

@@ -125,6 +125,11 @@ def test_a_full_solve_with_the_proved_constants():
     assert bounds.proved
     assert 1e5 < result.n_grad <= bounds.n_grad
     assert result.n_hess == 1 <= bounds.n_hess
+    # That bound lies far beyond any budget. What shows that the proved constants were used is the path.
+    limits = problem.L1, 1, problem.gap, 10
+    x = reference.restarted_agd(*derivatives(problem), problem.start, 1e-2, *limits, polylog=True, max_grads=300)[0]
+    begun = solve(method, problem, tol=1e-2, max_hessians=10, max_grads=300)
+    np.testing.assert_allclose(begun.x - problem.start, x - problem.start, rtol=1e-6)
 
 
 @pytest.mark.parametrize("hessian", ["auto", "finite_difference"])

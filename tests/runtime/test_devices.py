@@ -1,5 +1,6 @@
 """Sharded data, several processes, and readiness for a GPU."""
 
+import functools
 import json
 import re
 import socket
@@ -12,9 +13,9 @@ import pytest
 from jax.sharding import AxisType
 
 import hessagd
-from hessagd._methods.adaptive import stages as stage_module
+from hessagd._methods.adaptive.compiled import InnerLoop
 from tests import sharded_fit
-from tests.helpers import START, python, rosenbrock
+from tests.helpers import START, python, quadratic, rosenbrock, with_spectrum
 from tests.sharded_fit import FEATURES, TARGETS, fit, loss, sharded
 
 
@@ -55,22 +56,37 @@ def test_the_solve_stays_on_the_device_of_its_data():
     assert fit(jax.device_put((FEATURES, TARGETS), device)).x.devices() == {device}
 
 
-def test_one_small_explicit_transfer_a_stage(monkeypatch):
-    transfers, stages, device_get, read_report = [], [], jax.device_get, stage_module.read_report
+def test_only_scalars_leave_the_device_and_only_by_explicit_transfers(monkeypatch):
+    transfers, stages, device_get, advance = [], [], jax.device_get, InnerLoop.advance
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # a CPU's memory is read with no transfer
     monkeypatch.setattr(jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array))
-    monkeypatch.setattr(stage_module, "read_report", lambda packed: stages.append(1) or read_report(packed))
+    monkeypatch.setattr(InnerLoop, "advance", lambda *args: stages.append(1) or advance(*args))
+    data = with_spectrum(np.logspace(0, 3, 64)), np.ones(64)
     with jax.transfer_guard("disallow"):
         result = hessagd.minimize_critical(
-            lambda w, *data: loss(w["w"], *data),
-            {"w": np.zeros(6)},
-            (FEATURES, TARGETS),
+            lambda w, *data: jnp.log1p(quadratic(w["w"], *data)),
+            {"w": np.zeros(64)},
+            data,
             method=hessagd.Adaptive(hessian_cost=5),
             tol=1e-6,
         )
     assert result.success
-    assert result.n_hess < len(transfers) == len(stages) < result.n_grad / 2
-    assert max(transfers) <= 40
+    assert 0 < result.n_hess < len(stages) < result.n_grad / 2
+    # The solver's floats and its integers, three flags for each Hessian, and the final value and norm.
+    assert len(transfers) == 2 * len(stages) + 3 * result.n_hess + 2
+    assert max(transfers) < result.x["w"].nbytes / 2
+
+
+@pytest.mark.parametrize("options", [{"bounds": (-0.5, None), "second_order": True}, {"hessian": "low_rank"}])
+def test_the_way_of_other_devices_gives_the_same_fit(options, monkeypatch):
+    def solve():
+        data, method = (FEATURES, TARGETS), hessagd.Adaptive(hessian_cost=5)
+        result = hessagd.minimize_critical(loss, np.zeros(6), data, method=method, **options)
+        return result.value, hessagd.laplace(loss, result.x, data, bounds=options.get("bounds")).std
+
+    expected = solve()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-5), solve(), expected)
 
 
 @pytest.mark.parametrize(("size", "hessian"), [(2, "auto"), (600, "exact"), (600, "low_rank")])

@@ -10,7 +10,8 @@ import pytest
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 import hessagd
-from hessagd._methods.adaptive import step
+from hessagd._methods.adaptive import solver
+from hessagd._problem import cache, tracing
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import dots, maxima, norm
 from hessagd._runtime.cpu import fused, rewritten
@@ -59,27 +60,28 @@ def test_sums_and_maxima_of_several_arrays():
     np.testing.assert_array_equal(jax.jit(maxima)(a, b), [a.max(axis=1), b.max(axis=1)])
 
 
-def test_a_run_does_not_depend_on_the_start_of_an_earlier_one():
-    def fresh(x):
-        return rosenbrock(x)
+def test_a_run_does_not_depend_on_the_start_of_an_earlier_one(monkeypatch):
+    def solve_after(*starts):
+        monkeypatch.setattr(tracing, "_problems", cache.Recent())  # equal programs would share all that is kept
+        for start in starts:
+            assert not hessagd.minimize_critical(rosenbrock, jnp.array(start), max_grads=9).success
+        return hessagd.minimize_critical(rosenbrock, jnp.array([-1.2, 1.0]))
 
-    def used(x):
-        return rosenbrock(x)
-
-    assert not hessagd.minimize_critical(used, jnp.array([np.nan, 1e30])).success
-    first, second = (hessagd.minimize_critical(fun, jnp.array([-1.2, 1.0])) for fun in (fresh, used))
+    first = solve_after()
     assert first.success
-    chex.assert_trees_all_equal(first, second)
+    chex.assert_trees_all_equal(first, solve_after([np.nan, 1e30], [-1e30, 5.0]))
 
 
-def test_solving_new_functions_leaves_no_traces_behind():
-    def equations_after_a_solve():
-        assert hessagd.minimize_critical(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3)).success
+def test_solving_new_functions_leaves_no_traces_behind(monkeypatch):
+    def equations_after_a_solve(power):
+        """Each power is another program, which pushes the last one out of the cache."""
+        assert hessagd.minimize_critical(lambda x: jnp.sum((x - 1) ** 2 + x**power), jnp.zeros(3)).success
         gc.collect()
         gc.collect()  # the first frees the problem, and the second what it held
         return sum(type(thing) is JaxprEqn for thing in gc.get_objects())
 
-    _, second, third = (equations_after_a_solve() for _ in range(3))
+    monkeypatch.setattr(cache, "_CAPACITY", 1)
+    _, second, third = map(equations_after_a_solve, (4, 6, 8))
     assert third - second < 20  # one step alone has hundreds
 
 
@@ -105,7 +107,9 @@ def test_the_reducer_of_a_fused_function_has_an_identity():
     """`lax.reduce` may combine its initial value with anything, any number of times and in any order."""
     inputs = ((jnp.float64(4), jnp.int32(7)), jnp.asarray(True))
     (reduction,) = (
-        e for e in equations(jax.make_jaxpr(lambda: fused(mixed, *inputs))().jaxpr) if e.primitive.name == "reduce"
+        e
+        for e in equations(jax.make_jaxpr(lambda *inputs: fused(mixed, *inputs))(*inputs).jaxpr)
+        if e.primitive.name == "reduce"
     )
     body = reduction.params["jaxpr"]
     blank = [np.zeros((), aval.dtype) for aval in body.out_avals]
@@ -125,12 +129,16 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
+@pytest.mark.parametrize("tol", [1e-6, None])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_a_kernel_that_returns_zeros_cannot_claim_success(wrap, monkeypatch):
-    monkeypatch.setattr(
-        step, "fused", lambda *a, **k: jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: fused(*a, **k)))
-    )
-    size = 11 if wrap is jax.jit else 13  # sizes for which nothing is compiled yet
-    assert not wrap(lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x / 7)), x0))(
-        jnp.ones(size)
-    ).success
+def test_a_kernel_that_reports_no_gradient_cannot_claim_success(wrap, tol, monkeypatch):
+    def faulty(*args, **options):
+        new, *flags = fused(*args, **options)
+        return new._replace(best=new.best._replace(grad_norm=0 * new.best.grad_norm)), *flags
+
+    monkeypatch.setattr(solver, "fused", faulty)
+    monkeypatch.setattr(tracing, "_problems", cache.Recent())  # so that the fault is compiled in, and not kept
+    result = wrap(lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x)), x0, tol=tol))(jnp.ones(2))
+    # The loop stops at once. With a `tol` that is a failure, and without one the final test's own steps go on.
+    assert result.n_hvp > 2 if tol is None else result.n_grad == 1
+    assert result.success == (np.linalg.norm(np.sinh(result.x)) <= 1e-6) == (tol is None)

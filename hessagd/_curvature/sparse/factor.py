@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
-import scipy.linalg
 import scipy.sparse
 
+from hessagd._curvature.lanczos import krylov
 from hessagd._curvature.sparse.fill import Fill
+from hessagd._runtime.arrays import norm, scrambled
 
 #: Below this size a dense Hessian costs no more than the calls that a sparse one needs.
 SMALLEST_SPARSE = 256
@@ -73,6 +74,7 @@ class Factor:
         self._upper: Any = None
         self._free: np.ndarray | None = None
         self.shift = 0.0
+        self.fill: Fill | None = None
         self._shifts = Shifts()
 
     def load(self, upper: Any, eps: float) -> bool:
@@ -142,7 +144,7 @@ class Factor:
         is_near[rows[touches]] = is_near[self._columns[touches]] = True
         return is_near
 
-    def prepare(self, free: np.ndarray, before: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
+    def prepare(self, free: np.ndarray, before: Shifts, grad: Any, last_step: Any) -> Shifts | None:
         """Factorise for a step from here, after a Hessian that needed those shifts. None if that did not work."""
         local = np.where(before.local > _STRONG, before.local / _LOCAL_DECAY, 0)
         with np.errstate(all="ignore"):
@@ -154,7 +156,7 @@ class Factor:
 
     def _limit_step(self, free: np.ndarray, shifts: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
         step = self._solver.solve(np.where(free, grad / self.scales, 0))
-        length, radius = _norm(step), _TRUST * _norm(self.scales * last_step)
+        length, radius = norm(step), _TRUST * norm(self.scales * last_step)
         if length > 2 * radius > 0:
             # One step of Newton's method on the secular equation.
             step = step / length
@@ -178,21 +180,7 @@ class Factor:
         return self._solver.factors()
 
 
-def _norm(v: np.ndarray) -> float:
-    return scipy.linalg.norm(v, check_finite=False)
-
-
 def _lowest_curvature(upper: Any, local: Any) -> float:
     """An estimate from above, by a few steps of Lanczos."""
-    v = np.random.default_rng(0).uniform(-1, 1, upper.shape[0])
-    lower, diagonal = upper.T, upper.diagonal() - local
-    v, before, alphas, betas = v / _norm(v), 0 * v, [], [0.0]
-    for _ in range(min(_LANCZOS_STEPS, v.size)):
-        image = upper @ v + lower @ v - diagonal * v - betas[-1] * before
-        alphas.append(np.sum(v * image))
-        image -= alphas[-1] * v
-        betas.append(_norm(image))
-        if betas[-1] < 1e-8:
-            break
-        before, v = v, image / betas[-1]
-    return scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:-1])[0]
+    lower, diagonal, v = upper.T, upper.diagonal() - local, scrambled(upper.diagonal(), 0)
+    return float(krylov(lambda v: upper @ v + lower @ v - diagonal * v, v / norm(v), _LANCZOS_STEPS, v.size).values[0])

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from hessagd._curvature.products import product_at
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.sparse.colouring import Colouring
 from hessagd._curvature.sparse.factor import times
 from hessagd._curvature.sparse.fill import Fill, predict
@@ -18,13 +17,11 @@ from hessagd._curvature.sparse.metric import Entries
 from hessagd._curvature.sparse.search import as_pattern, search
 from hessagd._problem.cache import Recent
 from hessagd._problem.fingerprint import content
-from hessagd._problem.objective import Data, Problem
+from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
-from hessagd._runtime.arrays import epsilon, is_traced
+from hessagd._runtime.arrays import epsilon, is_traced, scrambled
 
-# Products in one call: at most this many, and about this many numbers.
-_BATCH, _BATCH_NUMBERS = 16, 2**21
 # The search moves each variable by this share, so that no entry vanishes by accident. Smaller ones follow if that
 # leaves the domain.
 _MOVES = (1e-3, 1e-7, 0.0)
@@ -72,52 +69,33 @@ def structure_of(matrix: Any) -> Structure:
     return _given.get(key) or _given.put(key, Structure.of(as_pattern(coords[0], coords[1], shape[0])))
 
 
-def _products(problem: Problem, point: Point, data: Data, groups: Array, weights: Array, span: Array) -> Array:
-    product = product_at(problem, point, data, problem.has_products)
-    images = jnp.zeros((max(1, min(_BATCH, _BATCH_NUMBERS // problem.size)), problem.size), problem.dtype)
-
-    def one(group: Array, images: Array) -> Array:
-        return images.at[group - span[0]].set(product(jnp.where(groups == group, weights, 0)))
-
-    return jax.lax.fori_loop(span[0], jnp.minimum(span[1], span[0] + len(images)), one, images)
-
-
 def _tolerance(problem: Problem) -> float:
     """Of the check, on a Hessian scaled to a unit diagonal."""
     return epsilon(problem.dtype) ** (0.45 if problem.has_products else 0.2)
 
 
-def _check_weights(size: int) -> np.ndarray:
-    rng = np.random.default_rng(1)
-    return rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
-
-
 class Source:
     """The sparse Hessians of one run, for a Python driver."""
 
-    def __init__(self, problem: Problem, data: Data, structure: Structure | None = None) -> None:
-        self._problem, self._data, self._tolerance = problem, data, _tolerance(problem)
-        self._may_be_stale = False
+    def __init__(self, derivatives: Derivatives, structure: Structure | None = None) -> None:
+        self._derivatives, self._problem = derivatives, derivatives.problem
+        self._tolerance, self._may_be_stale = _tolerance(self._problem), False
         self.structure: Any = structure
         #: The products so far.
         self.spent = 0
 
     def _multiply(self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        problem, done = self._problem, 0
-        vectors = jax.device_put((groups, weights.astype(problem.dtype)))
-        point = Point.at(point.x, None if problem.has_products else point.full_grad)
-        while done < count:
-            span = jax.device_put(np.array([done, count], np.int32))
-            images = jax.device_get(problem.jitted(_products)(point, self._data, *vectors, span))[: count - done]
-            done, self.spent = done + len(images), self.spent + len(images)
-            yield from images
+        product, weights = self._derivatives.block_product(point), weights.astype(self._problem.dtype)
+        for first in range(0, count, block := self._derivatives.block):
+            chosen = np.arange(first, min(first + block, count), dtype=groups.dtype)
+            self.spent += chosen.size
+            yield from product((groups == chosen[:, None]) * weights)
 
     def _product(self, point: Point, v: np.ndarray) -> np.ndarray:
         return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
 
     def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        problem, x, weights = self._problem, jax.device_get(point.x), _check_weights(self._problem.size)
-        box = jax.device_get(problem.box(self._data))
+        x, weights, box = np.asarray(point.x), self._weights, self._derivatives.box
         for move in _MOVES:
             step = move * (1 + np.abs(x)) * weights[::-1]
             if box is not None:
@@ -125,7 +103,7 @@ class Source:
                     np.where((x + step < box.lower) | (x + step > box.upper), -step, step), box.lower - x, box.upper - x
                 )
             moved = (x + step).astype(x.dtype)
-            moved = point._replace(x=jax.device_put(moved if box is None else moved.clip(*box)))
+            moved = point._replace(x=moved if box is None else moved.clip(*box))
             if np.isfinite(self._product(moved, weights)).all():
                 return search(functools.partial(self._multiply, moved), np.ones(x.size, bool), epsilon(x.dtype))
         raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
@@ -175,7 +153,7 @@ class Source:
 
     @functools.cached_property
     def _weights(self) -> np.ndarray:
-        return _check_weights(self._problem.size)
+        return scrambled(np.empty(self._problem.size), 0)
 
     def upper(self, point: Point) -> Any:
         """The Hessian at `point`. It raises if mending shows that it is dense, or that its factor would not fit."""
@@ -203,10 +181,11 @@ def _kept(_: Problem) -> dict[str, Any]:
     return {}
 
 
-def entries_at(problem: Problem, point: Point, data: Data, colouring: Colouring) -> Entries:
+def entries_at(derivatives: Derivatives, point: Point, colouring: Colouring) -> Entries:
     """The Hessian under a given pattern, in compiled code. There the pattern can be checked, but not mended."""
-    product, size = product_at(problem, point, data, problem.has_products), problem.size
-    groups, weights = jnp.asarray(colouring.groups), jnp.asarray(_check_weights(size), problem.dtype)
+    problem, size = derivatives.problem, colouring.size
+    product = derivatives.product(point, problem.has_products)
+    groups, weights = jnp.asarray(colouring.groups), scrambled(point.x, 0)
     images = jax.lax.map(
         lambda group: product(jnp.where(group < 0, weights, (groups == group).astype(problem.dtype))),
         jnp.arange(-1, colouring.count, dtype=jnp.int32),

@@ -1,4 +1,1 @@
-"""The default method: restarted AGD in a lazily refreshed Hessian metric, with measured constants.
-
-Other folders use `options`, `plan`, `solver` and `driver`, and nothing behind them.
-"""
+"""The default method: restarted AGD in a lazily refreshed Hessian metric. docs/adaptive.md states it as pseudocode."""

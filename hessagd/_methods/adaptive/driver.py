@@ -1,130 +1,153 @@
-"""The restarted loop around stages and refreshes: in Python for a plain call, and as a loop of JAX under a trace."""
+"""The restarted loop around the inner one: refreshes, remedies for a stall, and the end of a run.
 
-import math
-from typing import Any
+It is written once. On concrete values it is a Python loop, and under a trace a `lax.while_loop`.
+"""
 
-import jax.numpy as jnp
+from typing import Any, NamedTuple
+
+import numpy as np
 from jax import Array
 
-from hessagd._methods.adaptive import verdict
-from hessagd._methods.adaptive.audit import Audit, audited, first_audit, no_runaway, start_of
-from hessagd._methods.adaptive.course import Course
-from hessagd._methods.adaptive.plan import Plan, Terms
-from hessagd._methods.adaptive.solver import Solver
-from hessagd._methods.adaptive.stages import CALLBACK_ERRORS, pass_on_host
-from hessagd._methods.adaptive.verdict import Means, Measured
-from hessagd._methods.monitor import Monitor
-from hessagd._problem.binding import Binding
-from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Level, Limits, Point, Report, Run, read_report
+from hessagd._curvature import oracles
+from hessagd._curvature.sparse.metric import Sparse
+from hessagd._methods.adaptive import solver, termination
+from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordable
+from hessagd._methods.adaptive.solver import Scalars, State, Stop
+from hessagd._methods.adaptive.termination import Termination
+from hessagd._problem.run import Counts, Limits, Outcome, Point, Run, Stats
+from hessagd._runtime.arrays import count, select
 from hessagd._runtime.checks import UNLIMITED
-from hessagd._runtime.control import either_way, loop, varied, when
-from hessagd._runtime.devices import read
-from hessagd._runtime.packing import pack, unpack
-from hessagd._status import RUNNING, Note, Status
+from hessagd._runtime.control import loop, masked, when
+from hessagd._runtime.cpu import fused
+from hessagd._runtime.namespace import xp
+from hessagd._status import Note, Status
 
-__all__ = ["Course", "Driver", "Means", "drive_traced", "no_runaway", "pass_on_host"]
-
-
-def _measured(problem: Problem, exact: bool, state: Any, start: Level | None, data: Data, limits: Limits) -> Any:
-    solver = Solver(state, None, None)  # type: ignore[arg-type]
-    findings, *vectors = verdict.measure(problem, exact, solver.run, start or solver.start, data, limits)
-    return pack(findings), vectors, jnp.stack([findings.note, *findings.spent])
+# Stalls in a row that end a run. The first brings a new Hessian, and the second the plain gradient.
+_MAX_STALLS = 3
+_BAD_START = (Note.BAD_START | Note.BAD_VALUE | Note.BAD_GRADIENT).value
 
 
-def _audited(problem: Problem, solver: Solver, audit: Audit | None, measured: Any, data: Data, terms: Terms) -> Any:
-    measured = Measured(unpack(measured[0]), *measured[1])
-    solver, audit = audited(problem, solver, audit or first_audit(solver, terms), measured, data, terms)
-    return solver[:2], audit, solver.report()
+class Iterate(NamedTuple):
+    """All that the driver carries from one round to the next."""
+
+    state: State
+    stats: Stats
+    schedule: Schedule
+    termination: Termination | None = None  # only without a `tol`
+
+
+def _reviewed(
+    config: Config, now: Scalars, stats: Stats, schedule: Schedule, limits: Limits, cost: RefreshCost, next_look: Array
+) -> tuple[Stats, Schedule]:
+    """After the inner loop: end the run if it should end, and otherwise say whether a Hessian is due."""
+    best, progress, stats = now.best, now.progress, stats._replace(counts=stats.counts._replace(n_grad=now.n_grad))
+    stats = stats.ended(solver.is_on_target(config, now, limits.tol), Status.CONVERGED)
+    stats = masked(progress.stalls >= _MAX_STALLS, lambda stats: progress.diagnosed(best, stats), stats)
+    stats = stats.ended(progress.has_run_away(best), Status.UNBOUNDED)
+    stats = stats.ended(now.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    has_failed = ~stats.running & (stats.status != Status.CONVERGED.value)
+    stats = masked(has_failed, lambda s: s.noted(progress.suggests_no_minimum(best, s), Note.NO_MINIMUM), stats)
+
+    def looked(schedule: Schedule) -> Schedule:
+        return schedule.looked(now.n_grad, best.grad_norm, progress.start.grad_norm, limits.tol, cost)
+
+    schedule = masked(now.restarts & (now.n_grad >= next_look), looked, schedule)
+    is_due = select(now.has_stalled, progress.stalls == 1, schedule.is_due)
+    return stats, schedule._replace(is_due=is_due & is_affordable(stats.counts, limits, cost))
 
 
 class Driver:
-    """The Python driver of one call. With `means`, success is for the verdict without units to decide."""
+    """For compiled code. A driver on the host overrides how the inner loop is run, and where Hessians come from."""
 
-    def __init__(self, binding: Binding, course: Course, means: Means | None, monitor: Monitor) -> None:
-        self._binding, self._course, self._means, self._monitor = binding, course, means, monitor
-        #: The variables that run off to infinity.
-        self.runaway: Array | None = None
+    def __init__(self, config: Config, derivatives: Any, limits: Limits, cost: Any, is_exact: Any = None) -> None:
+        """`is_exact(counts)` says whether the test without a `tol` may differentiate. None asks for no such test."""
+        self.config, self.derivatives, self.limits, self.cost = config, derivatives, limits, cost
+        self.is_exact = is_exact
 
-    def __call__(self, start: Run | Array) -> tuple[Report, Point]:
-        """Run from a vector, or go on from a run, under the host's eye. Returns the last report and the best point."""
-        course, monitor, problem, data = self._course, self._monitor, self._binding.problem, self._binding.data
-        solver, audit, spent, notes = course.stages.begin(start), None, 0, 0
-        while True:
-            terms = course.terms if audit is None else audit.terms(course.terms)
-            room = max(course.next_look - spent, 1) if course.next_look < UNLIMITED else UNLIMITED
-            length = -room if monitor.sees_every_step else min(monitor.slice, room)
-            try:
-                if notes:
-                    solver, report = course.stages.guarded_pass(solver, data, terms)
-                else:
-                    solver, report = course.stages.advance(solver, data, terms, length)
-            except CALLBACK_ERRORS:
-                if notes or not problem.calls_host:
-                    raise
-                notes = Note.RAISED.value
-                continue
-            if self._means is not None and verdict.is_due(report.status, report.notes):
-                solver, report, audit = self._judge(self._means, solver, report, audit)
-                if report.status == RUNNING and report.value == math.inf:  # moved on, to a point not yet evaluated
-                    continue
-            spent = report.n_grad
-            if course.untold or notes:
-                report = report._replace(n_hvp=report.n_hvp + course.untold, notes=report.notes | notes)
-            if not monitor.goes_on(report, solver.best):
-                course.untold = 0
-                return report, solver.best
-            solver = course.proceed(solver, report)
+    def __call__(self, start: Run) -> Outcome:
+        last = loop(lambda now: now.stats.running, self.round, self.begin(start))
+        return Outcome(Run(last.state.best, last.stats), None, last.termination and last.termination.diverging)
 
-    def _judge(self, means: Means, solver: Solver, report: Report, audit: Audit | None) -> tuple[Solver, Report, Any]:
-        """Most runs pass at once, and never compile the rest."""
-        problem, data, terms = self._binding.problem, self._binding.data, self._course.terms
-        if audit is None and report.grad_norm == 0:
-            return solver, report._replace(status=Status.CONVERGED, notes=report.notes | Note.NOTHING_LEFT.value), None
-        if audit is None and report.status == Status.MAX_GRADS and report.grad_norm > self._course.tol:
-            return solver, report, None
-        measure = problem.jitted(_measured, means.is_exact(report.n_hess))
-        *measured, summary = measure(solver.state, audit and audit.start, data, terms.limits)
-        note, n_grad, _, n_hvp = read(summary).tolist()
-        if note and audit is None:
-            counts = {"n_grad": report.n_grad + n_grad, "n_hvp": report.n_hvp + n_hvp}
-            return solver, report._replace(status=Status.CONVERGED, notes=report.notes | note, **counts), None
-        parts, audit, packed = problem.jitted(_audited)(solver, audit, measured, data, terms)
-        self.runaway = audit.runaway
-        return Solver._make((*parts, solver.metric)), read_report(packed), audit
+    def begin(self, start: Run) -> Iterate:
+        n_grad, tests = start.stats.counts.n_grad, self.is_exact and Termination.first(start.best.x, self.limits.tol)
+        return Iterate(self.init(start.best, n_grad), start.stats, Schedule.first(n_grad, start.best.x.dtype), tests)
 
+    def round(self, now: Iterate, each_step: Any = np.False_) -> Iterate:
+        now = self.descended(when(now.schedule.is_due, self.refresh, now), each_step)
+        has_stopped = ~now.stats.running & (now.stats.notes & _BAD_START == 0)
+        return when(has_stopped, self._tested, now) if now.termination else now
 
-def drive_traced(
-    problem: Problem, plan: Plan, means: Means | None, data: Data, terms: Terms, start: Run
-) -> tuple[Run, Any]:
-    """The same loop for `jit`, `vmap` and `grad`. Also returns the variables that run off to infinity."""
+    def descended(self, now: Iterate, each_step: Any) -> Iterate:
+        """After the inner loop, and the remedy for its stall if it had one."""
+        limits = self.limits._replace(tol=now.termination.aim) if now.termination else self.limits
+        next_look = fused(Schedule.next_look, now.schedule, now.stats.counts, limits, self.cost)
+        # Under vmap a member that has ended must not hold up the others.
+        stop = Stop(limits.tol, limits.max_grads * count(now.stats.running), next_look, each_step)
+        state = self.advance(now.state, stop)
+        scalars, now = state.scalars, masked(state.scalars.has_stalled, self._after_stall, now._replace(state=state))
+        stats, schedule = fused(_reviewed, scalars, *now[1:3], limits, self.cost, next_look, options=(self.config,))
+        return now._replace(stats=stats, schedule=schedule)
 
-    def refresh_and_advance(solver: Solver, terms: Terms = terms) -> Solver:
-        solver = solver.refresh_if_wanted(problem, plan, data, terms)
-        return solver.advance(plan, lambda _, x: problem.evaluate(x, data), terms, terms.limits.max_grads)
+    def _after_stall(self, now: Iterate) -> Iterate:
+        best, scalars = self.fetch(now.state.best), now.state.scalars
+        state = solver.forget(solver.restart(now.state, best), scalars.progress.stalls < 2)
+        is_finite_x = (scalars.n_grad > 1) | xp.all(xp.isfinite(best.x))
+        stats = now.stats.checked_start(is_finite_x, best.level)
+        # A bad start changes nothing, so that under optax a bad batch costs no curvature.
+        return now._replace(state=select(stats.running, state, now.state), stats=stats)
 
-    first = Solver.begin(plan, start)
-    if means is None:
-        return loop(lambda now: now.run.tally.running, refresh_and_advance, first).run.confirmed(terms.limits.tol), None
-
-    def judge(carry: tuple[Solver, Audit]) -> tuple[Solver, Audit]:
-        solver, audit = carry
-
-        def measure(exact: bool) -> Measured:
-            found = verdict.measure(problem, exact, solver.run, start_of(solver, audit), data, terms.limits)
-            return varied(found, problem.axes)
-
-        is_exact, ways = solver.run.tally.counts.n_hess < terms.limits.max_hessians, means.ways
-        measured = (
-            measure(ways[0]) if len(ways) == 1 else either_way(is_exact, lambda: measure(True), lambda: measure(False))
+    def _tested(self, now: Iterate) -> Iterate:
+        state, scalars, exact = now.state, now.state.scalars, self.is_exact(now.stats.counts)
+        noise = scalars.noise.level(scalars.best.value, self.config.value_epsilon)
+        run = Run(self.fetch(state.best), now.stats)
+        tests, stats, lower = termination.test(
+            now.termination, self.derivatives, exact, run, scalars.progress.start, noise, self.limits
         )
-        return audited(problem, solver, audit, measured, data, terms)
 
-    def advance_and_judge(carry: tuple[Solver, Audit]) -> tuple[Solver, Audit]:
-        carry = refresh_and_advance(carry[0], carry[1].terms(terms)), carry[1]
-        return when(verdict.is_due(*carry[0].run.tally[:2]), judge, carry)
+        def moved(state: State) -> State:
+            progress = scalars.progress._replace(mark=lower.point.level, stalls=count(0))
+            return solver.restart(state.replace_scalars(progress=progress), lower.point)
 
-    solver, audit = loop(
-        lambda now: now[0].run.tally.status == RUNNING, advance_and_judge, (first, first_audit(first, terms))
-    )
-    return solver.run, audit.runaway
+        state = masked(lower.has_fallen, moved, state.replace_scalars(n_grad=stats.counts.n_grad))
+        return Iterate(state, stats, now.schedule, tests)
+
+    def refresh(self, now: Iterate) -> Iterate:
+        """Query the Hessian, and make it the metric. After one that is not finite, the run goes on with gradients."""
+        now, built, spent = self.query(now)
+        is_usable = built.is_finite & (built.is_informative | (self.cost.trusted == UNLIMITED))
+        stats = now.stats.spent(spent).noted(~built.had_finite_hessian, Note.BAD_HESSIAN)
+        state = solver.adopt(now.state, built.metric, is_usable).replace_scalars(n_grad=stats.counts.n_grad)
+        schedule = fused(
+            Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
+        )
+        return Iterate(state, stats, schedule, now.termination)
+
+    def init(self, start: Point, n_grad: Array) -> State:
+        return solver.init(self.config, start, n_grad)
+
+    def advance(self, state: State, stop: Stop) -> State:
+        return solver.advance(self.config, state, self.evaluate, stop, self.derivatives.box, self.cost.block)
+
+    def evaluate(self, x: Array, is_start: Array) -> Point:
+        return self.derivatives.evaluate(x)
+
+    def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
+        """The metric of a new Hessian, and what it cost."""
+        oracle, derivatives, point = self.config.oracle, self.derivatives, now.state.point
+        hessian: Any
+        if isinstance(self.config.form, Sparse):
+            hessian = oracles.sparse_query(oracle, derivatives, point)
+            now = now._replace(stats=now.stats.noted(xp.logical_not(hessian.is_complete), Note.PATTERN_MISSED))
+        else:
+            hessian = oracles.query(oracle, derivatives, point, now.stats.counts.n_hess)
+        return (
+            now,
+            hessian.metric(solver.context(now.state, derivatives.box)),
+            oracles.queries(oracle, derivatives.problem),
+        )
+
+    @staticmethod
+    def fetch(tree: Any) -> Any:
+        """Arrays of the state, where the driver can compute with them."""
+        return tree

@@ -9,11 +9,17 @@ its line search sets eta.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from hessagd._runtime.arrays import count, dots
-from hessagd._runtime.cpu import fused
+from hessagd._runtime.arrays import count
+from hessagd._runtime.namespace import xp
+
+#: The trigger's threshold, as a multiple of the last epoch's decrease. Secant pairs are learnt at restarts, so with
+#: them epochs should be short. Without them only momentum accelerates.
+TRIGGER_WITH_PAIRS, TRIGGER_WITHOUT_PAIRS = 1e-4, 1e3
+# The paper's K. After a steep decrease the threshold is far off and eta is out of date, so an epoch must also end by
+# its length. Without pairs the cap grows with the run, since acceleration needs about sqrt(condition) steps.
+_LONGEST = 4
 
 
 class Epoch(NamedTuple):
@@ -24,50 +30,37 @@ class Epoch(NamedTuple):
     decrease: Array  # of the value, so far
     threshold: Array
 
+    @classmethod
+    def first(cls, dtype: Any) -> "Epoch":
+        zero = dtype.type(0)
+        return cls(count(0), zero + 1, zero, zero, zero, zero)
 
-class Move(NamedTuple):
-    """A proposed step from y[k] to y[k+1]."""
+    def _with_momentum(self, v: Array, lag: int) -> Array:
+        """v times the momentum of step k - lag. What an earlier epoch or a rejected trial left may not be finite."""
+        k = (self.k - lag).astype(v.dtype)
+        return xp.where(k > 0, v * k / (k + 3), 0)
 
-    displacement: Array
-    velocity: Array
-    slope: Array  # displacement . grad
-    speed: Array
+    def step(self, velocity: Array, direction: Array) -> tuple[Array, Array]:
+        """y[k+1] - y[k] and the new velocity, where `direction` is W grad."""
+        velocity = self._with_momentum(velocity, 1) - self.eta * direction
+        return self._with_momentum(velocity, 0) - self.eta * direction, velocity
 
+    def slope_and_speed(self, along_direction: Array, along_velocity: Array) -> tuple[Array, Array]:
+        """Of that step, from the products of the gradient with the two vectors that it was given."""
+        descent, drift = self.eta * along_direction, self._with_momentum(along_velocity, 1)
+        # Expanding |velocity|^2 leaves M only in the products M W grad, so M itself is never needed.
+        speed = self._with_momentum(self._with_momentum(self.speed, 1), 1) - 2 * drift + descent
+        return self._with_momentum(drift - descent, 0) - descent, speed
 
-def first_epoch(dtype: Any) -> Epoch:
-    zero = jnp.zeros((), dtype)
-    return Epoch(count(0), zero + 1, zero, zero, zero, zero)
+    def advanced(self, speed: Array, decrease: Array) -> "Epoch":
+        """After a step that was accepted."""
+        return Epoch(self.k + 1, self.eta, speed, self.movement + speed, self.decrease + decrease, self.threshold)
 
+    def is_over(self, has_pairs: bool, n_grad: Array) -> Array:
+        """The paper's trigger, k * sum |dx|^2 >= threshold, with a threshold that follows the run."""
+        is_triggered = self.k.astype(self.eta.dtype) * self.movement >= self.threshold
+        return is_triggered | (self.k >= (_LONGEST if has_pairs else _LONGEST + n_grad // 2))
 
-def propose(epoch: Epoch, velocity: Array, grad: Array, direction: Array) -> Move:
-    """The next step, where `direction` is W grad."""
-    before, now, eta, slope, speed = fused(_coefficients, epoch, *dots((grad, direction), (grad, velocity)))
-    # The velocity that an earlier epoch or a rejected trial left may not be finite.
-    velocity = jnp.where(before > 0, before * velocity, 0) - eta * direction
-    return Move(now * velocity - eta * direction, velocity, slope, speed)
-
-
-def _coefficients(epoch: Epoch, along_direction: Array, along_velocity: Array) -> tuple[Array, ...]:
-    """The last momentum and the next, eta, and the slope and speed of the step."""
-    k = epoch.k.astype(epoch.eta.dtype)
-    before, now = jnp.maximum(k - 1, 0) / (k + 2), k / (k + 3)
-    descent, drift = epoch.eta * along_direction, jnp.where(before > 0, before * along_velocity, 0)
-    # Expanding |velocity|^2 leaves M only in the products M W grad, so M itself is never needed.
-    return before, now, epoch.eta, now * (drift - descent) - descent, before**2 * epoch.speed - 2 * drift + descent
-
-
-def advanced(epoch: Epoch, speed: Array, decrease: Array) -> Epoch:
-    """The epoch after a step that was kept."""
-    return epoch._replace(
-        k=epoch.k + 1, speed=speed, movement=epoch.movement + speed, decrease=epoch.decrease + decrease
-    )
-
-
-def is_triggered(epoch: Epoch) -> Array:
-    """The paper's trigger, k * sum |dx|^2 >= threshold, with a threshold that follows the run."""
-    return epoch.k.astype(epoch.movement.dtype) * epoch.movement >= epoch.threshold
-
-
-def restarted(epoch: Epoch, ratio: float) -> Epoch:
-    """A new epoch, whose threshold is `ratio` times the decrease of this one."""
-    return first_epoch(epoch.eta.dtype)._replace(threshold=ratio * epoch.decrease)
+    def restarted(self, has_pairs: bool) -> "Epoch":
+        ratio = TRIGGER_WITH_PAIRS if has_pairs else TRIGGER_WITHOUT_PAIRS
+        return Epoch.first(self.eta.dtype)._replace(threshold=ratio * self.decrease)

@@ -1,203 +1,268 @@
-"""The one way to step the default method. The host driver, the traced driver, optax and SciPy all go through it."""
+"""The inner loop. Each pass asks for a point, spends one gradient on it, and tells the solver the answer.
+
+Line-search trials, momentum steps and restarts are all passes of the same loop. So the objective is compiled once,
+members of a batch never wait for each other's searches, and NumPy can run the same passes around a host function.
+Whatever happens seldom is left to the driver, for which the loop pauses.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hessagd._curvature import oracles
-from hessagd._curvature.metric import Context, Hessian, Metric
-from hessagd._curvature.sparse.metric import Sparse
-from hessagd._methods.adaptive import decide, step
-from hessagd._methods.adaptive.epoch import first_epoch
-from hessagd._methods.adaptive.free_pairs import FreePairs
-from hessagd._methods.adaptive.line_search import new_search
-from hessagd._methods.adaptive.plan import Plan, Terms
-from hessagd._methods.adaptive.secants import Folded, Pairs
-from hessagd._methods.adaptive.state import State, first_state
-from hessagd._methods.adaptive.step import Secants
-from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Counts, Level, Point, Run, Tally, pack_report
-from hessagd._runtime.arrays import count, maxima
+from hessagd._curvature.metric import Context
+from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.epoch import Epoch
+from hessagd._methods.adaptive.line_search import LineSearch, Trial
+from hessagd._methods.adaptive.noise import Noise
+from hessagd._methods.adaptive.progress import Progress
+from hessagd._methods.adaptive.quasi_newton import BFGS, LBFGS, Initial, Update
+from hessagd._problem.box import Box
+from hessagd._problem.run import Level, Point
+from hessagd._runtime.arrays import count, dots, is_coarse, is_in_range, is_long, root, select, squares
 from hessagd._runtime.control import loop, when
 from hessagd._runtime.cpu import fused
-from hessagd._runtime.packing import pack
-from hessagd._status import Note
+from hessagd._runtime.namespace import xp
+from hessagd._runtime.packing import pack_like, unpack
+
+# The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
+_FIRST_STEP = 0.1
+# Nor may it move any one variable by more than this share of 1 + its own size, or an angle beside a length would wrap.
+_FIRST_MOVE = 0.5
+# Below float64, a gradient's norm can move by a percent with the way that XLA compiles it. So a run aims at this share
+# of `tol`, and its answer also passes the caller's own check.
+_COARSE_AIM = 0.95
 
 
-def _blank(plan: Plan, x: Array) -> tuple[Secants, Metric | None]:
-    rules = plan.rules
-    if rules.folds_pairs:
-        return Folded.empty(x), None
-    metric = rules.form.blank(x.size, x.dtype)
-    return FreePairs.empty(x, rules.memory, metric) if rules.is_bounded else Pairs.empty(x, rules.memory), metric
-
-
-class Solver(NamedTuple):
-    """The arrays of a run, in three parts that differ only in how long they live. Callers look inside none."""
-
-    state: State  # results point into it
-    secants: Secants  # may be donated
-    metric: Metric | None  # changes only at a refresh. Folded pairs hold their own.
-
-    @classmethod
-    def begin(cls, plan: Plan, run: Run) -> "Solver":
-        return cls(first_state(run), *_blank(plan, run.best.x))
-
-    def under(self, plan: Plan) -> "Solver":
-        """The same run with another kind of metric, of which it knows nothing yet."""
-        ledger, yes = self.state.ledger, jnp.asarray(True)
-        control = ledger.control._replace(rebases=yes, forget=yes, uses_hessian=~yes)
-        dtype, schedule = self.state.x.dtype, ledger.schedule._replace(wanted=~yes)
-        ledger = ledger._replace(control=control, schedule=schedule, epoch=first_epoch(dtype), search=new_search(dtype))
-        return Solver(self.state.with_ledger(ledger), *_blank(plan, self.state.x))
-
-    def packed(self) -> "Solver":
-        """For a loop that the host drives. Under vmap, separate scalars vectorise better."""
-        return self._replace(state=self.state._replace(scalars=pack(self.state.ledger)))
-
-    def begun_at(self, x: Array) -> "Solver":
-        """A solver that has not stepped yet, moved to another start: the first pass reads nothing else of it."""
-        return Solver(self.state._replace(x=x), self.secants, self.metric)
+class Scalars(NamedTuple):
+    n_grad: Array
+    point: Level
+    best: Level
+    epoch: Epoch
+    search: LineSearch
+    noise: Noise
+    progress: Progress
+    scale: Array  # of the identity, while no Hessian is in use
+    uses_hessian: Any
+    forgets: Any  # the pairs must go
+    is_fresh: Any  # the point has not been evaluated yet
+    has_stalled: Any
 
     @property
-    def best(self) -> Point:
-        return self.state.best
+    def restarts(self) -> Array:
+        return self.epoch.k + self.search.trials == 0
 
-    @property
-    def run(self) -> Run:
-        return self.state.run
+
+class Anchor(NamedTuple):
+    """Where the epoch began, and so its secant pair."""
+
+    x: Array
+    grad: Array
+
+
+class State(NamedTuple):
+    best: Point
+    x: Array  # y[k], in the notation of epoch.py
+    grad: Array
+    velocity: Array
+    anchor: Anchor
+    scalars: Any  # `Scalars`, which are packed on their way into a jitted call and out
+    memory: BFGS | LBFGS
+    metric: Any  # it changes only at a refresh. BFGS holds its own.
 
     @property
     def point(self) -> Point:
-        """Where the next step starts."""
-        return self.state.point
+        return Point(self.x, self.scalars.point.value, self.grad, self.scalars.point.grad_norm)
 
-    @property
-    def at(self) -> Point:
-        """`point` without its scalars, which the host would have to unpack."""
-        return Point.at(self.state.x, self.state.grad)
+    def replace_scalars(self, **changes: Any) -> "State":
+        return self._replace(scalars=self.scalars._replace(**changes))
 
-    def is_at(self, x: Array, point: Point, eps: float) -> Array:
-        """Whether x is `point`, up to the rounding of a step that the caller added."""
-        return jnp.all(jnp.abs(x - point.x) <= 4 * eps * (jnp.abs(x) + jnp.abs(self.state.last_step)))
 
-    @property
-    def is_fresh(self) -> Array:
-        """Whether `point` is still to be evaluated."""
-        return self.state.ledger.control.fresh
+class Stop(NamedTuple):
+    """When the inner loop hands back. These are arrays, so that new ones compile nothing."""
 
-    @property
-    def wants_hessian(self) -> Array:
-        return self.state.ledger.schedule.wanted
+    tol: Array
+    n_grad: Array
+    next_look: Array  # at the first restart with this many gradients, the driver thinks about a Hessian
+    each_step: Any = np.False_
+    is_given: Any = np.False_  # the caller has put the direction of that step into the memory
 
-    def report(self) -> Array:
-        return pack_report(self.run, self.wants_hessian)
 
-    def propose(self, terms: Terms) -> tuple["Solver", Any, Array]:
-        """The first half of a pass. Also returns what `absorb` needs, and the point to evaluate."""
-        secants, move, x = step.propose(*self, terms)
-        return self._replace(secants=secants), move, x
+def first_scalars(dtype: Any, n_grad: Any) -> Scalars:
+    level, one = Level(dtype.type(np.inf), dtype.type(np.inf)), dtype.type(1)
+    parts = Epoch.first(dtype), LineSearch.first(dtype), Noise.first(dtype), Progress.at(level, one)
+    return Scalars(n_grad, level, level, *parts, one, np.False_, np.True_, np.True_, np.False_)
 
-    def absorb(self, plan: Plan, move: Any, point: Point, terms: Terms) -> "Solver":
-        return self._replace(state=step.absorb(plan.rules, self.state, move, point, terms))
 
-    def advance(self, plan: Plan, evaluate: Callable[["Solver", Array], Point], terms: Terms, length: Any) -> "Solver":
-        """The inner loop: AGD epochs, until the run ends, a Hessian is wanted or `length` gradients are spent.
+def init(config: Config, start: Point, n_grad: Any) -> State:
+    """The state before the first gradient, which is taken at `start.x`."""
+    x, zeros, metric = start.x, xp.zeros_like(start.x), None if config.is_dense else config.form.blank(start.x)
+    block = config.form.blank_block(x) if config.is_bounded else None
+    memory = BFGS.empty(x) if config.is_dense else LBFGS.empty(x, config.memory, block)
+    return State(start, x, zeros, zeros, Anchor(x, zeros), first_scalars(x.dtype, n_grad), memory, metric)
 
-        A negative `length` also ends it after one whole step. The movement trigger is carried
-        in the ledger's `epoch`. The metric stays outside the loop, so that it is never copied.
-        """
-        first = self.run.tally.counts.n_grad
 
-        def goes_on(carry: tuple[State, Secants]) -> Array:
-            ledger = carry[0].ledger
-            spent = ledger.tally.counts.n_grad - first
-            has_room = (spent < abs(length)) & ((length > 0) | (spent == 0) | ~ledger.control.settled)
-            return ledger.tally.running & ~ledger.schedule.wanted & has_room
+def gradient_scale(grad_norm: Array, size: Array) -> Array:
+    """The multiple of the gradient to try first, when nothing is known about curvature."""
+    tiny = np.finfo(size.dtype).tiny
+    return xp.clip(_FIRST_STEP * size / grad_norm, tiny, 1 / tiny)
 
-        def one_gradient(carry: tuple[State, Secants]) -> tuple[State, Secants]:
-            solver, move, x = Solver(*carry, self.metric).propose(terms)
-            return solver.absorb(plan, move, evaluate(solver, x), terms)[:2]
 
-        return Solver(*loop(goes_on, one_gradient, self[:2]), self.metric)
+def direction(state: State, box: Box | None, block_cost: Any, is_given: Any = np.False_) -> tuple[Any, Array]:
+    """The memory, and W grad. At a restart, the epoch just ended first refines W."""
+    now, x, grad = unpack(state.scalars), state.x, state.grad
+    reuses = (now.search.trials > 0) | is_given
+    at = Update(x, grad, x - state.anchor.x, grad - state.anchor.grad, now.restarts & ~is_given, now.forgets, reuses)
+    return state.memory.update(Initial(state.metric, now.uses_hessian, now.scale, box, block_cost), at)
 
-    def context(self, terms: Terms) -> Context:
-        """What a new metric is made for."""
-        state, ledger = self.state, self.state.ledger
-        free = None if terms.box is None else ~terms.box.holds(state.x, state.grad)
-        grad = state.grad if free is None else jnp.where(free, state.grad, 0)
-        scale = decide.gradient_scale(ledger.point.grad_norm, ledger.watch.start_size)
-        has_moved = jnp.maximum(*maxima(state.last_step, -state.last_step)) > 0
-        return Context(grad, jnp.where(has_moved, state.last_step, scale * grad), free, self.metric)
 
-    def adopt(self, hessian: Hessian, spent: Counts, terms: Terms) -> "Solver":
-        """Make a Hessian the metric. One that is not finite is noted, and the run goes on with gradients."""
-        metric, *qualities = hessian.metric(self.context(terms))
-        counts = Counts(*map(count, spent))
-        ledger, usable = fused(decide.after_refresh, self.state.ledger, *qualities, counts, terms.price)
-        return Solver(self.state.with_ledger(ledger), *self.secants.renewed(metric, usable))
+class Sums(NamedTuple):
+    """All that a pass needs to know of its vectors."""
 
-    def refresh(self, problem: Problem, plan: Plan, data: Data, terms: Terms) -> "Solver":
-        """Query the Hessian at `point`, and adopt it."""
-        spent, tally = oracles.queries(plan.oracle, problem), self.run.tally
-        if not isinstance(plan.rules.form, Sparse):
-            return self.adopt(oracles.query(plan.oracle, problem, self.point, data, tally.counts.n_hess), spent, terms)
-        entries = oracles.sparse_query(plan.oracle, problem, self.point, data)
-        solver = self.with_tally(tally.noted(jnp.logical_not(entries.is_complete), Note.PATTERN_MISSED))
-        return solver.adopt(entries, spent, terms)
+    along_direction: Array  # the old gradient times these two
+    along_velocity: Array
+    slope: Array  # the new gradient times the step
+    distance: Array  # that x really moved, in the 1-norm
+    squares: tuple[Array, Array, Array]  # of the new gradient, for its norm
+    size: tuple[Array, Array]  # the 1-norm of x stands in for |x| where the square overflows
+    steepest: Array  # the largest entry of |grad| / (1 + |x|)
+    cut: tuple[Array, ...]  # with bounds: the step times the old gradient, and times what they hold back of the new
 
-    def with_tally(self, tally: Tally) -> "Solver":
-        return self._replace(state=self.state.with_ledger(self.state.ledger._replace(tally=tally)))
 
-    @property
-    def start(self) -> Level:
-        """Of the run, or of its last restart."""
-        watch = self.state.ledger.watch
-        return Level(watch.start_value, watch.start_norm)
+def _sums(state: State, direction: Array, step: Array, point: Point, is_fresh: Array) -> Sums:
+    x, grad, moved = point.x, point.grad, point.x - state.x
+    usual = [(state.grad, direction), (state.grad, state.velocity), (step, grad), (moved, xp.sign(moved)), (grad, grad)]
+    usual += [] if point.held is None else [(step, state.grad), (step, point.held)]
 
-    def ending_at(self, best: Point) -> "Solver":
-        return self._replace(state=self.state._replace(best=best))
+    def with_rare(*pairs: tuple[Array, Array]) -> list[Array]:
+        """These serve only a start, or a norm whose square is out of range."""
+        return dots(*pairs, *squares(grad)[::2], (x, xp.sign(x)), (x, x), largest=abs(grad) / (1 + abs(x)))
 
-    def refresh_if_wanted(self, problem: Problem, plan: Plan, data: Data, terms: Terms) -> "Solver":
-        return when(self.wants_hessian, lambda now: now.refresh(problem, plan, data, terms), self)
+    if is_long(x):
+        sums = dots(*usual)
+        sums += when(is_fresh | ~is_in_range(sums[4]), lambda _: with_rare(), [sums[4]] * 5)
+    else:
+        sums = with_rare(*usual)
+    return Sums._make((*sums[:4], (sums[-5], sums[4], sums[-4]), (*sums[-3:-1],), sums[-1], (*sums[5:-5],)))
 
-    def restart(self, x: Array, terms: Terms) -> "Solver":
-        """Start afresh at x, and keep what has been learnt about curvature."""
-        ledger = self.state.ledger
-        new = first_state(Run(self.best.moved(x), ledger.tally.resumed()))
-        kept = {name: getattr(ledger.control, name) for name in ("forget", "uses_hessian", "scale")}
-        schedule = ledger.schedule._replace(wanted=jnp.asarray(False))
-        ledger = new.ledger._replace(control=new.ledger.control._replace(**kept), schedule=schedule)
-        return Solver(
-            new._replace(last_step=self.state.last_step, scalars=self.state.scalars).with_ledger(ledger),
-            self._learnt(terms),
-            self.metric,
-        )
 
-    def moved_on(self, x: Array, terms: Terms) -> "Solver":
-        """Restart on the same function, and so keep what has been learnt about its values too."""
-        solver, old = self.restart(x, terms), self.state.ledger
-        ledger = solver.state.ledger
-        ledger = ledger._replace(belief=old.belief, watch=ledger.watch._replace(start_norm=old.watch.start_norm))
-        return solver._replace(state=solver.state.with_ledger(ledger))
+def tell(config: Config, now: Scalars, value: Array, sums: Sums, tol: Array) -> tuple[Scalars, Array, Array]:
+    """The scalars after a gradient, whether its point is accepted, and whether it is the best so far.
 
-    def rebase(self, point: Point) -> "Solver":
-        """Let the next secant pair start at `point`, and none end there."""
-        state = step.standing_at(self.state, point, rebases=jnp.asarray(True))
-        return self._replace(secants=self._replace(state=state)._learnt())
+    A start is a step of length 0 from a point whose value is infinite.
+    """
+    eps, level, epoch, progress = config.value_epsilon, Level(value, root(*sums.squares)), now.epoch, now.progress
+    (before, speed), after = epoch.slope_and_speed(sums.along_direction, sums.along_velocity), sums.slope
+    if sums.cut:  # a step that the bounds turn uphill is only too long
+        before, after = xp.where(sums.cut[0] < 0, sums.cut[0], before), after + sums.cut[1]
 
-    def follow(self, point: Point, refresh: Callable[["Solver"], "Solver"], terms: Terms) -> "Solver":
-        """Learn from a step that another method took to `point`. `refresh` is called before its pair is added."""
-        solver, no = refresh(self._replace(state=step.followed(self.state, point, terms))), jnp.asarray(False)
-        return Solver(step.standing_at(solver.state, point, fresh=no, forget=no), solver._learnt(), solver.metric)
+    rise, steepness = level.value - now.point.value, now.point.grad_norm / progress.start.grad_norm
+    noise = now.noise.after_rise(rise, before, after, progress.lowest, progress.start.value, eps)
+    noise, is_doubted = noise.after_decrease(-rise, before, after, progress.lowest, steepness, eps)
+    level = level._replace(value=xp.where(is_doubted & level.finite, np.finfo(rise.dtype).max, level.value))
+    margin = noise.level(progress.lowest, eps)
+    change, is_low = xp.where(abs(rise) <= margin, (before + after) / 2, rise), progress.is_low(level, margin, eps)
+    change = xp.where(level.finite & ((change > 0) | is_low), change, np.nan)
 
-    def precondition(self, v: Array) -> Array:
-        """W v."""
-        return step.refine(
-            self.state._replace(grad=v), self.secants, self.metric, jnp.asarray(False), jnp.asarray(False)
-        )[1]
+    trial, moved = Trial(epoch.eta, epoch.eta * (change / -before), sums.slope / -before), sums.distance != 0
+    search, is_searching = now.search.reopened(noise.measured > now.noise.measured), epoch.k == 0
+    is_downhill, n_grad = (before < 0) & (before > -np.inf), now.n_grad + 1
+    accepts = now.is_fresh | (is_downhill & moved & xp.where(is_searching, search.accepts(trial), change < 0))
+    progress, is_best = progress.after(level, is_low, now.best, margin, tol)
+    has_stalled = (is_searching & ~accepts & (search.has_failed(moved) | ~is_downhill)) | progress.is_idle(n_grad)
+    has_stalled |= now.is_fresh & (moved | ~level.finite)  # x less itself is NaN just where x is not finite
+    start, size = select(now.is_fresh, (level, 1 + xp.minimum(sums.size[0], xp.sqrt(sums.size[1]))), progress[:2])
+    first_scale = xp.minimum(gradient_scale(level.grad_norm, size), _FIRST_MOVE / sums.steepest)
 
-    def _learnt(self, terms: Terms | None = None) -> Secants:
-        return step.refine(*self, jnp.asarray(True), jnp.asarray(False), terms)[0]
+    # A momentum step that is not accepted is rolled back, and ends the epoch as the trigger does.
+    epoch = select(accepts, epoch.advanced(speed, -change), epoch)
+    restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
+    search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
+    new = Scalars(
+        n_grad=n_grad,
+        point=select(accepts, level, now.point),
+        best=select(is_best | now.is_fresh, level, now.best),
+        epoch=select(restarts, epoch.restarted(config.memory > 0), epoch._replace(eta=eta)),
+        search=search,
+        noise=noise,
+        progress=progress._replace(start=start, start_size=size, stalls=progress.stalls + count(has_stalled)),
+        scale=xp.where(now.is_fresh & now.forgets, first_scale, now.scale),
+        uses_hessian=now.uses_hessian,
+        forgets=now.is_fresh & now.forgets,
+        is_fresh=np.False_,
+        has_stalled=has_stalled,
+    )
+    return new, accepts, is_best | now.is_fresh
+
+
+def is_on_target(config: Config, now: Scalars, tol: Array) -> Array:
+    aim = xp.where(now.n_grad > 1, _COARSE_AIM * tol, tol) if is_coarse(config.value_epsilon) else tol
+    return now.best.grad_norm <= aim
+
+
+def goes_on(config: Config, now: Scalars, stop: Stop, first: Array) -> Array:
+    """`first` is the count of gradients at which the loop was entered."""
+    pauses = now.has_stalled | is_on_target(config, now, stop.tol) | now.progress.has_run_away(now.best)
+    pauses |= now.restarts & (now.n_grad >= stop.next_look)
+    has_stepped = stop.each_step & (now.n_grad > first) & (now.search.trials == 0)
+    return (now.n_grad < stop.n_grad) & (now.is_fresh | ~(pauses | has_stepped))
+
+
+def advance(
+    config: Config, state: State, evaluate: Callable[[Array, Any], Point], stop: Stop, box: Box | None, block_cost: Any
+) -> State:
+    """The inner loop: AGD epochs, with the movement trigger in its state. `evaluate` is also told if x is a start."""
+    first, metric = unpack(state.scalars).n_grad, state.metric  # the metric stays outside, so that it is never copied
+
+    def one_pass(state: State) -> State:
+        now = unpack(state.scalars)
+        memory, ascent = direction(state._replace(metric=metric), box, block_cost, stop.is_given)
+        step, velocity = now.epoch.step(state.velocity, ascent)
+        x = state.x + xp.where(xp.isfinite(step), step, 0)  # the user's function may never return from a NaN
+        if box is not None:
+            x, is_cut = box.project(x), (x < box.lower) | (x > box.upper)
+            step, velocity = xp.where(is_cut, x - state.x, step), xp.where(is_cut, 0, velocity)
+        point = evaluate(x, now.is_fresh)
+        sums = _sums(state, ascent, step, point, now.is_fresh)
+        new, accepts, is_best = fused(tell, now, point.value, sums, stop.tol, options=(config,))
+        best = select(is_best, point, state.best)._replace(value=new.best.value, grad_norm=new.best.grad_norm)
+        x, grad = select(accepts, (point.x, point.full_grad), (state.x, state.grad))
+        anchor = select(now.restarts, Anchor(state.x, state.grad), state.anchor)
+        return State(best, x, grad, velocity, anchor, pack_like(state.scalars, new), memory, None)
+
+    state = loop(lambda now: goes_on(config, unpack(now.scalars), stop, first), one_pass, state._replace(metric=None))
+    return state._replace(metric=metric)
+
+
+def restart(state: State, point: Point) -> State:
+    """Begin an epoch at a point that is now the best. What is known of curvature stays, and no pair ends here."""
+    now, dtype, grad = state.scalars, point.x.dtype, point.full_grad
+    now = now._replace(point=point.level, best=point.level, epoch=Epoch.first(dtype), search=LineSearch.first(dtype))
+    progress = now.progress._replace(lowest=xp.minimum(now.progress.lowest, point.value), idle=count(0))
+    now = now._replace(progress=progress, has_stalled=np.False_)
+    return state._replace(best=point, x=point.x, grad=grad, anchor=Anchor(point.x, grad), scalars=now)
+
+
+def forget(state: State, keeps_hessian: Any = False) -> State:
+    """Drop the pairs. Without a Hessian, the next step is along the gradient."""
+    now = state.scalars
+    scale = gradient_scale(now.point.grad_norm, now.progress.start_size)
+    return state.replace_scalars(forgets=np.True_, scale=scale, uses_hessian=now.uses_hessian & keeps_hessian)
+
+
+def context(state: State, box: Box | None) -> Context:
+    """What a new metric is made for. A run that has not moved since it stalled gives the step that it would try."""
+    free = None if box is None else ~box.holds(state.x, state.grad)
+    grad, step = state.grad if free is None else xp.where(free, state.grad, 0), state.x - state.anchor.x
+    return Context(grad, select(xp.any(step != 0), step, forget(state).scalars.scale * grad), free, state.metric)
+
+
+def adopt(state: State, metric: Any, is_usable: Any) -> State:
+    """Start from a new metric. After an unusable one the pairs go on, unless they refined the one that it replaces."""
+    (memory, metric), now, dtype = state.memory.refreshed(metric, is_usable), state.scalars, state.x.dtype
+    now = now._replace(uses_hessian=is_usable, forgets=~is_usable & (now.forgets | now.uses_hessian))
+    scale = select(now.forgets, forget(state).scalars.scale, now.scale)
+    now = now._replace(epoch=Epoch.first(dtype), search=LineSearch.first(dtype), scale=scale)
+    anchor = select(is_usable, Anchor(state.x, state.grad), state.anchor)
+    return state._replace(anchor=anchor, scalars=now, memory=memory, metric=metric)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._curvature import oracles
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.low_rank import Spectrum
 from hessagd._curvature.oracles import Oracle
 from hessagd._methods.certified.parameters import EpochParameters, Strategy
@@ -75,7 +76,8 @@ def as_arrays(parameters: Any, dtype: Any) -> Any:
 def _query(
     problem: Problem, oracle: Oracle, run: Run, point: Point, space: Subspace | None, data: Data
 ) -> tuple[Run, Spectrum]:
-    hessian = oracles.query(oracle, problem, point, data, run.tally.counts.n_hess).matrix
+    derivatives = Derivatives(problem, data, oracles.block_size(oracle, problem.size))
+    hessian = oracles.query(oracle, derivatives, point, run.stats.counts.n_hess).matrix
     is_finite = jnp.all(jnp.isfinite(hessian))
     values, vectors = jnp.linalg.eigh(project(space, project(space, jnp.where(is_finite, hessian, 0)).T))
     run = run.spent(oracles.queries(oracle, problem)).ended(~is_finite, Status.NON_FINITE, Note.BAD_ORACLE)

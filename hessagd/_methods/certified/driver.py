@@ -21,7 +21,7 @@ from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Report, Run, pack_report, read_report
 from hessagd._runtime import memory
-from hessagd._runtime.arrays import epsilon
+from hessagd._runtime.arrays import count, epsilon
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._status import Note, Status
 
@@ -34,14 +34,11 @@ class Pinned(Certified):
     inner: InnerSolver = restarted_agd
 
 
-def _start(
-    problem: Problem, start: Run | Array, data: Data, limits: Limits, reserve: Array, q: Any
-) -> tuple[Run, Array]:
-    run = problem.run_from(start)
+def _start(problem: Problem, run: Run, data: Data, limits: Limits, reserve: Array, q: Any) -> tuple[Run, Array]:
     point = problem.evaluate(run.best.x, data)
-    run = Run(point, run.tally.spent(Counts(n_grad=1)).checked_start(jnp.all(jnp.isfinite(point.x)), point.level))
+    run = Run(point, run.stats.spent(Counts(n_grad=1)).checked_start(jnp.all(jnp.isfinite(point.x)), point.level))
     run = run.ended(point.grad_norm <= limits.tol, Status.CONVERGED)
-    run = run.ended(run.tally.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
+    run = run.ended(run.stats.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
     # No metric allows a longer step than this, so a run that cannot move ends before its first Hessian.
     longest = point.grad_norm / (32 * q.p * q.d1)
     run = run.ended(jnp.all(point.x + longest == point.x), Status.PRECISION_LIMIT, Note.STEPS_VANISH)
@@ -74,18 +71,18 @@ class CertifiedSolver:
             memory.require(needed, f"Certified at d = {problem.size:,}", "Use Adaptive(), or `max_hessians=0`")
         self._context = Context(binding, strategy, tol, monitor)
         self._inner, self._n_H = choice.inner, int(min(strategy.n_H, UNLIMITED))
-        self._limits = limits._replace(max_hessians=binding.placement.scalar(self._n_H, jnp.int32))
+        self._limits = jax.tree.map(binding.placement.replicate, limits._replace(max_hessians=count(self._n_H)))
         self._spectrum: Spectrum | None = None
 
-    def __call__(self, start: Run | Array) -> tuple[Report, Point]:
+    def __call__(self, start: Run) -> tuple[Report, Point]:
         run, report = self._solve(start)
         if report.status == Status.MAX_GRADS and self._context.strategy.constants.polylog:
             report = report._replace(notes=report.notes | Note.PROVED_CONSTANTS.value)
         return report, run.best
 
-    def _solve(self, start: Run | Array) -> tuple[Run, Report]:
+    def _solve(self, start: Run) -> tuple[Run, Report]:
         context, limits = self._context, self._limits
-        reserve = context.placement.scalar(context.probes * self._queries, jnp.int32)
+        reserve = context.placement.replicate(count(context.probes * self._queries))
         run, packed = context.problem.jitted(_start)(start, context.data, limits, reserve, context.terms.epoch)
         report = read_report(packed)
         if not context.monitor.goes_on(report, run.best):

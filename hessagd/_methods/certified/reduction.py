@@ -36,7 +36,7 @@ def _newton_step(
     is_better = point.finite & (
         (point.grad_norm <= limits.tol) | ((point.value <= z.value) & (z.grad_norm > limits.tol))
     )
-    run = Run(select(is_better, point, z), run.tally.resumed()).spent(Counts(n_grad=1))
+    run = Run(select(is_better, point, z), run.stats.resumed()).spent(Counts(n_grad=1))
     run = run.ended(run.best.grad_norm <= limits.tol, Status.CONVERGED)
     run = run.ended(True, Status.INVALID_CONSTANTS, Note.STIFF_RESIDUAL)
     return run, pack_report(run)
@@ -46,7 +46,7 @@ def reduce(context: Context, run: Run, spectrum: Spectrum, limits: Limits, inner
     """Run Algorithm 3 from the best point of `run`, whose Hessian is `spectrum`."""
     problem, strategy = context.problem, context.strategy
     assert strategy.ell is not None
-    ell = context.placement.scalar(strategy.ell, problem.dtype)
+    ell = context.placement.replicate(problem.dtype.type(strategy.ell))
     space, restricted, inner_limits = problem.jitted(_split)(run.best.x, spectrum, ell, limits)
     run, report = inner(context, run, restricted if strategy.restart.uses_hessian else None, space, inner_limits)
     if report.status != Status.CONVERGED:

@@ -17,7 +17,7 @@ from hessagd._methods.certified.guarantees import check_hessian, check_iteration
 from hessagd._methods.certified.parameters import widened
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Limits, Point, Report, Run, pack_report, read_report
-from hessagd._runtime.arrays import dot, norm
+from hessagd._runtime.arrays import count, dot, norm
 from hessagd._status import Status
 
 # A negative-curvature step is exactly R long, and rounding must not keep it from bringing a new Hessian.
@@ -75,13 +75,13 @@ def _batch(
     length: Array,
 ) -> tuple[State, Array]:
     """Iterate until the run ends, a Hessian is due or `length` gradients are spent."""
-    pause = jnp.minimum(state.run.tally.counts.n_grad + length, limits.max_grads)
+    pause = jnp.minimum(state.run.stats.counts.n_grad + length, limits.max_grads)
 
     def gradient(y: Array) -> Array:
         return project(space, problem.gradient(in_subspace(space, y), data))
 
     def wants_hessian(state: State) -> Array:
-        counts = state.run.tally.counts
+        counts = state.run.stats.counts
         is_affordable = (counts.n_hess < limits.max_hessians) & (counts.n_grad + terms.probes < limits.max_grads)
         return (
             terms.uses_hessian
@@ -100,17 +100,17 @@ def _batch(
 
     def iterate(state: State) -> State:
         # The last gradient of the budget is kept for the point that a cut epoch has reached.
-        allowed = jnp.minimum(pause, limits.max_grads - 1) - state.run.tally.counts.n_grad
+        allowed = jnp.minimum(pause, limits.max_grads - 1) - state.run.stats.counts.n_grad
         epoch = algorithm_1.further_steps(gradient, state.epoch, curvature.metric, terms.epoch, allowed)
         state = State(state.run.spent(Counts(n_grad=epoch.k - state.epoch.k)), state.point, epoch)
-        is_done = algorithm_1.is_over(epoch, terms.epoch) | (state.run.tally.counts.n_grad >= limits.max_grads - 1)
+        is_done = algorithm_1.is_over(epoch, terms.epoch) | (state.run.stats.counts.n_grad >= limits.max_grads - 1)
         return jax.lax.cond(is_done, finish_iteration, lambda state: state, state)
 
     def goes_on(state: State) -> Array:
-        return state.run.tally.running & (state.run.tally.counts.n_grad < pause) & ~wants_hessian(state)
+        return state.run.stats.running & (state.run.stats.counts.n_grad < pause) & ~wants_hessian(state)
 
     state = jax.lax.while_loop(goes_on, iterate, state)
-    run = state.run.ended(state.run.tally.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    run = state.run.ended(state.run.stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     return state._replace(run=run), pack_report(run, wants_hessian(state))
 
 
@@ -123,7 +123,7 @@ def restarted_agd(
     start_value = run.best.value
     state, curvature = anchor(run, run.best, spectrum, space, terms)
     while True:
-        length = context.placement.scalar(context.batch_length(), jnp.int32)
+        length = context.placement.replicate(count(context.batch_length()))
         state, packed = batch(state, curvature, space, start_value, context.data, terms, limits, length)
         report = read_report(packed)
         if not monitor.goes_on(report, state.run.best):

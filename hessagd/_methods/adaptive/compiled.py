@@ -1,0 +1,97 @@
+"""The inner loop as a plain call runs it: one jitted program, which also serves for single gradients."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.solver import State, Stop
+from hessagd._problem.binding import Binding
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Point
+from hessagd._runtime.arrays import count
+from hessagd._runtime.devices import Placement
+from hessagd._runtime.packing import pack, unpack
+
+# Up to this size, copying an empty memory that all runs share costs less than a call that makes a new one.
+_SHARED_BYTES = 2**20
+#: How an exception in a host callback arrives, from a first call of compiled code and from a later one.
+CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
+
+
+class _Program:
+    """Lives as long as its problem, and holds none of a call's data."""
+
+    def __init__(self, problem: Problem, config: Config, placement: Placement) -> None:
+        def advance(state: State, memory: Any, data: Data, stop: Stop, block_cost: Array) -> State:
+            state, box = state._replace(memory=memory), problem.box(data)
+            state = solver.advance(config, state, lambda x, _: problem.evaluate(x, data), stop, box, block_cost)
+            return state._replace(metric=None)  # what is returned unchanged would be copied
+
+        def first(x: Array) -> State:
+            return solver.init(config, problem.run_from(x).best, count(0))
+
+        blank = first(np.zeros(problem.size, problem.dtype))  # type: ignore[arg-type]
+        # A loop that calls the host may fail, and is then repeated from its inputs.
+        is_shared = problem.calls_host or sum(a.nbytes for a in jax.tree.leaves(blank.memory)) <= _SHARED_BYTES
+        jit: Any = functools.partial(jax.jit, out_shardings=placement.sharding)
+        self.advance, self._new_memory = (
+            jit(advance, donate_argnums=() if is_shared else 1),
+            jit(lambda x: first(x).memory),
+        )
+        arrays = blank._replace(scalars=None, memory=blank.memory if is_shared else None)  # type: ignore[arg-type]
+        self.blank = jax.tree.map(placement.replicate, arrays)._replace(scalars=blank.scalars)
+        self.is_compiled = False
+
+    def empty_memory(self) -> Any:
+        return self.blank.memory or self._new_memory(self.blank.x)
+
+
+class InnerLoop:
+    """Lives for one call."""
+
+    def __init__(self, binding: Binding, config: Config) -> None:
+        self._binding, self._placement = binding, binding.placement
+        self.program = binding.problem.built(_Program, config._replace(oracle=None), binding.placement)  # type: ignore[arg-type]
+        self._idle_memory: Any = None
+        #: Whether `fun` has raised at a trial point, as an ODE solver out of steps does.
+        self.has_raised = False
+
+    def init(self, x: Array, n_grad: Array, memory: Any = None) -> State:
+        """The first pass reads nothing of the start but x."""
+        blank = self.program.blank
+        memory, scalars = memory or self.program.empty_memory(), blank.scalars._replace(n_grad=n_grad)
+        return blank._replace(x=x, anchor=solver.Anchor(x, blank.grad), scalars=scalars, memory=memory)
+
+    def advance(self, state: State, stop: Stop, block_cost: int = 0) -> State:
+        small = state._replace(scalars=pack(state.scalars), memory=None)  # type: ignore[arg-type]
+        small, memory, *options = self._placement.arguments((small, state.memory, stop, count(block_cost)))
+        with self._placement.transfers():
+            new = self.program.advance(small, memory, self._binding.data, *options)
+        self.program.is_compiled = True
+        return new._replace(scalars=unpack(new.scalars), metric=state.metric)
+
+    def step_along(self, state: State, direction: Array, stop: Stop) -> State:
+        """One step, for a caller that keeps the pairs and the metric itself."""
+        memory = (self._idle_memory or self.program.empty_memory())._replace(direction=direction)
+        given = state._replace(memory=memory, metric=self.program.blank.metric)
+        new = self.advance(given, stop._replace(each_step=np.True_, is_given=np.True_))
+        self._idle_memory = new.memory
+        return new._replace(memory=state.memory, metric=state.metric)
+
+    def evaluate(self, x: Array, is_start: Any = False) -> Point:
+        """A point at which `fun` raises is not finite, unless it is the start."""
+        state = self.init(x, count(0), self._idle_memory)
+        try:
+            state = self.advance(state, Stop(x.dtype.type(0), count(1), count(1)))
+        except CALLBACK_ERRORS:
+            if is_start or not self._binding.problem.calls_host:
+                raise
+            self.has_raised = True
+            return self._binding.problem.run_from(x).best
+        self._idle_memory = state.memory
+        return state.best

@@ -1,0 +1,131 @@
+"""The driver of a plain call. The monitor watches it, and NumPy does all that lies between calls of the inner loop.
+
+A sparse factor lives on the host. While one is in use the direction of each step is worked out here, and the compiled
+loop takes that step.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from hessagd._curvature import oracles
+from hessagd._curvature.dense import Dense
+from hessagd._curvature.derivatives import CompiledDerivatives
+from hessagd._curvature.metric import Built
+from hessagd._curvature.oracles import Oracle, SparseHessian
+from hessagd._curvature.sparse.metric import FactorMetric
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
+from hessagd._methods.adaptive.config import make_config, require_memory
+from hessagd._methods.adaptive.driver import Driver, Iterate
+from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.refresh import is_affordable, refresh_cost
+from hessagd._methods.adaptive.solver import Anchor, State, Stop
+from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
+from hessagd._methods.monitor import Monitor
+from hessagd._problem.binding import Binding
+from hessagd._problem.run import Counts, Limits, Point
+from hessagd._runtime.arrays import count, epsilon
+from hessagd._runtime.checks import UNLIMITED
+from hessagd._runtime.devices import fetch, is_cpu, read
+from hessagd._status import Note
+
+_metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(solver.context(state, box)))
+
+
+def _fetched(state: State) -> State:
+    return state._replace(x=read(state.x), grad=read(state.grad), anchor=Anchor(*map(read, state.anchor)))
+
+
+class HostDriver(Driver):
+    """Lives for one call."""
+
+    fetch = staticmethod(fetch)
+
+    def __init__(
+        self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, is_exact: Any, monitor: Monitor
+    ) -> None:
+        problem, is_sparse = binding.problem, binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
+        require_memory(None if binding.has_sparse_hessian else oracle, problem.size, problem.dtype, method.memory)
+        config = problem.built(make_config, None if is_sparse else oracle, method.memory)
+        self._binding, self._method, self._monitor, self._loop = binding, method, monitor, InnerLoop(binding, config)
+        derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size), self._loop.evaluate)
+        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
+        self._sparse, self._factor_ends = SparseHessians(binding, oracle, derivatives, limits), UNLIMITED
+        super().__init__(config, derivatives, limits, self._cost(), is_exact)
+        monitor.attach(binding, self.cost.step * problem.is_predictable or None, self._loop.program.is_compiled)
+
+    def _cost(self) -> Any:
+        return self._sparse.cost().overridden(self._method.hessian_cost) if self._sparse.metric else self._own_cost
+
+    def init(self, start: Point, n_grad: Array) -> State:
+        return self._loop.init(start.x, n_grad)
+
+    def evaluate(self, x: Array, is_start: Array) -> Point:
+        return fetch(self._loop.evaluate(x, is_start))
+
+    def round(self, now: Iterate, each_step: Any = None) -> Iterate:
+        state, stats, schedule, tests = super().round(now, np.bool_(self._monitor.sees_every_step))
+        stats = stats.noted(self._loop.has_raised, Note.RAISED).spent(self._sparse.spent())
+        stats, sparse, scalars = self._monitor.watch(stats, state.best, state.scalars.best), self._sparse, state.scalars
+        if stats.running and scalars.restarts:
+            may_change = sparse.next_look < UNLIMITED and is_affordable(stats.counts, self.limits, self.cost)
+            if may_change and sparse.takes_over(state, self.cost, schedule.is_due, isinstance(self.config.form, Dense)):
+                self.cost, schedule = self._cost(), schedule._replace(is_due=np.True_)
+            elif not may_change:
+                sparse.next_look = UNLIMITED
+            state = self._without_factor(state) if scalars.n_grad >= self._factor_ends else state
+        return Iterate(state, stats, schedule, tests)
+
+    def advance(self, state: State, stop: Stop) -> State:
+        loop, n_grad = self._loop, state.scalars.n_grad
+        next_look = count(min(stop.next_look, self._sparse.next_look, self._factor_ends))
+        stop = stop._replace(n_grad=min(stop.n_grad, n_grad + self._monitor.slice), next_look=next_look)
+        try:
+            if not loop.has_raised and not isinstance(state.metric, FactorMetric):
+                return loop.advance(state, stop, self.cost.block)
+            while not loop.has_raised and solver.goes_on(self.config, state.scalars, stop, n_grad):
+                memory, direction = solver.direction(_fetched(state), self.derivatives.box, self.cost.block)
+                state = loop.step_along(state._replace(memory=memory), direction, stop)
+        except CALLBACK_ERRORS:
+            if not self._binding.problem.calls_host:
+                raise
+            loop.has_raised = True
+        if not loop.has_raised:
+            return state
+        # The compiled loop cannot survive an error, so NumPy runs the passes around single gradients.
+        metric = state.metric if isinstance(state.metric, FactorMetric) else fetch(state.metric)
+        return super().advance(fetch(state._replace(metric=None))._replace(metric=metric), stop)
+
+    def refresh(self, now: Iterate) -> Iterate:
+        now = super().refresh(now)
+        # A sparse factor makes every step dearer, so a run whose Hessians have become rare does not live on an old one.
+        is_rare = self._sparse.metric and now.schedule.backoff > 1
+        self._factor_ends = int(min(now.schedule.last + self.cost.interval, UNLIMITED)) if is_rare else UNLIMITED
+        return now
+
+    def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
+        binding, sparse, oracle, box = self._binding, self._sparse, self.config.oracle, self.derivatives.box
+        if factor := sparse.metric:
+            state = _fetched(now.state)
+            if (upper := sparse.upper(state.point)) is not None:
+                state, built = sparse_refresh(
+                    state, factor.loaded(upper, epsilon(state.x.dtype)), self._method.memory, box
+                )
+                sparse.metric, self.cost = built.metric, self._cost()
+                return now._replace(state=state), built, sparse.spent()._replace(n_hess=1)
+            now, self.cost = now._replace(state=self._without_factor(state)), self._own_cost
+        if is_cpu():
+            return super().query(now._replace(state=_fetched(now.state)))
+        derivatives = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
+        with jax.transfer_guard_host_to_device("allow"):  # eager operations upload their indices and constants
+            hessian = oracles.query(oracle, derivatives, now.state.point, now.stats.counts.n_hess)
+        small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]
+        metric, *flags = _metric_on_device(*binding.placement.arguments((hessian, small, box)))
+        return now, Built(metric, *fetch(flags)), oracles.queries(oracle, binding.problem)
+
+    def _without_factor(self, state: State) -> State:
+        blank, self._factor_ends = self._loop.init(state.x, count(0)), UNLIMITED
+        return solver.forget(state._replace(memory=blank.memory, metric=blank.metric))

@@ -1,0 +1,107 @@
+"""Sparse Hessians in a plain call: where they come from, and when "auto" changes to them."""
+
+from typing import Any
+
+from hessagd._curvature import oracles
+from hessagd._curvature.derivatives import Derivatives, product_queries
+from hessagd._curvature.metric import Block, Built
+from hessagd._curvature.oracles import Oracle, SparseHessian
+from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, Factor, upper_of
+from hessagd._curvature.sparse.metric import FactorMetric
+from hessagd._curvature.sparse.source import Source
+from hessagd._methods.adaptive import solver
+from hessagd._methods.adaptive.config import SPARSE_MEMORY
+from hessagd._methods.adaptive.quasi_newton import LBFGS
+from hessagd._methods.adaptive.refresh import UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
+from hessagd._methods.adaptive.solver import State
+from hessagd._problem.binding import Binding
+from hessagd._problem.run import Counts, Limits, Point
+from hessagd._runtime.checks import UNLIMITED
+from hessagd._runtime.devices import fetch
+
+# A large run is looked at after 11, 16, 24, 36... gradients, to see whether enough are ahead to pay for a search.
+_FIRST_LOOK, _LOOK_RATIO = 11, 1.5
+# That forecast is not trusted beyond this multiple of the run so far.
+_FORESIGHT = 32
+# The search for a pattern takes about as long as this many steps.
+_SEARCH_STEPS = 200
+# This many sparse Hessians, twice what a run is expected to need, must cost less than the steps ahead.
+_REFRESHES = 8
+
+
+def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -> tuple[State, Built]:
+    """The state with pairs of its own on the host, and the metric of a sparse Hessian."""
+    if not isinstance(state.metric, FactorMetric):
+        pairs = LBFGS.empty(state.x, min(memory, SPARSE_MEMORY), box and Block.blank(state.x))
+        state = solver.forget(state._replace(memory=pairs))
+    return state, hessian.metric(solver.context(state, box))
+
+
+class SparseHessians:
+    """Lives for one call."""
+
+    def __init__(self, binding: Binding, oracle: Oracle | None, derivatives: Derivatives, limits: Limits) -> None:
+        problem, self._binding, self._derivatives, self._limits = binding.problem, binding, derivatives, limits
+        self._is_requested = binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
+        if self._is_requested and binding.placement.spans_processes:
+            raise ValueError("A sparse Hessian is factorised in one process, so jax.distributed cannot use it.")
+        #: The last factor, if the run takes sparse Hessians.
+        self.metric = FactorMetric(Factor()) if self._is_requested else None
+        may_search = oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
+        #: The count of gradients at which `takes_over` wants to be asked.
+        self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
+        self._source: Any = None
+        self._seen, self._counted = (0, 0.0), 0
+        if isinstance(oracle, SparseHessian):
+            oracles.check_oracle(oracle, problem)
+            self._source = Source(derivatives, oracles.given_structure(oracle))
+            if limits.max_hessians:
+                self._source.establish(Point.at(fetch(binding.x)), keeps_failure=False)
+
+    def cost(self) -> RefreshCost:
+        if not (structure := self._source and self._source.structure):
+            return UNKNOWN_SPARSE
+        cost = sparse_cost(
+            self._binding.problem, structure, (self.metric and self.metric.factor.fill) or structure.fill
+        )
+        return cost._replace(trusted=UNLIMITED) if self._is_requested else cost
+
+    def spent(self) -> Counts:
+        """On products, since this was last asked."""
+        if self._source is None or self._source.spent == self._counted:
+            return Counts()
+        problem, new, self._counted = self._binding.problem, self._source.spent - self._counted, self._source.spent
+        return product_queries(problem, new, problem.has_products)
+
+    def upper(self, point: Point) -> Any:
+        """The upper triangle of the Hessian. If that has filled in it is None, and no more are taken."""
+        if self._source is None:
+            return upper_of(self._binding.sparse_hessian(self._binding.placement.results(point.x)), point.x.size)
+        try:
+            return self._source.upper(point)
+        except ValueError:
+            self.metric = None
+            return None
+
+    def takes_over(self, state: State, own: RefreshCost, is_due: bool, is_dense: bool) -> bool:
+        """Search for a pattern once much work is ahead, and change to it once its factor costs less than that work."""
+        n_grad, norm, work = state.scalars.n_grad, state.scalars.best.grad_norm, float(state.scalars.n_grad)
+        if n_grad >= self.next_look:
+            if self._seen[0]:
+                ahead = steps_to_reach(self._limits.tol, norm, self._seen[1], n_grad - self._seen[0])
+                work = max(work, min(float(ahead), _FORESIGHT * work))
+            self.next_look, self._seen = int(_LOOK_RATIO * n_grad), (n_grad, norm)
+        elif not is_due:
+            return False
+        if work < _SEARCH_STEPS and not is_due:
+            return False
+        try:
+            self._source = self._source or Source(self._derivatives)
+            self._source.establish(fetch(state.point), keeps_failure=True)
+        except ValueError:  # dense, not finite or too large
+            self.next_look = UNLIMITED
+            return False
+        cost, rival = self.cost(), own.interval if is_due and is_dense else work / _REFRESHES
+        if cost.interval * cost.step < rival * own.step:
+            self.metric, self.next_look = FactorMetric(Factor()), UNLIMITED
+        return self.metric is not None

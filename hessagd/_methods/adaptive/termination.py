@@ -1,0 +1,190 @@
+"""Whether a run has succeeded. `is_converged` decides that, for every method and every driver.
+
+With a `tol` it is a matter of the gradient norm. Without one the inner loop runs to the usual norm, or until rounding
+stops it. Then `test` measures the Newton decrement, and the run ends or goes on with a lower aim.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hessagd._curvature.decrement import Decrement, decrement
+from hessagd._curvature.derivatives import Derivatives
+from hessagd._methods.adaptive.probe import Probe, is_one_sided, probe
+from hessagd._problem.run import Counts, Level, Limits, Run, Stats
+from hessagd._runtime.arrays import count, dots, is_coarse, norm, select
+from hessagd._runtime.control import either_way, varied, when
+from hessagd._runtime.cpu import fused
+from hessagd._runtime.namespace import xp
+from hessagd._status import RUNNING, Note, Status
+
+# A decrement below this share of the value, and of the decrease so far, is negligible. It leaves the parameters of a
+# fit right to about five digits. Below float64 the share is one epsilon.
+_NEGLIGIBLE = 1e-11
+# A long valley may have no end. So the share grows with the cube of the gradients beyond these, up to the limit.
+_BRIEF_RUN, _MOST_LEFT = 30, 1e-5
+# The value tends to 0 if the decrement is more than this share of it.
+_VANISHING = 0.01
+# Rounding has stopped a run at the answer if the gradient, and the decrement, are this many epsilons.
+_AT_ROUNDING = 64
+# A variable may diverge if Newton's step would add the first share to it, or if the second lies along flat directions.
+_GROWING_SHARE, _FLAT_SHARE = 0.01, 0.2
+# It is followed by this share of its size, since many functions are not defined at 0, or for this many Newton steps.
+_WAY_BACK, _NEWTON_STEPS = 0.9, 10
+# After this many failed tests in a row with such a variable, there is no minimum.
+_DIVERGING_ROUNDS = 5
+# Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
+_MOST_ROUNDS, _MOST_STALLS = 100, 4
+# Lanczos takes at least this many products, and a probe at most this many gradients.
+_FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
+_MOST_NAMED = 8
+_NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF).value
+
+
+class Info(NamedTuple):
+    """What the Newton decrement says about a point."""
+
+    decrement: Array  # NaN if it could not be measured
+    tolerance: Array
+    is_negligible: Array
+    is_rounding: Array  # rounding stopped the run, and explains what is left
+
+
+def is_converged(best: Level, tol: Any, info: Info | None = None) -> Array:
+    """Success depends on the point alone, whatever ended the run and whatever its method aimed at."""
+    is_critical = xp.isfinite(best.value) & (best.grad_norm <= tol)
+    return is_critical if info is None else info.is_rounding | (is_critical & info.is_negligible)
+
+
+def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
+    """The last word on a run that was given a `tol`."""
+    succeeds = is_converged(best, tol) & (stats.status != Status.NON_FINITE.value)
+    failure = xp.where(stats.status == Status.CONVERGED.value, Status.PRECISION_LIMIT.value, stats.status)
+    return stats._replace(status=xp.where(succeeds, Status.CONVERGED.value, failure))
+
+
+def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: tuple[Array, ...]) -> Info:
+    """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x."""
+    (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
+    decrease, age = xp.maximum(start.value - best.value, 0), stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN
+    # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
+    level = xp.where(left > _VANISHING * size, decrease, xp.minimum(size, decrease))
+    tolerance = level * xp.clip(share * age**3, share, _MOST_LEFT)
+    is_close = excess <= _AT_ROUNDING * eps * length  # one variable may be far smaller than the rounding of the others
+    is_negligible = (left <= tolerance) | (is_close & (left <= xp.maximum(1e-6 * decrease, share * size)))
+    # A kink and a wrong gradient also stop a run, but they leave far more of the gradient than rounding does.
+    is_rounding = slope <= _AT_ROUNDING * eps * (length + xp.sqrt(xp.minimum(size, decrease)))
+    is_rounding &= is_negligible | is_close | (left <= _AT_ROUNDING * eps * size)
+    is_rounding |= is_negligible & (best.grad_norm <= 1e-3 * start.grad_norm)
+    is_rounding &= stats.status == Status.PRECISION_LIMIT.value
+    return Info(left, tolerance, is_negligible | (best.grad_norm == 0), is_rounding)
+
+
+class Termination(NamedTuple):
+    """What the tests so far have found."""
+
+    aim: Array  # the gradient norm at which to test again
+    rounds: Array
+    stalls: Array  # how many of them followed a stall
+    streak: Array  # of failed tests with a variable that diverges
+    diverging: Any  # indices of variables, padded with -1
+
+    @classmethod
+    def first(cls, x: Array, tol: Array) -> "Termination":
+        return cls(tol, count(0), count(0), count(0), none_diverging(x))
+
+
+def none_diverging(x: Array) -> Any:
+    return np.full(min(x.size, _MOST_NAMED), -1, np.int32)
+
+
+def _suspects(found: Decrement, x: Array, box: Any) -> tuple[Array, Array]:
+    """For each variable that may be diverging, how far, in its own scale. And the step along which to follow them."""
+    is_open = True if box is None else xp.isinf(xp.where(x > 0, box.upper, box.lower))
+    steps, positions = abs(found.curved * found.scales), abs(found.flat_position * found.scales)
+    growth, gone = found.curved / x, found.flat_position / x
+    # Beside a variable that diverges, one that is settling near 0 may also grow by a large share.
+    grows = is_open & (growth > _GROWING_SHARE) & (growth < 2) & (steps > xp.max(steps) / 100)
+    has_gone = is_open & (x != 0) & (gone > _FLAT_SHARE) & (positions > xp.max(positions) / 100)
+    length = xp.maximum(_WAY_BACK / xp.max(xp.where(grows, growth, 0)), _NEWTON_STEPS)
+    flat = xp.where(has_gone, positions, 0), _WAY_BACK * found.flat_position
+    return select(xp.any(grows), (xp.where(grows, steps, 0), length * found.curved), flat)
+
+
+def _decided(
+    now: Termination, stats: Stats, best: Level, info: Info, has_fallen: Array, diverges: Array, limits: Limits
+) -> tuple[Termination, Stats]:
+    status, has_room, is_critical = stats.status, stats.counts.n_grad < limits.max_grads, is_converged(best, limits.tol)
+    passes, is_known = is_converged(best, limits.tol, info) & ~has_fallen, ~xp.isnan(info.decrement)
+    # Without a finite curvature there is only the gradient to go by.
+    succeeds = passes | (is_critical & ~is_known & has_room & (now.streak == 0))
+    streak, has_stalled = xp.where(diverges, now.streak + 1, 0), status != Status.CONVERGED.value
+    goes_on = has_room & (has_fallen | ~has_stalled) & (now.rounds < _MOST_ROUNDS)
+    # A run that met its aim, and can neither succeed nor go on, has no gradients left.
+    failure = xp.where(goes_on, RUNNING, xp.where(has_stalled, status, Status.MAX_GRADS.value))
+    status = xp.where(
+        succeeds, Status.CONVERGED.value, xp.where(streak < _DIVERGING_ROUNDS, failure, Status.UNBOUNDED.value)
+    )
+    stats = Stats(count(status), stats.notes & ~(_NOTES | count(goes_on) * Note.NO_MINIMUM.value), stats.counts)
+    stats = stats.noted(passes, Note.NOTHING_LEFT).noted(passes & ~(is_critical & info.is_negligible), Note.AT_ROUNDING)
+    # The decrement goes with the square of the gradient.
+    lower = xp.clip(0.1 * xp.sqrt(xp.where(info.tolerance > 0, info.tolerance / info.decrement, 0)), 1e-6, 0.1)
+    aim = xp.where(info.is_negligible, limits.tol, xp.where(is_critical & is_known, best.grad_norm * lower, now.aim))
+    return Termination(aim, now.rounds + 1, now.stalls + count(has_stalled), streak, None), stats
+
+
+def _measured(derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits) -> Decrement:
+    best, n_grad = run.best, run.stats.counts.n_grad
+    budget = count(2**20) if exact else limits.max_grads - n_grad - int(derivatives.box is not None)
+    level, wanted = abs(best.value) + (start.value - best.value), n_grad // (2 if exact else 10)
+    found = decrement(derivatives, exact, best, level, xp.maximum(wanted, _FEWEST_PRODUCTS), budget)
+    spent = found.spent._replace(n_grad=xp.minimum(found.spent.n_grad, limits.max_grads - n_grad))
+    return varied(found._replace(spent=spent), derivatives.problem.axes)
+
+
+def test(
+    now: Any, derivatives: Derivatives, exact: Any, run: Run, start: Level, noise: Array, limits: Limits
+) -> tuple[Termination, Stats, Probe]:
+    """Test a run that has stopped. It comes back ended for good, or running, and perhaps with a lower point."""
+    # The norm is taken afresh, so that no kernel of the solver has a say in success.
+    best, stats = run = Run(run.best._replace(grad_norm=norm(run.best.grad)), run.stats)
+    eps = derivatives.problem.value_epsilon
+    # A point with no gradient needs no curvature, and nor does one with a large gradient and no budget to go on.
+    is_open = (best.grad_norm > 0) & ((stats.status != Status.MAX_GRADS.value) | (best.grad_norm <= limits.tol))
+    measure = functools.partial(_measured, derivatives, run=run, start=start, limits=limits)
+    found = when(
+        is_open, lambda _: either_way(exact, lambda: measure(True), lambda: measure(False)), Decrement.unknown(best.x)
+    )
+    stats, left, x, grad = stats.spent(found.spent), found.value, found.scales * best.x, best.grad / found.scales
+    excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
+    sizes = *map(xp.sqrt, dots((x, x), (grad, grad))), excess
+    info, is_known = fused(assess, left, best.level, start, stats, sizes, options=(eps,)), ~xp.isnan(left)
+
+    # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
+    may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
+    helps = ~is_converged(best.level, limits.tol, info) & (stats.status != Status.UNBOUNDED.value)
+    tries = is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
+    step = select(may_be_plateau, found.concave, found.step)
+    least = xp.where(may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100))
+    budget = count(tries) * xp.minimum(_PROBE_TRIALS, limits.max_grads - stats.counts.n_grad)
+    lower = probe(derivatives, best, step, left, least, noise, budget, may_be_plateau)
+    stats = stats.spent(Counts(n_grad=lower.spent))
+
+    reach, outwards = _suspects(found, best.x, derivatives.box)
+    is_suspect = is_known & xp.any(reach > 0)
+    follows = is_suspect & ~(may_be_plateau & lower.has_fallen) & (stats.counts.n_grad + 2 <= limits.max_grads)
+    diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
+    # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
+    has_settled = is_known & ~is_suspect & (stats.status == Status.CONVERGED.value)
+    named = when(diverges, lambda _: _largest(reach), xp.where(has_settled, -1, now.diverging))
+
+    scalars = now._replace(diverging=None), stats.spent(Counts(n_grad=2 * count(follows))), best.level, info
+    now, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
+    return now._replace(diverging=named), stats.noted(named[0] >= 0, Note.RUNS_OFF), lower
+
+
+def _largest(sizes: Array) -> Array:
+    indices = count(xp.argsort(-sizes)[:_MOST_NAMED])
+    return xp.where(sizes[indices] > 0, indices, -1)

@@ -1,0 +1,127 @@
+"""`second_order=True`: test the curvature at a stationary point, and step off it if it is a saddle or a maximum."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from hessagd._curvature.derivatives import Derivatives, product_queries
+from hessagd._curvature.lanczos import krylov
+from hessagd._methods.adaptive.probe import probe
+from hessagd._problem.run import Counts, Limits, Outcome, Run
+from hessagd._runtime.arrays import count, dot, epsilon, norm, rounding, scrambled
+from hessagd._runtime.control import either_way, loop, varied, when
+from hessagd._runtime.namespace import xp
+from hessagd._status import Note, Status
+
+# Up to this size the Lanczos basis spans the whole space, and the test is exact.
+_EXACT_SIZE = 512
+# Beyond it, the basis holds about this many numbers, and restarts bring the products to about `_EXACT_SIZE`.
+_BASIS_NUMBERS = 2**21
+_SHORTEST_BASIS = 24
+# Steps tried along the direction. They change by a factor of 4, so they span 24 orders of magnitude.
+_MAX_TRIALS = 40
+
+
+class _Curvature(NamedTuple):
+    lowest: Array
+    largest: Array  # in size
+    direction: Array
+    products: Array
+    exhausted: Array  # the basis spans an invariant subspace, so another cycle would add nothing
+
+
+def _basis_size(size: int) -> int:
+    return size if size <= _EXACT_SIZE else min(_EXACT_SIZE, max(_SHORTEST_BASIS, _BASIS_NUMBERS // size))
+
+
+def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Array) -> _Curvature:
+    """One cycle, from the direction found before."""
+    start = before.direction
+    rows = _basis_size(start.size)
+    space = krylov(product, start, rows, allowed - before.products)
+    values, direction = space.values, dot(space.vectors[:, 0], space.basis)
+    length = norm(direction)
+    return _Curvature(
+        lowest=values[0],
+        largest=xp.maximum(before.largest, xp.max(xp.abs(values))),
+        direction=xp.where(length > 0.5, direction / length, start),
+        products=before.products + space.size,
+        exhausted=space.is_invariant,
+    )
+
+
+def _threshold(curvature: _Curvature, grad_norm: Array, exact: bool) -> Array:
+    """Curvature above minus this passes.
+
+    The first term is the paper's sqrt(L2 * eps), with the gradient norm for eps and a scale of at most 1 for L2.
+    It lets through the zero modes of a symmetry, which are bent by about |grad|. The second is rounding.
+    """
+    eps = epsilon(grad_norm.dtype)
+    scale = xp.maximum(grad_norm, xp.minimum(curvature.largest, 1))
+    return xp.sqrt(grad_norm) * xp.sqrt(scale) + (32 * eps if exact else 4 * eps**0.5) * curvature.largest
+
+
+def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> tuple[_Curvature, Array, Array, Counts]:
+    """The curvature, whether it is negative, whether the budget cut the search short, and what that spent.
+
+    With `exact` it is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
+    """
+    (point, stats), box, problem = run, derivatives.box, derivatives.problem
+    free, on_all = (
+        np.ones(point.x.size, bool) if box is None else box.is_inside(point.x),
+        derivatives.product(point, exact),
+    )
+    left = limits.max_grads - stats.counts.n_grad - int(problem.is_bounded)
+    allowed = count(_EXACT_SIZE) if exact else xp.minimum(_EXACT_SIZE, left)
+
+    def is_negative(curvature: _Curvature) -> Array:
+        return curvature.lowest < -_threshold(curvature, point.grad_norm, exact)
+
+    def is_open(curvature: _Curvature) -> Array:
+        return ~curvature.exhausted & ~is_negative(curvature) & ~xp.isnan(curvature.lowest)
+
+    start, zero = xp.where(free, varied(scrambled(point.x, 0), problem.axes), 0), point.x.dtype.type(0)
+    found = loop(
+        lambda curvature: is_open(curvature) & (curvature.products < allowed),
+        lambda curvature: _lanczos(lambda v: xp.where(free, on_all(v), 0), curvature, allowed),
+        _Curvature(zero, zero, start / norm(start), count(0), ~xp.any(free)),
+    )
+    spent = Counts(*map(count, product_queries(problem, found.products, exact)._replace(n_hess=int(exact))))
+    return varied((found, is_negative(found), is_open(found) & (found.products < _EXACT_SIZE), spent), problem.axes)
+
+
+def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limits: Limits) -> Outcome:
+    """Test the best point. The run is RUNNING again, from a lower point, if it was a saddle."""
+    point, before = run = outcome.run
+    found, is_negative, is_unfinished, spent = either_way(
+        exact, lambda: _lowest(derivatives, True, run, limits), lambda: _lowest(derivatives, False, run, limits)
+    )
+    stats = before.resumed().spent(spent).ended(is_unfinished, Status.MAX_GRADS)
+    stats = stats.ended(xp.isnan(found.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
+    passes = stats.running & ~is_negative
+    stats = stats._replace(status=xp.where(passes, before.status, stats.status)).noted(passes, Note.CURVATURE_CHECKED)
+
+    # Long enough for the decrease to show above the noise, and the gradient above `tol`.
+    noise, size = rounding(point.value, derivatives.problem.value_epsilon), abs(found.lowest)
+    length = xp.maximum(xp.maximum(1, 16 * xp.sqrt(noise / size)), 2 * limits.tol / size)
+    step = xp.where(dot(found.direction, point.grad) > 0, -length, length) * found.direction
+    budget = xp.minimum(_MAX_TRIALS, limits.max_grads - stats.counts.n_grad) * count(stats.running)
+    lower = probe(derivatives, point, step, size * length**2 / 2, noise, noise, budget)
+    stats = stats.spent(Counts(n_grad=lower.spent))
+    stats = stats.ended(stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
+    stats = stats.ended(~lower.has_fallen, Status.NEGATIVE_CURVATURE)
+    lowest = xp.where(is_unfinished | lower.has_fallen, np.nan, found.lowest)
+    return Outcome(Run(lower.point, stats), lowest, outcome.diverging)
+
+
+def alternate(descend: Callable[[Run], Outcome], test: Callable[[Outcome], Outcome], start: Outcome) -> Outcome:
+    """Each pass spends a gradient, so `max_grads` caps this loop."""
+
+    def descend_and_test(outcome: Outcome) -> Outcome:
+        outcome = descend(outcome.run)._replace(min_curvature=outcome.min_curvature)
+        status = outcome.run.stats.status
+        return when((status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value), test, outcome)
+
+    return loop(lambda outcome: outcome.run.stats.running, descend_and_test, start)

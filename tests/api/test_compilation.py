@@ -1,0 +1,106 @@
+"""What a plain call compiles. The user's function goes into the inner loop, and into one kernel for products."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+import hessagd
+from hessagd import Adaptive, laplace, minimize_critical
+from tests.helpers import rosenbrock
+
+OFTEN = Adaptive(hessian_cost=5)
+
+
+@pytest.fixture
+def marked():
+    """An identity, and the programs that it has been lowered into. A function that uses it is new to every cache."""
+    primitive, programs = Primitive("marked"), []
+
+    def lowered(context, x):
+        if context.module_context not in programs:
+            programs.append(context.module_context)
+        return [x]
+
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    ad.defjvp(primitive, lambda tangent, _: tangent)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lowered)
+    return primitive.bind, programs
+
+
+def spline(x):
+    return 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(jnp.cosh(x - np.sin(np.arange(x.size) / 100)))
+
+
+def stiff(x):
+    return jnp.sum(jnp.cosh(x - 1)) + 1e5 * jnp.sum(jnp.cumsum(x) ** 2) / x.size**2
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "options"),
+    [
+        (rosenbrock, 3, {"method": OFTEN}),
+        (lambda x: jnp.sum(jnp.cos(x)), 2, {"second_order": True, "bounds": (-4, 4)}),
+        (rosenbrock, 3, {"method": OFTEN, "max_hessians": 1, "second_order": True}),
+        (stiff, 60, {"method": OFTEN, "hessian": "low_rank"}),
+        (spline, 2100, {}),
+    ],
+    ids=["dense", "from a maximum", "capped", "low rank", "sparse"],
+)
+def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(fun, size, options, marked):
+    mark, programs = marked
+
+    def loss(p):
+        return fun(mark(p["x"]))
+
+    result = minimize_critical(loss, {"x": np.zeros(size)}, **options)
+    assert result.success
+    assert result.n_hess > 0
+    assert len(programs) == 2
+    assert laplace(loss, result.x, bounds=options.get("bounds")).success
+    assert len(programs) == 2
+
+
+def test_a_function_without_products_is_compiled_twice_too(marked):
+    mark, programs = marked
+    fun = jax.custom_vjp(rosenbrock)
+    fun.defvjp(lambda x: (fun(x), x), lambda x, weight: (weight * jax.grad(rosenbrock)(mark(x)),))
+    result = minimize_critical(fun, np.zeros(3), method=OFTEN)
+    assert (result.success, result.n_hvp, result.n_hess > 0) == (True, 0, True)
+    assert laplace(fun, result.x).success
+    assert len(programs) == 2
+
+
+def test_a_fit_with_a_tol_compiles_no_products_until_it_takes_a_hessian(marked, compilations):
+    mark, programs = marked
+
+    def fun(x):
+        return jnp.sum(jnp.cosh(mark(x) - 1))
+
+    assert minimize_critical(fun, np.zeros(2), tol=1e-6).n_hvp == 0
+    assert len(programs) == 1
+    compilations.clear()
+    assert minimize_critical(fun, np.zeros(2), tol=1e-6, method=Adaptive(hessian_cost=1)).n_hess > 0
+    assert len(programs) == 2
+    assert len(compilations) == 1
+
+
+def test_a_default_fit_of_a_vector_and_its_error_bars_compile_nothing_else(marked, compilations):
+    def fun(x):
+        return rosenbrock(marked[0](x))
+
+    minimize_critical(rosenbrock, np.zeros(2), max_grads=1)  # for what the first call of a process needs
+    compilations.clear()
+    str(laplace(fun, minimize_critical(fun, np.zeros(7)).x))
+    assert len(compilations) == 2
+
+
+def test_scipy_method_compiles_nothing(compilations):
+    curvatures = np.logspace(0, 4, 17)
+    result = hessagd.scipy_method(lambda x: curvatures @ x**2, np.ones(17), jac=lambda x: 2 * curvatures * x)
+    np.testing.assert_allclose(result.hess_inv.diagonal(), 0.5 / curvatures, rtol=1e-6)
+    assert not compilations
