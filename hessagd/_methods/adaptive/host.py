@@ -100,6 +100,7 @@ class HostDriver(Driver):
         return super().advance(fetch(state._replace(metric=None))._replace(metric=metric), stop)
 
     def refresh(self, now: Iterate) -> Iterate:
+        self._sparse.compare(now.state.scalars, now.stats.counts.n_hess, self.cost, self._own_cost)
         now = super().refresh(now)
         # A sparse factor makes every step dearer, so a run whose Hessians have become rare does not live on an old one.
         is_rare = self._sparse.metric and now.schedule.backoff > 1
@@ -128,4 +129,5 @@ class HostDriver(Driver):
 
     def _without_factor(self, state: State) -> State:
         blank, self._factor_ends = self._loop.init(state.x, count(0)), UNLIMITED
+        self._sparse.dropped_at = state.scalars
         return solver.forget(state._replace(memory=blank.memory, metric=blank.metric))

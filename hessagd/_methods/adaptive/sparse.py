@@ -51,7 +51,10 @@ class SparseHessians:
         #: The count of gradients at which `takes_over` wants to be asked.
         self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
         self._source: Any = None
-        self._seen, self._counted = (0, 0.0), 0
+        self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * self._is_requested
+        #: The solver's scalars when it last took a Hessian, and when it then went back to plain steps, if it did.
+        self._taken_at: Any = None
+        self.dropped_at: Any = None
         if isinstance(oracle, SparseHessian):
             oracles.check_oracle(oracle, problem)
             self._source = Source(derivatives, oracles.given_structure(oracle))
@@ -64,7 +67,17 @@ class SparseHessians:
         cost = sparse_cost(
             self._binding.problem, structure, (self.metric and self.metric.factor.fill) or structure.fill
         )
-        return cost._replace(trusted=UNLIMITED) if self._is_requested else cost
+        return cost._replace(trusted=max(cost.trusted, self._trusted))
+
+    def compare(self, now: solver.Scalars, n_hess: int, sparse: RefreshCost, plain: RefreshCost) -> None:
+        """At a refresh: if the last factor gained more for its cost than the steps after it, trust as many again."""
+        taken, dropped, self._taken_at, self.dropped_at = self._taken_at, self.dropped_at, now, None
+        if dropped is None:
+            return
+        # Plain steps start with no pairs, so they are judged only once they have cost as much as the factor did.
+        ratio = (now.n_grad - dropped.n_grad) * plain.step / (2 * sparse.interval * sparse.step)
+        if ratio >= 1 and ratio * max(taken.best.value - dropped.best.value, 0) >= dropped.best.value - now.best.value:
+            self._trusted = max(self._trusted, 2 * int(n_hess))
 
     def spent(self) -> Counts:
         """On products, since this was last asked."""
