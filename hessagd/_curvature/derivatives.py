@@ -123,6 +123,11 @@ class CompiledDerivatives(Derivatives):
         self._fetch: Any = (lambda array: array) if on_device else fetch
         self.box = self._fetch(self.box)
 
+    def lowered_kernel(self) -> Any:
+        rows = np.zeros((self.block, self.problem.size), self.problem.dtype)
+        x, *rest = self._placement.arguments((rows[0], rows, np.int32(0)))
+        return self.problem.jitted(_kernel).lower(x, self._data, *rest)  # type: ignore[attr-defined]
+
     def _call(self, function: Callable[..., Any], x: Array, *rest: Any) -> Any:
         x, rest = self._placement.arguments((x, rest))
         with self._placement.transfers():

@@ -1,6 +1,8 @@
 """The inner loop as a plain call runs it: one jitted program, which also serves for single gradients."""
 
 import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -67,11 +69,23 @@ class InnerLoop:
         memory, scalars = memory or self.program.empty_memory(), blank.scalars._replace(n_grad=n_grad)
         return blank._replace(x=x, anchor=solver.Anchor(x, blank.grad), scalars=scalars, memory=memory)
 
-    def advance(self, state: State, stop: Stop, block_cost: int = 0) -> State:
-        small = state._replace(scalars=pack(state.scalars), memory=None)  # type: ignore[arg-type]
+    def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
+        small = State(*state[:5], pack(state.scalars), None, state.metric)  # type: ignore[arg-type]
         small, memory, *options = self._placement.arguments((small, state.memory, stop, count(block_cost)))
+        return small, memory, self._binding.data, *options
+
+    def compile_beside(self, lower: Callable[[], Any]) -> None:
+        """Compile the loop and another program at once. Both are traced here: JAX's settings hold for one thread."""
+        state = self.init(self._binding.x, count(0))
+        arguments = self._arguments(state, Stop(state.x.dtype.type(0), count(1), count(1)), 0)
+        with ThreadPoolExecutor(1) as pool:
+            compiled = pool.submit(self.program.advance.lower(*arguments).compile)
+            lower().compile()
+            compiled.result()
+
+    def advance(self, state: State, stop: Stop, block_cost: int = 0) -> State:
         with self._placement.transfers():
-            new = self.program.advance(small, memory, self._binding.data, *options)
+            new = self.program.advance(*self._arguments(state, stop, block_cost))
         self.program.is_compiled = True
         return new._replace(scalars=unpack(new.scalars), metric=state.metric)
 

@@ -56,6 +56,8 @@ class HostDriver(Driver):
         self._sparse, self._factor_ends = SparseHessians(binding, oracle, derivatives, limits), UNLIMITED
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
         monitor.attach(binding, self.cost.step * problem.is_predictable or None, self._loop.program.is_compiled)
+        if not self._loop.program.is_compiled and is_exact and is_exact(Counts()):  # the final test needs the kernel
+            self._loop.compile_beside(derivatives.lowered_kernel)
 
     def _cost(self) -> Any:
         return self._sparse.cost().overridden(self._method.hessian_cost) if self._sparse.metric else self._own_cost
