@@ -50,7 +50,8 @@ class Request(NamedTuple):
 
     def limits(self, dtype: Any) -> Limits:
         max_hessians = UNLIMITED if self.max_hessians is None else self.max_hessians
-        return Limits(xp.asarray(self.tol, dtype)[()], count(self.max_grads), count(max_hessians))
+        tol = dtype.type(self.tol) if type(self.tol) is float else xp.asarray(self.tol, dtype)[()]
+        return Limits(tol, count(self.max_grads), count(max_hessians))
 
     def tests(self) -> "_Tests":
         differentiates = not isinstance(self.oracle, FiniteDifferenceHessian)
@@ -118,6 +119,10 @@ def _host_method(binding: Binding, request: Request, limits: Limits, monitor: Mo
     return descend, CompiledDerivatives(binding)
 
 
+def _blank_run(problem: Problem) -> Run:
+    return problem.run_from(np.zeros(problem.size, problem.dtype))  # type: ignore[arg-type]
+
+
 @np.errstate(all="ignore")
 def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Result:
     problem, limits = binding.problem, request.limits(binding.problem.dtype)
@@ -126,7 +131,7 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
     def judged(outcome: Outcome) -> Outcome:
         best, stats = outcome.run
         stats = stats if request.is_unit_free else with_success(stats, _level(best), limits.tol)
-        return outcome._replace(run=Run(best, stats))
+        return Outcome(Run(best, stats), *outcome[1:])
 
     def test(outcome: Outcome) -> Outcome:
         best, stats = outcome.run
@@ -137,7 +142,8 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
         best, stats = outcome.run
         return outcome._replace(run=Run(best, monitor.watch(stats, best, best.level)))
 
-    start = Run.starting_at(problem.run_from(np.empty(problem.size, problem.dtype)).best._replace(x=binding.x))  # type: ignore[arg-type]
+    blank = problem.built(_blank_run)
+    start = Run(Point(binding.x, *blank.best[1:]), blank.stats)
     outcome = Outcome(start, problem.dtype.type(np.nan) if request.second_order else None)
     with monitor:
         outcome = (

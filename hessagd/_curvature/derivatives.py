@@ -121,7 +121,7 @@ class CompiledDerivatives(Derivatives):
         super().__init__(binding.problem, binding.data, block)
         self._placement, self._evaluate = binding.placement, evaluate
         self._fetch: Any = (lambda array: array) if on_device else fetch
-        self.box = self._fetch(self.box)
+        self.box = self.box and self._fetch(self.box)
 
     def lowered_kernel(self) -> Any:
         rows = np.zeros((self.block, self.problem.size), self.problem.dtype)

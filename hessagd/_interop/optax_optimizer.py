@@ -91,14 +91,14 @@ def _update(problem: Problem, config: Config, stored: dict[str, Array], call: Ca
     def has_not_moved(now: Iterate) -> Array:
         return now.stats.running & (now.state.scalars.is_fresh | jnp.all(now.state.x == start))
 
-    now = loop(has_not_moved, lambda now: informed.round(now, np.True_), now)
+    now = loop(has_not_moved, lambda now: informed.round(now, True), now)
     displacement = jnp.where(_reached(now).finite, _reached(now).x - x, 0)
     if rate is not None:
         displacement = rate * displacement
 
         def move_there(now: Iterate) -> Iterate:
             now = _restarted(driver, now, x + displacement if box is None else box.project(x + displacement))
-            return driver.descended(now, np.True_)
+            return driver.descended(now, True)
 
         now = when((rate != 1) & jnp.any(now.state.x != x), move_there, now)
     if box is not None:

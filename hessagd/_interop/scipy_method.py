@@ -99,8 +99,8 @@ class _Driver(Driver):
         point = Point.of(x, np.float64(value), grad)  # type: ignore[arg-type]
         return point if box is None else box.projected(point)
 
-    def round(self, now: Iterate, each_step: Any = None) -> Iterate:
-        now = super().round(now, np.True_)
+    def round(self, now: Iterate, each_step: bool = False) -> Iterate:
+        now = super().round(now, True)
         stats = self._monitor.watch(now.stats, now.state.best, now.state.scalars.best)
         reached = now.state.point if stats.running else now.state.best
         if not np.array_equal(reached.x, self._here, equal_nan=True):

@@ -1,5 +1,6 @@
 """The account of a run that both methods keep, and its summary in Python numbers."""
 
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -72,7 +73,7 @@ class Counts(NamedTuple):
     n_hvp: Any = 0
 
     def plus(self, other: "Counts") -> "Counts":
-        return Counts(*(a + b for a, b in zip(self, other, strict=True)))
+        return Counts(*map(operator.add, self, other))
 
 
 class Limits(NamedTuple):
@@ -96,13 +97,14 @@ class Stats(NamedTuple):
 
     def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Stats":
         """End the run with `status` where `when` holds, unless it has ended already."""
-        return masked(when & self.running, lambda now: Stats(count(status), now.notes | note.value, now.counts), self)
+        code, bits = count(int(status)), int(note)
+        return masked(when & self.running, lambda now: Stats(code, now.notes | bits, now.counts), self)
 
     def noted(self, when: Any, note: Note) -> "Stats":
         return masked(when, lambda now: now._replace(notes=now.notes | note.value), self)
 
     def spent(self, counts: Counts) -> "Stats":
-        return self._replace(counts=self.counts.plus(counts))
+        return Stats(self.status, self.notes, self.counts.plus(counts))
 
     def resumed(self) -> "Stats":
         return self._replace(status=count(RUNNING))

@@ -16,6 +16,8 @@ PyTree = Any
 
 # One reduction serves many sums, but it adds in sequence. From this length on that is slow, and in float32 inexact.
 _LONG = 2048
+# Up to this length Python is quicker than NumPy.
+_SHORT = 64
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -65,6 +67,8 @@ def norm(v: Any) -> Any:
     """The Euclidean norm, without overflow or underflow."""
     if is_jax(v):
         return root(*dots(*squares(v)))
+    if v.size <= _SHORT and v.dtype == np.float64:
+        return np.float64(math.hypot(*v.tolist()))
     with np.errstate(all="ignore"):
         return np.sqrt(plain) if is_in_range(plain := dot(v, v)) else root(*dots(*squares(v)))
 
@@ -140,6 +144,8 @@ def is_coarse(eps: float) -> bool:
 
 def count(value: Any) -> Array:
     """A counter or a code. Always int32, so that state has the same dtypes with and without x64."""
+    if type(value) is np.int32:
+        return value  # type: ignore[return-value]
     return np.int32(value) if type(value) is int or not is_jax(value) else jnp.asarray(value, jnp.int32)  # type: ignore[return-value]
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config
-from hessagd._methods.adaptive.solver import State, Stop
+from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
@@ -48,6 +48,10 @@ class _Program:
         arrays = blank._replace(scalars=None, memory=blank.memory if is_shared else None)  # type: ignore[arg-type]
         self.blank = jax.tree.map(placement.replicate, arrays)._replace(scalars=blank.scalars)
         self.is_compiled = False
+        #: The scalars of a first slice, uploaded once.
+        self.first_numbers = functools.lru_cache(maxsize=16)(
+            lambda stop, block: jax.tree.map(placement.replicate, (pack(blank.scalars), stop, count(block)))
+        )
 
     def empty_memory(self) -> Any:
         return self.blank.memory or self._new_memory(self.blank.x)
@@ -66,12 +70,17 @@ class InnerLoop:
     def init(self, x: Array, n_grad: Array, memory: Any = None) -> State:
         """The first pass reads nothing of the start but x."""
         blank = self.program.blank
-        memory, scalars = memory or self.program.empty_memory(), blank.scalars._replace(n_grad=n_grad)
-        return blank._replace(x=x, anchor=solver.Anchor(x, blank.grad), scalars=scalars, memory=memory)
+        scalars = blank.scalars._replace(n_grad=n_grad) if n_grad else blank.scalars
+        memory = memory or self.program.empty_memory()
+        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, blank.metric)
 
     def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
-        small = State(*state[:5], pack(state.scalars), None, state.metric)  # type: ignore[arg-type]
-        small, memory, *options = self._placement.arguments((small, state.memory, stop, count(block_cost)))
+        if state.scalars is self.program.blank.scalars:
+            scalars, *options = self.program.first_numbers(stop, block_cost)
+        else:
+            scalars, *options = pack(state.scalars), stop, count(block_cost)
+        small = State(*state[:5], scalars, None, state.metric)  # type: ignore[arg-type]
+        small, memory, *options = self._placement.arguments((small, state.memory, *options))
         return small, memory, self._binding.data, *options
 
     def compile_beside(self, lower: Callable[[], Any]) -> None:
@@ -93,7 +102,7 @@ class InnerLoop:
         """One step, for a caller that keeps the pairs and the metric itself."""
         memory = (self._idle_memory or self.program.empty_memory())._replace(direction=direction)
         given = state._replace(memory=memory, metric=self.program.blank.metric)
-        new = self.advance(given, stop._replace(each_step=np.True_, is_given=np.True_))
+        new = self.advance(given, stop._replace(step_after=state.scalars.n_grad, is_given=np.True_))
         self._idle_memory = new.memory
         return new._replace(memory=state.memory, metric=state.metric)
 

@@ -3,9 +3,9 @@
 It is written once. On concrete values it is a Python loop, and under a trace a `lax.while_loop`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from hessagd._curvature import oracles
@@ -41,13 +41,20 @@ def _reviewed(
     config: Config, now: Scalars, stats: Stats, schedule: Schedule, limits: Limits, cost: RefreshCost, next_look: Array
 ) -> tuple[Stats, Schedule]:
     """After the inner loop: end the run if it should end, and otherwise say whether a Hessian is due."""
-    best, progress, stats = now.best, now.progress, stats._replace(counts=stats.counts._replace(n_grad=now.n_grad))
+    stats = Stats(*stats[:2], Counts(now.n_grad, *stats.counts[1:]))
     stats = stats.ended(solver.is_on_target(config, now, limits.tol), Status.CONVERGED)
+    is_short = stats.status != Status.CONVERGED.value
+    return masked(is_short, lambda both: _short_of_target(now, *both, limits, cost, next_look), (stats, schedule))
+
+
+def _short_of_target(
+    now: Scalars, stats: Stats, schedule: Schedule, limits: Limits, cost: RefreshCost, next_look: Array
+) -> tuple[Stats, Schedule]:
+    best, progress = now.best, now.progress
     stats = masked(progress.stalls >= _MAX_STALLS, lambda stats: progress.diagnosed(best, stats), stats)
     stats = stats.ended(progress.has_run_away(best), Status.UNBOUNDED)
     stats = stats.ended(now.n_grad >= limits.max_grads, Status.MAX_GRADS)
-    has_failed = ~stats.running & (stats.status != Status.CONVERGED.value)
-    stats = masked(has_failed, lambda s: s.noted(progress.suggests_no_minimum(best, s), Note.NO_MINIMUM), stats)
+    stats = masked(~stats.running, lambda s: s.noted(progress.suggests_no_minimum(best, s), Note.NO_MINIMUM), stats)
 
     def looked(schedule: Schedule) -> Schedule:
         return schedule.looked(now.n_grad, best.grad_norm, progress.start.grad_norm, limits.tol, cost)
@@ -59,6 +66,8 @@ def _reviewed(
 
 class Driver:
     """For compiled code. A driver on the host overrides how the inner loop is run, and where Hessians come from."""
+
+    next_look: Any = staticmethod(functools.partial(fused, Schedule.next_look))
 
     def __init__(self, config: Config, derivatives: Any, limits: Limits, cost: Any, is_exact: Any = None) -> None:
         """`is_exact(counts)` says whether the test without a `tol` may differentiate. None asks for no such test."""
@@ -73,18 +82,18 @@ class Driver:
         n_grad, tests = start.stats.counts.n_grad, self.is_exact and Termination.first(start.best.x, self.limits.tol)
         return Iterate(self.init(start.best, n_grad), start.stats, Schedule.first(n_grad, start.best.x.dtype), tests)
 
-    def round(self, now: Iterate, each_step: Any = np.False_) -> Iterate:
+    def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         now = self.descended(when(now.schedule.is_due, self.refresh, now), each_step)
         has_stopped = ~now.stats.running & (now.stats.notes & _BAD_START == 0)
         return when(has_stopped, self._tested, now) if now.termination else now
 
-    def descended(self, now: Iterate, each_step: Any) -> Iterate:
+    def descended(self, now: Iterate, each_step: bool) -> Iterate:
         """After the inner loop, and the remedy for its stall if it had one."""
         limits = self.limits._replace(tol=now.termination.aim) if now.termination else self.limits
-        next_look = fused(Schedule.next_look, now.schedule, now.stats.counts, limits, self.cost)
+        next_look = self.next_look(now.schedule, now.stats.counts, limits, self.cost)
         # Under vmap a member that has ended must not hold up the others.
-        stop = Stop(limits.tol, limits.max_grads * count(now.stats.running), next_look, each_step)
-        state = self.advance(now.state, stop)
+        stop = Stop(limits.tol, select(now.stats.running, limits.max_grads, count(0)), next_look)
+        state = self.advance(now.state, stop._replace(step_after=now.state.scalars.n_grad) if each_step else stop)
         scalars, now = state.scalars, masked(state.scalars.has_stalled, self._after_stall, now._replace(state=state))
         stats, schedule = fused(_reviewed, scalars, *now[1:3], limits, self.cost, next_look, options=(self.config,))
         return now._replace(stats=stats, schedule=schedule)

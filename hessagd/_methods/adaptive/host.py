@@ -4,6 +4,7 @@ A sparse factor lives on the host. While one is in use the direction of each ste
 loop takes that step.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
 from hessagd._methods.adaptive.config import make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.refresh import is_affordable, refresh_cost
+from hessagd._methods.adaptive.refresh import Schedule, is_affordable, refresh_cost
 from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
 from hessagd._methods.monitor import Monitor
@@ -33,6 +34,8 @@ from hessagd._runtime.devices import fetch, is_cpu, read
 from hessagd._status import Note
 
 _metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(solver.context(state, box)))
+# Warm calls ask the same at their start. Numbers of two dtypes may be equal, and then round differently.
+_next_look = functools.lru_cache(maxsize=256)(lambda _dtype, *numbers: Schedule.next_look(*numbers))
 
 
 def _fetched(state: State) -> State:
@@ -43,6 +46,7 @@ class HostDriver(Driver):
     """Lives for one call."""
 
     fetch = staticmethod(fetch)
+    next_look = staticmethod(lambda *numbers: _next_look(numbers[0].backoff.dtype, *numbers))
 
     def __init__(
         self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, is_exact: Any, monitor: Monitor
@@ -68,8 +72,8 @@ class HostDriver(Driver):
     def evaluate(self, x: Array, is_start: Array) -> Point:
         return fetch(self._loop.evaluate(x, is_start))
 
-    def round(self, now: Iterate, each_step: Any = None) -> Iterate:
-        state, stats, schedule, tests = super().round(now, np.bool_(self._monitor.sees_every_step))
+    def round(self, now: Iterate, each_step: bool = False) -> Iterate:
+        state, stats, schedule, tests = super().round(now, self._monitor.sees_every_step)
         stats = stats.noted(self._loop.has_raised, Note.RAISED).spent(self._sparse.spent())
         stats, sparse, scalars = self._monitor.watch(stats, state.best, state.scalars.best), self._sparse, state.scalars
         if stats.running and scalars.restarts:
@@ -84,11 +88,11 @@ class HostDriver(Driver):
     def advance(self, state: State, stop: Stop) -> State:
         loop, n_grad = self._loop, state.scalars.n_grad
         next_look = count(min(stop.next_look, self._sparse.next_look, self._factor_ends))
-        stop = stop._replace(n_grad=min(stop.n_grad, n_grad + self._monitor.slice), next_look=next_look)
+        stop = Stop(stop.tol, min(stop.n_grad, n_grad + self._monitor.slice), next_look, stop.step_after)
         try:
             if not loop.has_raised and not isinstance(state.metric, FactorMetric):
                 return loop.advance(state, stop, self.cost.block)
-            while not loop.has_raised and solver.goes_on(self.config, state.scalars, stop, n_grad):
+            while not loop.has_raised and solver.goes_on(self.config, state.scalars, stop):
                 memory, direction = solver.direction(_fetched(state), self.derivatives.box, self.cost.block)
                 state = loop.step_along(state._replace(memory=memory), direction, stop)
         except CALLBACK_ERRORS:

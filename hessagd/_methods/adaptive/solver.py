@@ -21,6 +21,7 @@ from hessagd._methods.adaptive.quasi_newton import BFGS, LBFGS, Initial, Update
 from hessagd._problem.box import Box
 from hessagd._problem.run import Level, Point
 from hessagd._runtime.arrays import count, dots, is_coarse, is_in_range, is_long, root, select, squares
+from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import loop, when
 from hessagd._runtime.cpu import fused
 from hessagd._runtime.namespace import xp
@@ -85,7 +86,7 @@ class Stop(NamedTuple):
     tol: Array
     n_grad: Array
     next_look: Array  # at the first restart with this many gradients, the driver thinks about a Hessian
-    each_step: Any = np.False_
+    step_after: Any = np.int32(UNLIMITED)  # with more gradients than this, it hands back after each step
     is_given: Any = np.False_  # the caller has put the direction of that step into the memory
 
 
@@ -113,7 +114,7 @@ def direction(state: State, box: Box | None, block_cost: Any, is_given: Any = np
     """The memory, and W grad. At a restart, the epoch just ended first refines W."""
     now, x, grad = unpack(state.scalars), state.x, state.grad
     reuses = (now.search.trials > 0) | is_given
-    at = Update(x, grad, x - state.anchor.x, grad - state.anchor.grad, now.restarts & ~is_given, now.forgets, reuses)
+    at = Update(x, grad, x - state.anchor.x, grad - state.anchor.grad, now.restarts > is_given, now.forgets, reuses)
     return state.memory.update(Initial(state.metric, now.uses_hessian, now.scale, box, block_cost), at)
 
 
@@ -201,11 +202,10 @@ def is_on_target(config: Config, now: Scalars, tol: Array) -> Array:
     return now.best.grad_norm <= aim
 
 
-def goes_on(config: Config, now: Scalars, stop: Stop, first: Array) -> Array:
-    """`first` is the count of gradients at which the loop was entered."""
+def goes_on(config: Config, now: Scalars, stop: Stop) -> Array:
     pauses = now.has_stalled | is_on_target(config, now, stop.tol) | now.progress.has_run_away(now.best)
     pauses |= now.restarts & (now.n_grad >= stop.next_look)
-    has_stepped = stop.each_step & (now.n_grad > first) & (now.search.trials == 0)
+    has_stepped = (now.n_grad > stop.step_after) & (now.search.trials == 0)
     return (now.n_grad < stop.n_grad) & (now.is_fresh | ~(pauses | has_stepped))
 
 
@@ -213,7 +213,7 @@ def advance(
     config: Config, state: State, evaluate: Callable[[Array, Any], Point], stop: Stop, box: Box | None, block_cost: Any
 ) -> State:
     """The inner loop: AGD epochs, with the movement trigger in its state. `evaluate` is also told if x is a start."""
-    first, metric = unpack(state.scalars).n_grad, state.metric  # the metric stays outside, so that it is never copied
+    metric = state.metric  # it stays outside, so that it is never copied
 
     def one_pass(state: State) -> State:
         now = unpack(state.scalars)
@@ -231,7 +231,7 @@ def advance(
         anchor = select(now.restarts, Anchor(state.x, state.grad), state.anchor)
         return State(best, x, grad, velocity, anchor, pack_like(state.scalars, new), memory, None)
 
-    state = loop(lambda now: goes_on(config, unpack(now.scalars), stop, first), one_pass, state._replace(metric=None))
+    state = loop(lambda now: goes_on(config, unpack(now.scalars), stop), one_pass, state._replace(metric=None))
     return state._replace(metric=metric)
 
 

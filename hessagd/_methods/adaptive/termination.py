@@ -54,15 +54,15 @@ class Info(NamedTuple):
 
 def is_converged(best: Level, tol: Any, info: Info | None = None) -> Array:
     """Success depends on the point alone, whatever ended the run and whatever its method aimed at."""
-    is_critical = xp.isfinite(best.value) & (best.grad_norm <= tol)
+    is_critical = (abs(best.value) < np.inf) & (best.grad_norm <= tol)
     return is_critical if info is None else info.is_rounding | (is_critical & info.is_negligible)
 
 
 def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
     """The last word on a run that was given a `tol`."""
     succeeds = is_converged(best, tol) & (stats.status != Status.NON_FINITE.value)
-    failure = xp.where(stats.status == Status.CONVERGED.value, Status.PRECISION_LIMIT.value, stats.status)
-    return stats._replace(status=xp.where(succeeds, Status.CONVERGED.value, failure))
+    failure = select(stats.status == Status.CONVERGED.value, count(Status.PRECISION_LIMIT.value), stats.status)
+    return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
 
 
 def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: tuple[Array, ...]) -> Info:
