@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._runtime.blas import quietly
 from hessagd._runtime.namespace import is_jax, namespace, xp
 
 T = TypeVar("T")
@@ -24,6 +25,8 @@ def dot(a: Array, b: Array) -> Array:
     """A product at full precision: GPUs otherwise round float32 inputs to ten bits."""
     if is_jax(a, b):
         return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    if a.ndim == b.ndim == 2:
+        return quietly(np.matmul, a, b)
     # For two long vectors BLAS would wake its threads, which then spin while XLA's need the cores.
     return np.einsum("i,i", a, b) if a.ndim == b.ndim == 1 and is_long(a) else a @ b
 

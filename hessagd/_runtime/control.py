@@ -41,13 +41,13 @@ def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Array) -> Array:
     return condition
 
 
-@_for_any_member.def_vmap
+@for_any_member.def_vmap
 def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _for_any_member(jnp.any(condition)), False
+    return for_any_member(jnp.any(condition)), False
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -61,7 +61,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     axes = varying_axes((condition, value))
     value = varied(value, axes)
     return jax.lax.cond(
-        _for_any_member(condition), lambda: varied(select(condition, change(value), value), axes), lambda: value
+        for_any_member(condition), lambda: varied(select(condition, change(value), value), axes), lambda: value
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._runtime.arrays import is_traced, select
-from hessagd._runtime.control import varied, varying_axes
+from hessagd._runtime.control import for_any_member, varied, varying_axes
 from hessagd._runtime.namespace import has_tracers
 
 T = TypeVar("T")
@@ -82,11 +82,11 @@ def _loaded(slots: _Slots, like: list[Any]) -> list[Any]:
     return [next(queues[leaf.dtype.name]) for leaf in like]
 
 
-def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array) -> Array:
+def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array, changes: Any = True) -> Array:
     """`function(matrix, *columns)`, where each row of the result depends on that row of the arguments alone.
 
     It is written in place and on one thread. Waking others takes longer than the work, and moves the matrix out of
-    the cache from which the next step reads it.
+    the cache from which the next step reads it. Where `changes` is false, `function` must be the identity.
     """
     rows, blocks = len(matrix), -(-matrix.size // _SERIAL_ENTRIES)
     if blocks == 1 or not is_traced(matrix):
@@ -102,7 +102,8 @@ def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array) ->
             matrix, jnp.where(is_due[:, None], function(old, *parts), old), top, 0
         )
 
+    due = jnp.where(for_any_member(changes), np.uint32(blocks), np.uint32(0))
     return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.fori_loop(np.uint32(0), np.uint32(blocks), rewrite_block, matrix),
+        cpu=lambda: jax.lax.fori_loop(np.uint32(0), due, rewrite_block, matrix),
         default=lambda: function(matrix, *columns),
     )

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from hessagd._runtime.blas import quietly
+
 # Looking a type up takes a fifth of the time of `isinstance`, which matters beside an operation on scalars.
 _SCALAR_TYPES = frozenset({np.float64, np.float32, np.int32, np.bool_, float, int, bool})
 _HOST_TYPES = _SCALAR_TYPES | {np.ndarray}
@@ -80,7 +82,7 @@ def cholesky(matrix: Any) -> Any:
     if is_jax(matrix):
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     try:
-        return np.linalg.cholesky(matrix)
+        return quietly(np.linalg.cholesky, matrix)
     except np.linalg.LinAlgError:
         return np.full_like(matrix, np.nan)
 
@@ -89,7 +91,7 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
     """From the lower triangle. The eigenvalues are NaN if it is not finite, since LAPACK may then never return."""
     is_finite = xp.all(xp.isfinite(matrix))
     matrix = xp.where(is_finite, matrix, 0)
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False) if is_jax(matrix) else np.linalg.eigh(matrix)
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False) if is_jax(matrix) else quietly(np.linalg.eigh, matrix)
     return xp.where(is_finite, values, np.nan), vectors
 
 

@@ -89,7 +89,7 @@ class BFGS(NamedTuple):
             identity = xp.where(own_index == index.T, scale, 0)
             return xp.where(forgets, identity, rescale * rows + (own_u * v[None] + own_v * u[None]))
 
-        inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], index)
+        inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], index, changes=learns | forgets)
         direction = xp.where(forgets, scale * at.grad, rescale * direction + u * vg + v * ug)
         direction = select(reuses, self.direction, direction)
         return BFGS(select(restarts, direction, self.direction), inverse, is_fitted), direction
