@@ -91,7 +91,9 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
     """From the lower triangle. The eigenvalues are NaN if it is not finite, since LAPACK may then never return."""
     is_finite = xp.all(xp.isfinite(matrix))
     matrix = xp.where(is_finite, matrix, 0)
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False) if is_jax(matrix) else quietly(np.linalg.eigh, matrix)
+    values, vectors = (
+        jnp.linalg.eigh(matrix, symmetrize_input=False) if is_jax(matrix) else quietly(np.linalg.eigh, matrix)
+    )
     return xp.where(is_finite, values, np.nan), vectors
 
 

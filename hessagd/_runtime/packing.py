@@ -56,7 +56,9 @@ def unpack(scalars: T | Packed[T]) -> T:
     if not isinstance(scalars, Packed):
         return scalars
     form = scalars.form
-    floats, rest = map(list, map(jnp.unstack if is_traced(scalars.floats) else read, (scalars.floats, scalars.integers)))
+    floats, rest = map(
+        list, map(jnp.unstack if is_traced(scalars.floats) else read, (scalars.floats, scalars.integers))
+    )
     leaves = floats + rest[: form.integers] + [flag != 0 for flag in rest[form.integers :]]
     return jax.tree.unflatten(form.structure, [leaves[index] for index in form.back])
 
