@@ -143,6 +143,8 @@ def describe(status: Status, notes: Note, runaway: str = "A parameter", advises:
         message += " Curvature was not checked" + (
             ": `second_order=True` rules out saddles and maxima." if advises else "."
         )
+    if Note.INTERRUPTED in notes and status != Status.STOPPED:
+        message += " Ctrl-C was pressed as the run ended."
     if Note.PATTERN_MISSED in notes:
         message += " The Hessian has entries outside `pattern`, which slows the run but cannot change the answer."
     if Note.BAD_HESSIAN in notes:

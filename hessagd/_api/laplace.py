@@ -110,7 +110,7 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
     else:
         source = Source(derivatives, oracles.given_structure(oracle))
         try:
-            source.establish(point, keeps_failure=not is_asked)
+            source.establish(point)
             upper = source.upper(point)
         except ValueError:
             if is_asked:

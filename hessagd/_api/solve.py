@@ -153,7 +153,7 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
         outcome = outcome._replace(run=Run(monitor.fallback[1], monitor.ended(monitor.fallback[0].stats)))
         outcome = outcome if request.second_order else judged(outcome)
     best, stats = outcome.run
-    stats = _blame_data(stats, binding.data)
+    stats = _blame_data(monitor.noted(stats), binding.data)
     numbers = Status(int(stats.status)), *map(int, (stats.notes, *stats.counts))
     history = monitor.history(stats, best.level)
     return _result(binding, outcome, numbers, history)

@@ -52,6 +52,8 @@ class Derivatives:
     def __init__(self, problem: Problem, data: Data, block: int | None = None) -> None:
         self.problem, self._data, self._block = problem, data, block
         self.box = problem.box(data)
+        #: The relative error of a gradient.
+        self.error = epsilon(problem.dtype)
 
     @functools.cached_property
     def block(self) -> int:
@@ -70,7 +72,7 @@ class Derivatives:
     def product(self, point: Point, exact: bool) -> Callable[..., Array]:
         """v -> H v, by differentiation or else by differences. A second argument is for those: see there."""
         if not exact:
-            return difference_product(self.gradient, point, self.box, epsilon(point.x.dtype))
+            return difference_product(self.gradient, point, self.box, self.error)
         linear = self._linearised(point.x)
         return lambda v, _=None: linear(v)
 

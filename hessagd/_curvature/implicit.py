@@ -156,7 +156,7 @@ def differentiable(
         )
         if box is not None:  # a variable on a bound moves with it, and the free ones answer to that
             d_lower, d_upper = (varied.get(len(data) - side, jnp.zeros_like(x)) for side in (2, 1))
-            is_low = (fixed_run.best.x <= box.lower) & ((box.lower < box.upper) | (fixed_run.best.full_grad >= 0))
+            is_low = box.touches(fixed_run.best.x)[0] & ((box.lower < box.upper) | (fixed_run.best.full_grad >= 0))
             carried = jnp.where(free, 0, jnp.where(is_low, d_lower, d_upper))
             grad, pushed = jax.jvp(lambda x: problem.gradient(x, data), (x,), (carried,))
             d_value, d_grad = d_value + dot(jnp.where(free, 0, grad), carried), jnp.where(free, d_grad + pushed, 0)

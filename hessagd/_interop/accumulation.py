@@ -15,15 +15,28 @@ import optax
 from hessagd._runtime.arrays import PyTree
 
 
-def is_accumulated() -> bool:
-    """MultiSteps passes no sign of itself, so it is looked for among the callers."""
+def mean_gradient(updates: PyTree) -> PyTree | None:
+    """The mean over the batches that MultiSteps has accumulated in `updates`, or None outside it.
+
+    MultiSteps passes no sign of itself, so the arguments of its `update` are looked for among the callers.
+    """
     frame = inspect.currentframe()
     while frame is not None:
-        is_optax = frame.f_globals.get("__name__", "").startswith("optax.")
-        if is_optax and isinstance(frame.f_locals.get("self"), optax.MultiSteps):
-            return True
+        if frame.f_code is optax.MultiSteps.update.__code__:
+            return _averaged(updates, frame.f_locals["updates"], frame.f_locals["state"])
         frame = frame.f_back
-    return False
+    return None
+
+
+def _averaged(accumulated: PyTree, last: PyTree, state: optax.MultiStepsState) -> PyTree:
+    """A sum over k batches, beside the curvature of one, would make the step k times too long."""
+    if jax.tree.structure(accumulated) != jax.tree.structure(last):
+        return accumulated
+    batches, before = state.mini_step + 1, optax.tree.cast_like(state.acc_grads, last)
+    total = optax.tree.add(before, last)
+    mean = jax.tree.map(lambda a, b: a + (b - a) / batches.astype(a.dtype), before, last)
+    from_total, from_mean = (optax.tree.norm(optax.tree.sub(accumulated, way)) for way in (total, mean))
+    return jax.tree.map(lambda a: a / jnp.where(from_total < from_mean, batches, 1).astype(a.dtype), accumulated)
 
 
 def tilted(value_fn: Callable[[PyTree], Any], params: PyTree, accumulated: PyTree) -> Callable[[PyTree], Any]:

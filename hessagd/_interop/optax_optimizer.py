@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from hessagd._curvature.oracles import HessianArgument
-from hessagd._interop.accumulation import is_accumulated
+from hessagd._interop.accumulation import mean_gradient
 from hessagd._interop.optax_core import (
     Call,
     Options,
@@ -66,7 +66,7 @@ def _restarted(driver: Driver, now: Iterate, x: Array) -> Iterate:
     old, new = now.state.scalars, solver.init(driver.config, now.state.best.moved(x), now.state.scalars.n_grad)
     new = new.replace_scalars(forgets=old.forgets, uses_hessian=old.uses_hessian, scale=old.scale)
     memory = solver.direction(now.state, driver.derivatives.box, driver.cost.block)[0]
-    state = new._replace(memory=memory, metric=now.state.metric)
+    state = new._replace(memory=memory, metric=now.state.metric, avoided=now.state.avoided)
     return Iterate(state, now.stats.resumed(), now.schedule._replace(is_due=np.False_))
 
 
@@ -111,7 +111,9 @@ def _landing(x: Array, target: Array, box: Box) -> Array:
     """An update whose sum with x does not round to outside the box. If it falls short of a bound, the next lands."""
     update = target - x
     reached = jax.lax.optimization_barrier(x + jax.lax.optimization_barrier(update))
-    inwards = jnp.where(reached < box.lower, jnp.inf, jnp.where(reached > box.upper, -jnp.inf, update))
+    # Nor may it round on to a bound that the target keeps off.
+    is_low, is_high = (reached <= box.lower) & (reached < target), (reached >= box.upper) & (reached > target)
+    inwards = jnp.where(is_low, jnp.inf, jnp.where(is_high, -jnp.inf, update))
     return jnp.nextafter(update, inwards.astype(update.dtype))
 
 
@@ -168,7 +170,7 @@ def hessian_agd(
         check_format(state.solver)
         if params is not None and not read_params(params).layout.size:
             return updates, state._replace(count=optax.safe_increment(state.count))
-        accumulated = updates if is_accumulated() else None
+        accumulated = mean_gradient(updates)
         binding, config, call = options.read(params, accumulated, **extra)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate

@@ -4,6 +4,7 @@ NumPy runs the whole method, so nothing is compiled. The user's exceptions reach
 included, and their function runs under their own JAX settings.
 """
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -50,10 +51,10 @@ class _Steps:
 
     def __init__(self, callback: Callable[..., Any] | None, maxiter: int) -> None:
         self.taken, self._callback, self._maxiter = 0, callback, maxiter
-        try:
-            self._takes_result = callback and set(inspect.signature(callback).parameters) == {"intermediate_result"}
-        except ValueError:  # a built-in with no signature
-            self._takes_result = False
+        self._takes_result = False
+        if callback is not None:
+            with contextlib.suppress(ValueError):  # a built-in with no signature
+                self._takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
 
     @property
     def are_spent(self) -> bool:
@@ -126,7 +127,10 @@ def _box(bounds: Any, start: np.ndarray) -> Box | None:
         pairs = [tuple(pair) for pair in bounds]
         if len(pairs) not in (1, start.size) or any(len(pair) != 2 for pair in pairs):
             raise ValueError(f"`bounds` must hold a pair (low, high) for each of the {start.size} variables.")
-        bounds = tuple(list(side) * (start.size // len(pairs)) for side in zip(*pairs, strict=True))
+        bounds = tuple(
+            np.array([infinity if end is None else np.asarray(end).item() for end in side])
+            for side, infinity in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
+        )
     with jax.enable_x64(True):
         box = box_of(bounds, next(starts(start)))
     return box if box is not None and np.isfinite(box).any() else None

@@ -54,7 +54,7 @@ _LBFGS = _group(_MEMORY, "state.memory", "r_inverse=inverse curvatures gamma spa
 _LBFGS |= _group(_MEMORY, "state.memory.images", "base_direction=base gram")
 _BOUNDED = _group(_MEMORY, "state.memory", "direction steps changes taken gamma age")
 _BOUNDED |= _group(_MEMORY, "state.memory", "block.free block.diagonal block.factor")
-_BOUNDED |= _group("carry.state", "state", "best.held")
+_BOUNDED |= _group("carry.state", "state", "best.held last_step=avoided")
 _REBASES, _ROWS, _SLOPES = f"{_KEY}.control.rebases", f"{_MEMORY}.rows", f"{_MEMORY}.products"
 
 
@@ -88,7 +88,7 @@ def store(now: Iterate) -> dict[str, Array]:
     stored = {key: jnp.asarray(operator.attrgetter(path)(now)) for key, path in _table(now).items()}
     x, metric, memory = now.state.x, now.state.metric, cast(Any, now.state.memory)
     stored["carry.state.best.grad_norm"] = stored["carry.state.best.grad_norm"].astype(x.dtype)
-    unused = {"carry.state.last_step": jnp.zeros_like(x), _REBASES: jnp.asarray(False)}
+    stored["carry.state.last_step"] = jnp.zeros_like(x) + stored.get("carry.state.last_step", 0)
     if _has_rows(now):  # s and z of each slot in turn
         stored[_ROWS] = jnp.stack(memory[1:3], axis=1).reshape(-1, x.size)
         stored[_SLOPES] = jnp.ravel(memory.images.slopes.T)
@@ -98,7 +98,7 @@ def store(now: Iterate) -> dict[str, Array]:
         is_diagonal = jnp.any(rest > rest[0]) | jnp.any(rest < rest[0])
         stored["metric.vectors"] = vectors.at[0].set(jnp.where(is_diagonal, rest, vectors[0]))
         stored["metric.rest"] = jnp.where(is_diagonal, 0, rest[0])
-    return stored | unused | {"format": jnp.int32(FORMAT)}
+    return stored | {_REBASES: jnp.asarray(False), "format": jnp.int32(FORMAT)}
 
 
 def restore(stored: dict[str, Array], first: Iterate) -> Iterate:
@@ -123,10 +123,12 @@ def restore(stored: dict[str, Array], first: Iterate) -> Iterate:
 
 
 def _from_format_1(stored: dict[str, Array], now: Iterate, first: Iterate) -> Iterate:
-    """It kept no record of noisy decreases, had a flag for an epoch with no pair, and did not count the pairs."""
+    """It had no record of noise or of avoided bounds, a flag for an epoch with no pair, and no count of pairs."""
     state, memory = now.state, cast(Any, now.state.memory)
     noise = first.state.scalars.noise._replace(measured=state.scalars.noise.measured)
     anchor = select(stored[_REBASES], Anchor(state.x, state.grad), state.anchor)
     if _has_rows(now):  # `taken` holds the spare slot, and R^-1 is zero at the others that hold no pair
         memory = memory._replace(taken=memory.taken + len(memory.steps))
-    return now._replace(state=state.replace_scalars(noise=noise)._replace(anchor=anchor, memory=memory))
+    return now._replace(
+        state=state.replace_scalars(noise=noise)._replace(anchor=anchor, memory=memory, avoided=first.state.avoided)
+    )

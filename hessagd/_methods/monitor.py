@@ -81,9 +81,10 @@ class Monitor:
         self._to_tree, self._shared = binding.tree, binding.placement.spans_processes
         self._slice_seconds = min(max(_SLICE_SECONDS, _SLICE_SECONDS_PER_VARIABLE * binding.problem.size), 1.0)
         if step_nanoseconds is not None and not self._shared:  # processes first agree on their options
-            # A tenth of a slice by the estimate, which may be well off.
-            self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) * 1e9 / step_nanoseconds)
-            self._may_be_brief = is_warm and self.slice >= _BRIEF_RUN and not self.sees_every_step
+            # A tenth of a slice by the estimate. That may be off by any factor, so a deadline rests on the clock alone.
+            estimate = _power_of_two(0.1 * _SLICE_SECONDS * 1e9 / step_nanoseconds)
+            self.slice = estimate if self._max_seconds == math.inf else 1
+            self._may_be_brief = is_warm and estimate >= _BRIEF_RUN and not self.sees_every_step
 
     def __enter__(self) -> "Monitor":
         if self._shows_progress:
@@ -168,6 +169,10 @@ class Monitor:
     def ended(self, stats: Stats) -> Stats:
         """A run that has not ended by itself gets the host's reason to stop it, if there is one."""
         return stats if self.stop is None else stats.ended(True, *self.stop)
+
+    def noted(self, stats: Stats) -> Stats:
+        """After the run. A Ctrl-C that came too late to stop it must still show."""
+        return stats.noted(self._interrupted, Note.INTERRUPTED)
 
     def history(self, stats: Stats, best: Level) -> History | None:
         if self._records is None:

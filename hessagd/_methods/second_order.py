@@ -8,7 +8,7 @@ from jax import Array
 
 from hessagd._curvature.derivatives import Derivatives, product_queries
 from hessagd._curvature.lanczos import krylov
-from hessagd._methods.adaptive.probe import probe
+from hessagd._methods.adaptive.probe import MOST_TRIALS, probe
 from hessagd._problem.run import Counts, Limits, Outcome, Run
 from hessagd._runtime.arrays import count, dot, epsilon, norm, rounding, scrambled
 from hessagd._runtime.control import either_way, loop, varied, when
@@ -20,8 +20,6 @@ _EXACT_SIZE = 512
 # Beyond it, the basis holds about this many numbers, and restarts bring the products to about `_EXACT_SIZE`.
 _BASIS_NUMBERS = 2**21
 _SHORTEST_BASIS = 24
-# Steps tried along the direction. They change by a factor of 4, so they span 24 orders of magnitude.
-_MAX_TRIALS = 40
 
 
 class _Curvature(NamedTuple):
@@ -107,7 +105,7 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     noise, size = rounding(point.value, derivatives.problem.value_epsilon), abs(found.lowest)
     length = xp.maximum(xp.maximum(1, 16 * xp.sqrt(noise / size)), 2 * limits.tol / size)
     step = xp.where(dot(found.direction, point.grad) > 0, -length, length) * found.direction
-    budget = xp.minimum(_MAX_TRIALS, limits.max_grads - stats.counts.n_grad) * count(stats.running)
+    budget = xp.minimum(MOST_TRIALS, limits.max_grads - stats.counts.n_grad) * count(stats.running)
     lower = probe(derivatives, point, step, size * length**2 / 2, noise, noise, budget)
     stats = stats.spent(Counts(n_grad=lower.spent))
     stats = stats.ended(stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
@@ -121,7 +119,6 @@ def alternate(descend: Callable[[Run], Outcome], test: Callable[[Outcome], Outco
 
     def descend_and_test(outcome: Outcome) -> Outcome:
         outcome = descend(outcome.run)._replace(min_curvature=outcome.min_curvature)
-        status = outcome.run.stats.status
-        return when((status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value), test, outcome)
+        return when(outcome.run.stats.is_stationary, test, outcome)
 
     return loop(lambda outcome: outcome.run.stats.running, descend_and_test, start)

@@ -6,8 +6,7 @@ the user's own objects, and only compiled code is reused. A jitted `fun` has dec
 
 import contextlib
 import functools
-import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._problem import jitted
 from hessagd._problem.box import Box, box_of
 from hessagd._problem.cache import Recent
+from hessagd._problem.call import Call, opened
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.parameters import Start, starts
 from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableError, checked_sparse, trace_problem
-from hessagd._runtime.arrays import PyTree, is_array, is_traced
+from hessagd._runtime.arrays import PyTree, is_traced
 from hessagd._runtime.checks import check_type
 from hessagd._runtime.control import varied, varying_axes
 from hessagd._runtime.devices import Placement, fetch, read
@@ -87,31 +88,8 @@ def _context() -> tuple[_Context, bool]:
     return _Context(), True
 
 
-class _Call(NamedTuple):
-    """Each function comes with the arguments that `functools.partial` gave it: (function, args, keywords)."""
-
-    fun: Any
-    hessian: Any
-    args: tuple[Any, ...]
-    settings: dict[int, Any]
-
-    def evaluate(self, which: int, layout: Layout, x: Array) -> Any:
-        function, before, keywords = self.hessian if which else self.fun
-        return function(*before, layout.tree(layout.unravel(x), self.settings), *self.args, **keywords)
-
-
-def _opened(function: Any) -> Any:
-    if type(function) is functools.partial:
-        return function.func, function.args, function.keywords
-    return None if function is None else (function, (), {})
-
-
 # Code that has needed the values of JAX arrays. This only saves a trace that would fail.
 _needs_values: Recent[bool] = Recent()
-# For each jitted function and types of arguments, what it traced to, or False if it cannot take those as data.
-_pure: Recent[Found | bool] = Recent()
-# The Python numbers that a jitted function is given as data, in the order tried: it may want some to be static.
-_NUMBERS_AS_DATA: tuple[tuple[type, ...], ...] = ((int, float, complex), (float, complex), ())
 
 
 def bind(
@@ -127,9 +105,9 @@ def bind(
     check_type("fun", fun, Callable, "a function fun(x, *args)")
     errors = []
     for start in starts(x0, trainable):
-        call = _Call(
-            _opened(fun),
-            _opened(hessian),
+        call = Call(
+            opened(fun),
+            opened(hessian),
             args if type(args) is tuple else (args,),
             start.layout.settings(start.leaves),
         )
@@ -143,7 +121,7 @@ def bind(
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _with_host_hessian(call: _Call, start: Start, has_aux: bool, bounds: Any) -> Binding | None:
+def _with_host_hessian(call: Call, start: Start, has_aux: bool, bounds: Any) -> Binding | None:
     """A Hessian that cannot be traced is still of use if it gives a sparse matrix of SciPy's."""
     try:
         binding = _bind(call._replace(hessian=None), start, has_aux, box_of(bounds, start))
@@ -156,12 +134,11 @@ def _with_host_hessian(call: _Call, start: Start, has_aux: bool, bounds: Any) ->
     return binding._replace(host_hessian=matrix) if is_sparse else None
 
 
-def _bind(call: _Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
+def _bind(call: Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
     layout, (context, flag) = start.layout, _context()
     variables = layout.variables(start.leaves)
     trace = functools.partial(_trace, layout, variables, has_aux, context, box is not None)
-    is_jitted = all(part is None or type(part[0]) is type(_context) for part in call[:2])
-    known = _known(call, trace, (layout, has_aux, context, box is None), variables) if is_jitted else None
+    known = jitted.known(call, trace, (layout, has_aux, context, box is None), variables)
     found, arguments = known or (_trace_afresh(call, trace), [])
     data = (*arguments, *found.captured)
     placement = Placement.of([*variables, *data])
@@ -198,9 +175,9 @@ def _trace(
     has_aux: bool,
     context: _Context,
     is_bounded: bool,
-    call: _Call,
+    call: Call,
     arguments: Sequence[Any] = (),
-    filled: Callable[..., _Call] | None = None,
+    filled: Callable[..., Call] | None = None,
 ) -> Found:
     """`filled(*arguments)` is the call with traced arguments in place of its own."""
 
@@ -214,7 +191,7 @@ def _trace(
     return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, has_aux, context, is_bounded)
 
 
-def _trace_afresh(call: _Call, trace: Callable[..., Found]) -> Found:
+def _trace_afresh(call: Call, trace: Callable[..., Found]) -> Found:
     """Work on JAX arrays is compiled with the rest, unless `fun` needs its outcome, say as a size or a mask."""
     code: Any = getattr(call.fun[0], "__code__", type(call.fun[0]))
     if not _needs_values.get(code):
@@ -229,69 +206,3 @@ def _trace_afresh(call: _Call, trace: Callable[..., Found]) -> Found:
     found = trace(call._replace(fun=fun, hessian=hessian))
     _needs_values.put(code, True)
     return found
-
-
-def _known(
-    call: _Call, trace: Callable[..., Found], context: Hashable, variables: list[Any]
-) -> tuple[Found, list[Any]] | None:
-    """What a jitted call traces to, and its arguments as data. None if it must be traced like any other."""
-    leaves, structure = jax.tree.flatten(call)
-    for types in _NUMBERS_AS_DATA:
-        roles = [type(leaf) if type(leaf) in types else np.ndarray if is_array(leaf) else None for leaf in leaves]
-        arrays = [leaf for leaf, role in zip(leaves, roles, strict=True) if role is np.ndarray]
-        static = tuple(_weakly(leaf) for leaf, role in zip(leaves, roles, strict=True) if role is None)
-        try:
-            # Numbers travel as one vector for each type, however long the list that holds them.
-            numbers = {t: np.array([v for v in leaves if type(v) is t], _dtype(t)) for t in types if t in roles}
-            shapes = tuple(map(jax.typeof, arrays)), Placement.of([*variables, *arrays]), varying_axes(variables)
-            key: Any = (context, structure, tuple(roles), static, shapes)
-            found = _pure.get(key)
-        except (TypeError, OverflowError):  # a leaf that `jax.jit` would not take either
-            return None
-        arguments = [*arrays, *numbers.values()]
-        if found is None:
-            found = _traced_once(
-                key,
-                call,
-                functools.partial(
-                    trace, call, arguments, functools.partial(_filled, structure, leaves, roles, list(numbers))
-                ),
-            )
-        if isinstance(found, Found):
-            return found, arguments
-    return None
-
-
-def _weakly(leaf: Any) -> Any:
-    return weakref.ref(leaf) if type(leaf) is type(_context) else (type(leaf), leaf)
-
-
-def _dtype(kind: type) -> Any:
-    return jax.dtypes.canonicalize_dtype(kind)
-
-
-def _filled(structure: Any, leaves: list[Any], roles: list[Any], types: list[type], *arguments: Array) -> _Call:
-    first = len(arguments) - len(types)
-    # `full_like` gives a number back the weak type that it has in Python.
-    queues: dict[Any, Any] = {
-        t: map(functools.partial(jax.lax.full_like, t(0)), v) for t, v in zip(types, arguments[first:], strict=True)
-    }
-    queues[np.ndarray] = iter(arguments[:first])
-    return jax.tree.unflatten(
-        structure, [next(queues[role]) if role else leaf for leaf, role in zip(leaves, roles, strict=True)]
-    )
-
-
-def _traced_once(key: Hashable, call: _Call, trace: Callable[[], Found]) -> Found | bool:
-    found: Found | bool
-    try:
-        found = trace()
-    except Exception:  # the next way of tracing raises it again, if it is the user's
-        found = False
-    if isinstance(found, Found):
-        if any(map(is_traced, found.captured)):
-            return found
-        with jax.ensure_compile_time_eval():
-            found = found._replace(captured=Placement.of(found.captured).upload(found.captured))
-    weakref.finalize(call.fun[0], _pure.evict, key)
-    return _pure.put(key, found)

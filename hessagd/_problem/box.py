@@ -9,7 +9,7 @@ from jax import Array
 
 from hessagd._problem.parameters import Start, leaf_name, spread
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced, norm
+from hessagd._runtime.arrays import PyTree, epsilon, is_array, is_number, is_traced, norm
 from hessagd._runtime.namespace import xp
 
 
@@ -20,13 +20,40 @@ class Box(NamedTuple):
     def project(self, x: Array) -> Array:
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
+    def inset(self) -> "Box":
+        """A hair inside: as near as a variable goes to a bound on which the gradient is NaN."""
+        eps, tiny = epsilon(self.lower.dtype), float(np.finfo(self.lower.dtype).tiny) ** (1 / 3)
+
+        def moved(bound: Array, sign: int) -> Array:
+            return xp.where(bound == 0, sign * tiny, bound * (1 + sign * 8 * eps * xp.sign(bound)))
+
+        return Box(moved(self.lower, 1), moved(self.upper, -1))
+
+    def avoiding(self, is_avoided: Array, x: Array) -> "Box":
+        """Where a step from x may end, if these variables are not to touch their bounds."""
+        lower, upper = self.inset()
+        nearest = xp.minimum(lower, x), xp.maximum(upper, x)
+        return Box(*(xp.where(is_avoided, near, bound) for near, bound in zip(nearest, self, strict=True)))
+
+    def touches(self, x: Array) -> tuple[Array, Array]:
+        """For each variable, whether it is on its lower bound, and whether on its upper one."""
+        lower, upper = self.inset()
+        return (x <= self.lower) | (x == lower), (x >= self.upper) | (x == upper)
+
     def is_inside(self, x: Array) -> Array:
-        """For each variable, whether it is on neither bound."""
-        return (x > self.lower) & (x < self.upper)
+        is_low, is_high = self.touches(x)
+        return ~(is_low | is_high)
 
     def holds(self, x: Array, grad: Array) -> Array:
         """For each variable, whether it is on a bound that stops its way downhill."""
-        return ((x <= self.lower) & (grad >= 0)) | ((x >= self.upper) & (grad <= 0)) | (self.lower == self.upper)
+        is_low, is_high = self.touches(x)
+        return (is_low & (grad >= 0)) | (is_high & (grad <= 0)) | (self.lower == self.upper)
+
+    def loose(self, x: Array, grad: Array, tol: Array) -> Array:
+        """The sign of the way inside for a variable on a bound with no slope against it, and 0 for the others."""
+        is_low, is_high = self.touches(x)
+        inwards = is_low.astype(x.dtype) - is_high.astype(x.dtype)
+        return xp.where(inwards * grad <= tol, inwards, 0)
 
     def projected(self, point: Point) -> Point:
         """With the projected gradient. An infinite slope against a bound, as that of sqrt at 0, is dropped."""

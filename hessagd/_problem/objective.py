@@ -13,6 +13,7 @@ from jax import Array
 
 from hessagd._problem.box import Box
 from hessagd._problem.layout import Layout
+from hessagd._problem.program import detached
 from hessagd._problem.run import Point, Run
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import epsilon
@@ -67,7 +68,7 @@ class Problem:
         errors = []
         for mode in (self._reverse_mode, self._forward_mode):
             try:
-                return jax.make_jaxpr(mode)(*self._example)
+                return detached(jax.make_jaxpr(mode)(*self._example))
             except _NOT_DIFFERENTIABLE as error:
                 errors.append(error)
         raise TypeError(

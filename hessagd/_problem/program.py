@@ -4,13 +4,15 @@ Arrays and scalars that the function captured become data, also inside loops and
 that the user wrapped in `jax.jit`: its small constants are compiled in, as they would be there.
 """
 
+import copy
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from hessagd._problem.fingerprint import Key, apply, content, operation_key, parameter_key, structure
 from hessagd._runtime.arrays import is_traced
@@ -146,3 +148,36 @@ def _control_flow(equation: Any, evaluate: Callable[..., list[Any]], operands: l
     options = {key: params[key] for key in ("length", "reverse", "unroll")}
     last, stacked = jax.lax.scan(step, operands[whole - carried : whole], operands[whole:], **options)
     return [*last, *stacked]
+
+
+def detached(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """With its own copies of NumPy's arrays. It may be compiled later, when the user has written to theirs."""
+    done: dict[int, Any] = {}
+
+    def once(part: Any) -> Any:
+        """What is shared or unchanged stays so, since JAX finds the derivatives that it has traced by identity."""
+        if isinstance(part, np.ndarray):
+            return copy.deepcopy(part)
+        if id(part) in done:
+            return done[id(part)][1]
+        old, rebuild = _parts(part)
+        new = list(map(once, old))
+        if not all(map(operator.is_, new, old)):
+            done[id(part)] = part, rebuild(*new)
+        return done.setdefault(id(part), (part, part))[1]
+
+    return once(closed)
+
+
+def _parts(whole: Any) -> tuple[Sequence[Any], Any]:
+    """Of anything in a jaxpr: what may hold an array, and the function that puts those parts together again."""
+    if isinstance(whole, Literal):
+        return [whole.val], lambda value: Literal(value, whole.aval)
+    if isinstance(whole, ClosedJaxpr):
+        return [whole.jaxpr, list(whole.consts)], ClosedJaxpr
+    if isinstance(whole, Jaxpr):
+        return [list(whole.eqns), list(whole.outvars)], lambda eqns, out: whole.replace(eqns=eqns, outvars=out)
+    if isinstance(whole, JaxprEqn):
+        names, parts = whole.params, [list(whole.invars), *whole.params.values()]
+        return parts, lambda atoms, *values: whole.replace(invars=atoms, params=dict(zip(names, values, strict=True)))
+    return whole if type(whole) in (list, tuple) else (), lambda *items: type(whole)(items)

@@ -95,6 +95,11 @@ class Stats(NamedTuple):
     def running(self) -> Array:
         return self.status == RUNNING
 
+    @property
+    def is_stationary(self) -> Array:
+        """Whether the run ended for want of a way down."""
+        return (self.status == Status.CONVERGED.value) | (self.status == Status.PRECISION_LIMIT.value)
+
     def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Stats":
         """End the run with `status` where `when` holds, unless it has ended already."""
         code, bits = count(int(status)), int(note)

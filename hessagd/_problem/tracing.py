@@ -13,7 +13,7 @@ from jax import Array
 from hessagd._problem.cache import Recent
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem, Traced
-from hessagd._problem.program import Program
+from hessagd._problem.program import Program, detached
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import PyTree, abstract, is_array
 from hessagd._runtime.control import varied, varying_axes
@@ -173,6 +173,6 @@ def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data
         return program.run(jaxpr, data[len(arguments) :][: len(captured)], x, *data[: len(arguments)])
 
     # Traced once more, so that the problem keeps none of this call's data alive.
-    value, *hessian = (jax.make_jaxpr(functools.partial(run, jaxpr))(x, data) for jaxpr in jaxprs)
+    value, *hessian = (detached(jax.make_jaxpr(functools.partial(run, jaxpr))(x, data)) for jaxpr in jaxprs)
     primitives = set().union(*(cost.primitives(jaxpr.jaxpr) for jaxpr in jaxprs))
     return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives, is_bounded), x, data)

@@ -71,6 +71,9 @@ def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:
         work = 4 * MULTIPLY_ADD * output * math.prod(inputs[1]) / max(features, 1)
     elif name in _FACTORISATIONS:
         work = _FACTORISATIONS[name] * MULTIPLY_ADD * output * inputs[0][-1]
+    elif "window_dimensions" in equation.params:  # pooling, and its derivatives
+        windows = math.prod(inputs[0]) if name.startswith("select_and_scatter") else output
+        work = 2 * _ELEMENTWISE * windows * math.prod(equation.params["window_dimensions"])
     elif name.startswith(("reduce", "arg")):
         work = 2 * _ELEMENTWISE * math.prod(inputs[0])
     elif name.startswith(("gather", "scatter")):

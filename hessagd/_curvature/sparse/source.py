@@ -108,28 +108,21 @@ class Source:
                 return search(functools.partial(self._multiply, moved), np.ones(x.size, bool), epsilon(x.dtype))
         raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
 
-    def establish(self, point: Point, keeps_failure: bool) -> None:
+    def establish(self, point: Point) -> None:
         """Find a pattern unless there is one. It raises if the Hessian is dense, or if its factor would not fit."""
         if self.structure is None:
-            self._find(point, keeps_failure)
+            self._find(point)
         require_factor(self.structure.fill)
 
-    def _find(self, point: Point, keeps_failure: bool) -> None:
-        """The outcome is kept for later runs of the same program, which count its products as if they had made them."""
+    def _find(self, point: Point) -> None:
+        """The pattern is kept for later runs of the same program, which count its products as if they had made them."""
         kept, before = self._problem.built(_kept), self.spent
         self._may_be_stale = "structure" in kept
         if self._may_be_stale:
             self.structure = kept["structure"]
             self.spent += self.structure.products
             return
-        if keeps_failure and "failure" in kept:
-            self.spent += kept["failure"]
-            raise ValueError("The Hessian has no sparse pattern.")
-        try:
-            pattern = as_pattern(*self.search_near(point), self._problem.size)
-        except ValueError:
-            kept["failure"] = self.spent - before
-            raise
+        pattern = as_pattern(*self.search_near(point), self._problem.size)
         self.structure = kept["structure"] = Structure.of(pattern, self.spent - before)
 
     def _recover(self, point: Point) -> tuple[Any, np.ndarray]:
@@ -164,7 +157,7 @@ class Source:
         if was_stale and is_wrong.mean() > 0.1:  # it belongs to other data, and would only add fill
             self._problem.built(_kept).clear()
             self.structure = None
-            self.establish(point, False)
+            self.establish(point)
             return self.upper(point)
         found = search(functools.partial(self._multiply, point), is_wrong, epsilon(self._problem.dtype))
         pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)

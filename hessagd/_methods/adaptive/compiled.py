@@ -72,14 +72,14 @@ class InnerLoop:
         blank = self.program.blank
         scalars = blank.scalars._replace(n_grad=n_grad) if n_grad else blank.scalars
         memory = memory or self.program.empty_memory()
-        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, blank.metric)
+        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, *blank[-2:])
 
     def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
         if state.scalars is self.program.blank.scalars:
             scalars, *options = self.program.first_numbers(stop, block_cost)
         else:
             scalars, *options = pack(state.scalars), stop, count(block_cost)
-        small = State(*state[:5], scalars, None, state.metric)  # type: ignore[arg-type]
+        small = State(*state[:5], scalars, None, *state[-2:])  # type: ignore[arg-type]
         small, memory, *options = self._placement.arguments((small, state.memory, *options))
         return small, memory, self._binding.data, *options
 

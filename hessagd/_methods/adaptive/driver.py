@@ -3,7 +3,6 @@
 It is written once. On concrete values it is a Python loop, and under a trace a `lax.while_loop`.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -12,6 +11,7 @@ from hessagd._curvature import oracles
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive import solver, termination
 from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.probe import Probe, off_bounds
 from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordable
 from hessagd._methods.adaptive.solver import Scalars, State, Stop
 from hessagd._methods.adaptive.termination import Termination
@@ -64,10 +64,20 @@ def _short_of_target(
     return stats, schedule._replace(is_due=is_due & is_affordable(stats.counts, limits, cost))
 
 
+def _moved(now: Iterate, lower: Probe) -> Iterate:
+    """After a probe, whose gradients `now.stats` has counted."""
+
+    def moved(state: State) -> State:
+        progress = state.scalars.progress._replace(mark=lower.point.level, stalls=count(0))
+        return solver.restart(state.replace_scalars(progress=progress), lower.point)
+
+    return now._replace(
+        state=masked(lower.has_fallen, moved, now.state.replace_scalars(n_grad=now.stats.counts.n_grad))
+    )
+
+
 class Driver:
     """For compiled code. A driver on the host overrides how the inner loop is run, and where Hessians come from."""
-
-    next_look: Any = staticmethod(functools.partial(fused, Schedule.next_look))
 
     def __init__(self, config: Config, derivatives: Any, limits: Limits, cost: Any, is_exact: Any = None) -> None:
         """`is_exact(counts)` says whether the test without a `tol` may differentiate. None asks for no such test."""
@@ -84,6 +94,8 @@ class Driver:
 
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         now = self.descended(when(now.schedule.is_due, self.refresh, now), each_step)
+        if self.config.is_bounded:
+            now = when(now.stats.is_stationary & (now.stats.counts.n_grad < self.limits.max_grads), self._released, now)
         has_stopped = ~now.stats.running & (now.stats.notes & _BAD_START == 0)
         return when(has_stopped, self._tested, now) if now.termination else now
 
@@ -106,20 +118,28 @@ class Driver:
         # A bad start changes nothing, so that under optax a bad batch costs no curvature.
         return now._replace(state=select(stats.running, state, now.state), stats=stats)
 
+    def _noise(self, state: State) -> Array:
+        return state.scalars.noise.level(state.scalars.best.value, self.config.value_epsilon)
+
+    def _released(self, now: Iterate) -> Iterate:
+        """A bound with no slope against it holds nothing, and may be a maximum. The curvature decides."""
+        best, budget = self.fetch(now.state.best), self.limits.max_grads - now.stats.counts.n_grad
+        inwards = self.derivatives.box.loose(best.x, best.full_grad, self.limits.tol)
+
+        def tried(now: Iterate) -> Iterate:
+            lower = off_bounds(self.derivatives, best, inwards, self._noise(now.state), budget)
+            stats = masked(lower.has_fallen, Stats.resumed, now.stats.spent(Counts(n_grad=lower.spent)))
+            return _moved(now._replace(stats=stats), lower)
+
+        return when(xp.any(inwards != 0), tried, now)
+
     def _tested(self, now: Iterate) -> Iterate:
-        state, scalars, exact = now.state, now.state.scalars, self.is_exact(now.stats.counts)
-        noise = scalars.noise.level(scalars.best.value, self.config.value_epsilon)
-        run = Run(self.fetch(state.best), now.stats)
+        state, exact = now.state, self.is_exact(now.stats.counts)
+        run, start = Run(self.fetch(state.best), now.stats), state.scalars.progress.start
         tests, stats, lower = termination.test(
-            now.termination, self.derivatives, exact, run, scalars.progress.start, noise, self.limits
+            now.termination, self.derivatives, exact, run, start, self._noise(state), self.limits
         )
-
-        def moved(state: State) -> State:
-            progress = scalars.progress._replace(mark=lower.point.level, stalls=count(0))
-            return solver.restart(state.replace_scalars(progress=progress), lower.point)
-
-        state = masked(lower.has_fallen, moved, state.replace_scalars(n_grad=stats.counts.n_grad))
-        return Iterate(state, stats, now.schedule, tests)
+        return _moved(Iterate(state, stats, now.schedule, tests), lower)
 
     def refresh(self, now: Iterate) -> Iterate:
         """Query the Hessian, and make it the metric. After one that is not finite, the run goes on with gradients."""
@@ -131,6 +151,9 @@ class Driver:
             Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
         )
         return Iterate(state, stats, schedule, now.termination)
+
+    def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
+        return fused(Schedule.next_look, schedule, counts, limits, cost)
 
     def init(self, start: Point, n_grad: Array) -> State:
         return solver.init(self.config, start, n_grad)

@@ -35,7 +35,7 @@ from hessagd._status import Note
 
 _metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(solver.context(state, box)))
 # Warm calls ask the same at their start. Numbers of two dtypes may be equal, and then round differently.
-_next_look = functools.lru_cache(maxsize=256)(lambda _dtype, *numbers: Schedule.next_look(*numbers))
+_first_look = functools.lru_cache(maxsize=256)(lambda _dtype, *numbers: Schedule.next_look(*numbers))
 
 
 def _fetched(state: State) -> State:
@@ -46,7 +46,6 @@ class HostDriver(Driver):
     """Lives for one call."""
 
     fetch = staticmethod(fetch)
-    next_look = staticmethod(lambda *numbers: _next_look(numbers[0].backoff.dtype, *numbers))
 
     def __init__(
         self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, is_exact: Any, monitor: Monitor
@@ -62,6 +61,13 @@ class HostDriver(Driver):
         monitor.attach(binding, self.cost.step * problem.is_predictable or None, self._loop.program.is_compiled)
         if not self._loop.program.is_compiled and is_exact and is_exact(Counts()):  # the final test needs the kernel
             self._loop.compile_beside(derivatives.lowered_kernel)
+
+    def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
+        return (
+            _first_look(schedule.backoff.dtype, schedule, counts, limits, cost)
+            if counts.n_grad == 0
+            else schedule.next_look(counts, limits, cost)
+        )
 
     def _cost(self) -> Any:
         return self._sparse.cost().overridden(self._method.hessian_cost) if self._sparse.metric else self._own_cost

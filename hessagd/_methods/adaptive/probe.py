@@ -1,4 +1,4 @@
-"""Trials along a ray: off a plateau or a saddle, along Newton's step, or after a variable that diverges."""
+"""Trials along a ray: off a plateau, a saddle or a bound, along Newton's step, or after a variable that diverges."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from hessagd._runtime.namespace import xp
 _GROWTH = 4
 # Where a parameter diverges, the value rises this many times more on the way back than further out.
 _ONE_SIDED = 100
+# Trials that grow by `_GROWTH` then span 24 orders of magnitude.
+MOST_TRIALS = 40
 
 
 def _trial(derivatives: Derivatives, origin: Point, step: Array) -> tuple[Point, Array]:
@@ -48,7 +50,7 @@ def probe(
     """Look for a point that is lower by more than `least`. `expected` is the decrease that `step` should bring.
 
     Trials shrink while that could still bring enough. With `grows` they first grow while the value goes down, and
-    then bisect.
+    bisect if that has not brought enough.
     """
 
     def one(now: Probe) -> Probe:
@@ -57,16 +59,17 @@ def probe(
         # Far more than the slopes explain is rounding noise, or the far side of a valley.
         is_credible = decrease <= 4 * now.length * xp.where(now.length > 1, descent, expected) + noise
         is_short = grows & is_credible & (descent > 0) & (decrease >= now.decrease - noise)
-        has_fallen = is_credible & (decrease > least)
+        is_lowest = is_credible & (decrease > xp.maximum(least, origin.value - now.point.value))
         short, long, decrease = select(
             is_short, (now.length, now.long, decrease), (now.short, now.length, now.decrease)
         )
         length = xp.where(long == np.inf, _GROWTH * short, xp.where(short > 0, (short + long) / 2, long / _GROWTH))
-        return Probe(select(has_fallen, point, origin), has_fallen, now.spent + 1, length, short, long, decrease)
+        point, has_fallen = select(is_lowest, point, now.point), now.has_fallen | is_lowest
+        return Probe(point, has_fallen, now.spent + 1, length, short, long, decrease)
 
     def goes_on(now: Probe) -> Array:
         is_promising = (now.spent == 0) | (now.short > 0) | (now.length * expected > least)
-        return ~now.has_fallen & is_promising & (now.spent < budget)
+        return ~(now.has_fallen & (now.long < np.inf)) & is_promising & (now.spent < budget)
 
     zero = step.dtype.type(0)
     return loop(goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero))
@@ -79,3 +82,14 @@ def is_one_sided(derivatives: Derivatives, origin: Point, step: Array, noise: Ar
     """
     out, back = -map_in_chunks(lambda step: _trial(derivatives, origin, step)[1], xp.stack([step, -step]), 0)
     return (back > 8 * noise) & (out <= noise + xp.where(back < np.inf, back / _ONE_SIDED, 0))
+
+
+def off_bounds(derivatives: Derivatives, origin: Point, inwards: Array, noise: Array, budget: Any) -> Probe:
+    """Follow those variables inwards along which the slope steepens, as it does for a standard deviation of 0."""
+    box: Any = derivatives.box
+    step = inwards * xp.minimum(derivatives.error**0.75 * xp.maximum(abs(origin.x), 1), (box.upper - box.lower) / 4)
+    slope = inwards * _trial(derivatives, origin, step)[0].grad
+    step = xp.where(slope < xp.minimum(inwards * origin.grad, 0), step, 0)
+    budget = count(xp.any(step != 0)) * xp.minimum(MOST_TRIALS, budget - 1)
+    found = probe(derivatives, origin, _GROWTH * step, noise, 8 * noise, noise, budget, True)
+    return found._replace(spent=found.spent + 1)

@@ -71,6 +71,7 @@ class State(NamedTuple):
     scalars: Any  # `Scalars`, which are packed on their way into a jitted call and out
     memory: BFGS | LBFGS
     metric: Any  # it changes only at a refresh. BFGS holds its own.
+    avoided: Any = None  # with bounds: the variables whose gradient was NaN on one
 
     @property
     def point(self) -> Point:
@@ -101,7 +102,8 @@ def init(config: Config, start: Point, n_grad: Any) -> State:
     x, zeros, metric = start.x, xp.zeros_like(start.x), None if config.is_dense else config.form.blank(start.x)
     block = config.form.blank_block(x) if config.is_bounded else None
     memory = BFGS.empty(x) if config.is_dense else LBFGS.empty(x, config.memory, block)
-    return State(start, x, zeros, zeros, Anchor(x, zeros), first_scalars(x.dtype, n_grad), memory, metric)
+    scalars, avoided = first_scalars(x.dtype, n_grad), xp.zeros_like(x, bool) if config.is_bounded else None
+    return State(start, x, zeros, zeros, Anchor(x, zeros), scalars, memory, metric, avoided)
 
 
 def gradient_scale(grad_norm: Array, size: Array) -> Array:
@@ -128,13 +130,15 @@ class Sums(NamedTuple):
     squares: tuple[Array, Array, Array]  # of the new gradient, for its norm
     size: tuple[Array, Array]  # the 1-norm of x stands in for |x| where the square overflows
     steepest: Array  # the largest entry of |grad| / (1 + |x|)
-    cut: tuple[Array, ...]  # with bounds: the step times the old gradient, and times what they hold back of the new
+    # With bounds: the step times the old gradient and times what they hold back of the new, and the variables that it
+    # took to a bound where they cannot stay.
+    cut: tuple[Array, ...]
 
 
-def _sums(state: State, direction: Array, step: Array, point: Point, is_fresh: Array) -> Sums:
+def _sums(state: State, direction: Array, step: Array, point: Point, is_fresh: Array, astray: Any) -> Sums:
     x, grad, moved = point.x, point.grad, point.x - state.x
     usual = [(state.grad, direction), (state.grad, state.velocity), (step, grad), (moved, xp.sign(moved)), (grad, grad)]
-    usual += [] if point.held is None else [(step, state.grad), (step, point.held)]
+    usual += [] if point.held is None else [(step, state.grad), (step, point.held), (astray, astray)]
 
     def with_rare(*pairs: tuple[Array, Array]) -> list[Array]:
         """These serve only a start, or a norm whose square is out of range."""
@@ -157,6 +161,7 @@ def tell(config: Config, now: Scalars, value: Array, sums: Sums, tol: Array) -> 
     (before, speed), after = epoch.slope_and_speed(sums.along_direction, sums.along_velocity), sums.slope
     if sums.cut:  # a step that the bounds turn uphill is only too long
         before, after = xp.where(sums.cut[0] < 0, sums.cut[0], before), after + sums.cut[1]
+        level = level._replace(value=xp.where(sums.cut[2] > 0, np.nan, value))
 
     rise, steepness = level.value - now.point.value, now.point.grad_norm / progress.start.grad_norm
     noise = now.noise.after_rise(rise, before, after, progress.lowest, progress.start.value, eps)
@@ -221,15 +226,19 @@ def advance(
         step, velocity = now.epoch.step(state.velocity, ascent)
         x = state.x + xp.where(xp.isfinite(step), step, 0)  # the user's function may never return from a NaN
         if box is not None:
-            x, is_cut = box.project(x), (x < box.lower) | (x > box.upper)
+            room = box.avoiding(state.avoided, state.x)
+            x, is_cut = room.project(x), (x < room.lower) | (x > room.upper)
             step, velocity = xp.where(is_cut, x - state.x, step), xp.where(is_cut, 0, velocity)
-        point = evaluate(x, now.is_fresh)
-        sums = _sums(state, ascent, step, point, now.is_fresh)
+        point, avoided, astray = evaluate(x, now.is_fresh), None, None
+        if box is not None:  # beside a bound that does not hold it, a variable may be on a pole of the curvature
+            avoided = state.avoided | (is_cut & xp.isnan(point.grad))
+            astray = (is_cut & avoided & (point.grad != 0) & (x != state.x)).astype(x.dtype)
+        sums = _sums(state, ascent, step, point, now.is_fresh, astray)
         new, accepts, is_best = fused(tell, now, point.value, sums, stop.tol, options=(config,))
         best = select(is_best, point, state.best)._replace(value=new.best.value, grad_norm=new.best.grad_norm)
         x, grad = select(accepts, (point.x, point.full_grad), (state.x, state.grad))
         anchor = select(now.restarts, Anchor(state.x, state.grad), state.anchor)
-        return State(best, x, grad, velocity, anchor, pack_like(state.scalars, new), memory, None)
+        return State(best, x, grad, velocity, anchor, pack_like(state.scalars, new), memory, None, avoided)
 
     state = loop(lambda now: goes_on(config, unpack(now.scalars), stop), one_pass, state._replace(metric=None))
     return state._replace(metric=metric)

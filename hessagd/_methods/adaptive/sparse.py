@@ -59,7 +59,7 @@ class SparseHessians:
             oracles.check_oracle(oracle, problem)
             self._source = Source(derivatives, oracles.given_structure(oracle))
             if limits.max_hessians:
-                self._source.establish(Point.at(fetch(binding.x)), keeps_failure=False)
+                self._source.establish(Point.at(fetch(binding.x)))
 
     def cost(self) -> RefreshCost:
         if not (structure := self._source and self._source.structure):
@@ -110,7 +110,7 @@ class SparseHessians:
             return False
         try:
             self._source = self._source or Source(self._derivatives)
-            self._source.establish(fetch(state.point), keeps_failure=True)
+            self._source.establish(fetch(state.point))
         except ValueError:  # dense, not finite or too large
             self.next_look = UNLIMITED
             return False
