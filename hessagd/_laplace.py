@@ -1,7 +1,9 @@
 """What `laplace` returns."""
 
 import dataclasses
+import enum
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +20,22 @@ FAR = 0.3
 _LONGEST_TABLE = 40
 
 
+class Doubt(enum.IntEnum):
+    """Which check of its accuracy a Hessian has failed."""
+
+    NONE = 0
+    STEPS = 1
+    INVERSE = 2
+
+
+DOUBTS = {
+    Doubt.STEPS: "Finite differences with different steps disagree on the Hessian: the function is noisy, or is not "
+    "smooth here.",
+    Doubt.INVERSE: "The sparse inverse does not match products with the true Hessian: the pattern misses entries, or "
+    'the precision is too low. Use float64, a full pattern or hessian="jvp".',
+}
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Laplace:
     """A Gaussian around a solution. It is a pytree, and prints as a table of estimates and standard errors.
@@ -25,7 +43,7 @@ class Laplace:
     Attributes:
         x: The point.
         std: Standard errors, with the structure of `x`, and None at leaves that are not optimised. They are infinite
-            for parameters that the data do not identify, and NaN at a saddle.
+            for parameters that the data do not identify, NaN at a saddle, and 0 for those held on a bound.
         logdet: The log-determinant of the Hessian.
     """
 
@@ -35,6 +53,7 @@ class Laplace:
     _distance: Array  # the length of Newton's step, in standard errors
     _is_saddle: Array
     _gaussian: Any
+    _doubt: Any = None  # a `Doubt`. Format 1 has none.
 
     @property
     def covariance(self) -> Array:
@@ -43,8 +62,8 @@ class Laplace:
 
     @property
     def success(self) -> Array:
-        """False if `x` is a saddle or is far from a critical point, or if the Hessian is not finite."""
-        return computed(lambda is_saddle, distance: ~is_saddle & (distance <= FAR), self._is_saddle, self._distance)
+        """False if `x` is a saddle or is far from a critical point, or if the Hessian is not finite or not accurate."""
+        return computed(_is_sound, self._is_saddle, self._distance, self._doubt)
 
     def sample(self, key: Array, n: int) -> PyTree:
         """`n` draws, as a pytree like `x` whose arrays have a leading axis of `n`."""
@@ -70,6 +89,8 @@ class Laplace:
         if is_traced(self.logdet):
             return "The fit is being traced: read `message` outside the transformation."
         where = f" in {np.sum(~np.asarray(self.success))} of {self.success.size} fits" if np.ndim(self.logdet) else ""
+        if self._doubt is not None and (doubt := np.asarray(self._doubt).max()):
+            return f"The error bars may be wrong{where}. {DOUBTS[Doubt(doubt)]}"
         if np.asarray(self._is_saddle).any():
             return (
                 f"`x` is a saddle or a maximum{where}: the Hessian has negative curvature, so there are no error bars. "
@@ -82,14 +103,22 @@ class Laplace:
                 f"`x` is far from a critical point{where}: the gradient puts one {distance.max():.3g} standard "
                 "errors away. The error bars are not those of the solution."
             )
-        axes = np.ndim(self.logdet)
-        unknown = np.flatnonzero(np.isinf(_flat(self.std, axes)).any(axis=tuple(range(axes))))
-        if unknown.size:
-            names = [entry_name(self.std, index, axes) for index in unknown[:_LONGEST_TABLE]]
-            return (
-                f"The data do not identify {listing(names, unknown.size)}, within the precision of {self.logdet.dtype}."
+        unknown, held = self._names(np.isinf), self._names(lambda std: std == 0)
+        message = "The Hessian is positive definite, and `x` is at its minimum."
+        if unknown:
+            message = f"The data do not identify {unknown}, within the precision of {self.logdet.dtype}."
+        if held:
+            message += (
+                f" On a bound: {held}. The 0 in `std` is no error bar, since the curvature gives none there, and the "
+                "other errors take such a value as known."
             )
-        return "The Hessian is positive definite, and `x` is at its minimum."
+        return message
+
+    def _names(self, chooses: Callable[[np.ndarray], np.ndarray]) -> str:
+        """Of the parameters whose standard error is chosen, in any fit of a batch."""
+        axes = np.ndim(self.logdet)
+        indices = np.flatnonzero(chooses(_flat(self.std, axes)).any(axis=tuple(range(axes))))
+        return listing([entry_name(self.std, index, axes) for index in indices[:_LONGEST_TABLE]], indices.size)
 
     def __repr__(self) -> str:
         if not is_array(self.logdet) or is_traced(self.logdet):
@@ -106,11 +135,18 @@ class Laplace:
             end - size + i for size, end in zip(sizes, np.cumsum(sizes), strict=True) for i in range(min(size, share))
         ]
         rows = [("parameter", "estimate", "std error")]
-        rows += [(entry_name(self.std, i), f"{estimates[i]:.6g}", f"{errors[i]:.4g}") for i in shown]
+        rows += [
+            (entry_name(self.std, i), f"{estimates[i]:.6g}", f"{errors[i]:.4g}" if errors[i] else "on a bound")
+            for i in shown
+        ]
         width = max(len(row[0]) for row in rows)
         lines = [f"{name:<{width}}  {estimate:>13}  {error:>11}" for name, estimate, error in rows]
         rest = [f"and {errors.size - len(shown):,} more"] * (errors.size > len(shown))
         return "\n".join([*lines, *rest, self.message])
+
+
+def _is_sound(is_saddle: Any, distance: Any, doubt: Any) -> Any:
+    return ~is_saddle & (distance <= FAR) & (doubt is None or doubt == 0)
 
 
 def _flat(tree: PyTree, batch_axes: int) -> np.ndarray:

@@ -56,6 +56,8 @@ class Note(enum.IntFlag):
     AT_ROUNDING = enum.auto()
     RUNS_OFF = enum.auto()
     MAX_ITERATIONS = enum.auto()
+    SINGULAR = enum.auto()
+    INDEFINITE = enum.auto()
 
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
@@ -137,8 +139,16 @@ def describe(status: Status, notes: Note, runaway: str = "A parameter", advises:
             f" {runaway} runs off to infinity: the value keeps falling as it grows, so its size means nothing. In a "
             "classifier the classes are separable. Add a penalty or a prior."
         )
+    if status == Status.CONVERGED and Note.SINGULAR in notes and Note.RUNS_OFF not in notes:
+        message += (
+            " The Hessian is singular, or nearly so: `x` is one of many points that fit as well, or lies on a plateau "
+            "with lower values beyond it. Look for a redundant parameter, rescale, or try another start."
+        )
     if status == Status.CONVERGED and Note.CURVATURE_CHECKED in notes:
         message = message.replace(".", ", and the curvature test passed.", 1)
+    elif status == Status.CONVERGED and Note.INDEFINITE in notes:
+        message += " The Hessian is indefinite: `x` is a saddle or a maximum, and not a minimum."
+        message += " `second_order=True` steps off such points." * advises
     elif status == Status.CONVERGED:
         message += " Curvature was not checked" + (
             ": `second_order=True` rules out saddles and maxima." if advises else "."

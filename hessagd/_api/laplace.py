@@ -9,19 +9,25 @@ import numpy as np
 
 from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives, KernelDerivatives
-from hessagd._curvature.gaussian import SparseGaussian, dense_gaussian
+from hessagd._curvature.differences import confirmed_sizes
+from hessagd._curvature.gaussian import dense_gaussian
+from hessagd._curvature.inverse import FLAT
 from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.factor import upper_of
 from hessagd._curvature.sparse.source import Source
-from hessagd._laplace import FAR, Laplace
+from hessagd._curvature.sparse_gaussian import sparse_gaussian
+from hessagd._laplace import FAR, Doubt, Laplace
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.run import Point
 from hessagd._runtime import memory
-from hessagd._runtime.arrays import PyTree
+from hessagd._runtime.arrays import PyTree, count
 from hessagd._runtime.devices import fetch
 
 # Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
 _DENSE_LIMIT = 2000
+# Up to this size, sparse error bars that fail their check are replaced by dense ones.
+_DENSE_FALLBACK = 4000
 
 
 def laplace(
@@ -38,12 +44,13 @@ def laplace(
 
     They are standard errors if `fun` is a negative log likelihood or posterior, summed over the data and not averaged.
     With a dense Hessian the call works inside `jax.jit` and `jax.vmap`. Outside them, it warns if `x` is a saddle or
-    is far from a critical point.
+    is far from a critical point, or if the Hessian fails a check of its accuracy.
 
     Args:
         fun: As in `minimize_critical`, and so are `args`, `has_aux` and `trainable`.
         x: The solution, usually `result.x`.
-        bounds: As in `minimize_critical`. Variables on a bound are held there, with a standard error of 0.
+        bounds: As in `minimize_critical`. Variables on a bound are held there, with a standard error of 0, and
+            the message names them.
         hessian: As in `minimize_critical`, except "low_rank". A function of your own is taken at its word.
 
     Returns:
@@ -63,11 +70,13 @@ def laplace(
     if oracle is not None:
         oracles.check_oracle(oracle, problem)
     derivatives = None if binding.is_traced else _derivatives(binding, oracle)
-    gaussian: Any = _sparse_gaussian(binding, derivatives, oracle)
-    if gaussian is not None:
-        summary = gaussian.summary
+    with np.errstate(all="ignore"):
+        found = _sparse_gaussian(binding, derivatives, oracle)
+    if found is not None:
+        gaussian, summary = found
     else:
-        oracle, size = oracle or oracles.dense_oracle(problem), problem.size
+        size = problem.size
+        oracle = oracles.dense_oracle(problem) if oracle is None or isinstance(oracle, SparseHessian) else oracle
         advice = "Choose fewer parameters with `trainable`"
         memory.require(oracles.query_memory(oracle, size, problem.dtype), f"A dense Hessian at d = {size:,}", advice)
         if derivatives is None:
@@ -75,9 +84,12 @@ def laplace(
         else:
             with np.errstate(all="ignore"):
                 gaussian, summary = dense_gaussian(derivatives, oracle, fetch(binding.x))
-    is_doubtful = not binding.is_traced and (summary.is_saddle or not summary.distance <= FAR)
-    gaussian, summary = jax.tree.map(binding.placement.replicate, (gaussian, summary))
-    fit = Laplace(binding.tree(binding.x), binding.variables_tree(summary.std), *summary[1:], gaussian)  # type: ignore[call-arg]
+    is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
+    x = (
+        binding.x if binding.is_traced else binding.placement.results(np.array(fetch(binding.x)))
+    )  # the user's may change
+    gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))
+    fit = Laplace(binding.tree(x), binding.variables_tree(std), *numbers, gaussian, doubt)  # type: ignore[call-arg]
     if is_doubtful:
         warnings.warn(fit.message, RuntimeWarning, stacklevel=2)
     return fit
@@ -94,8 +106,8 @@ def _traced_gaussian(problem: Problem, oracle: Oracle, x: Any, data: Data) -> An
     return dense_gaussian(Derivatives(problem, data, oracles.block_size(oracle, problem.size)), oracle, x)
 
 
-def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) -> SparseGaussian | None:
-    """None if the Hessian is to be dense."""
+def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) -> Any:
+    """The Gaussian and its summary, or None if the Hessian is to be dense."""
     problem, is_asked = binding.problem, isinstance(oracle, SparseHessian)
     if binding.is_traced:
         if is_asked:
@@ -105,16 +117,45 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
     if not (is_asked or is_supplied or (oracle is None and problem.size > _DENSE_LIMIT and problem.has_products)):
         return None
     point, box = derivatives.evaluate(fetch(binding.x)), derivatives.box
-    if is_supplied:
-        upper = upper_of(binding.sparse_hessian(binding.x), problem.size)
-    else:
-        source = Source(derivatives, oracles.given_structure(oracle))
-        try:
-            source.establish(point)
-            upper = source.upper(point)
-        except ValueError:
-            if is_asked:
-                raise
-            return None
     free = np.ones(problem.size, bool) if box is None else box.is_inside(point.x)
-    return SparseGaussian(upper, point.grad, free)
+    if is_supplied:
+
+        def supplied(step: np.ndarray) -> Any:
+            x = binding.placement.results(_moved(derivatives, point, step).x)
+            return upper_of(binding.sparse_hessian(x), problem.size)
+
+        return sparse_gaussian(supplied, point, free, derivatives.error)
+    # A pattern that was kept from a solve may belong to other data, and one that is given may miss entries.
+    given, found = oracles.given_structure(oracle), None
+    for structure in [given] * bool(given) + [None] * problem.has_products:
+        try:
+            found = _from_products(Source(derivatives, structure, remembers=False), derivatives, point, free)
+        except ValueError:
+            if is_asked and found is None:
+                raise
+        if found and not found[1].doubt:
+            return found
+    return found if problem.size > _DENSE_FALLBACK else None
+
+
+def _moved(derivatives: Derivatives, point: Point, step: np.ndarray) -> Point:
+    x, box = (point.x + step).astype(point.x.dtype), derivatives.box
+    return (
+        derivatives.evaluate(x if box is None else box.project(x))._replace(sizes=point.sizes) if step.any() else point
+    )
+
+
+def _from_products(source: Source, derivatives: Derivatives, point: Point, free: np.ndarray) -> Any:
+    source.establish(point)
+    error, disagree = derivatives.error, np.False_
+    if not derivatives.problem.has_products:
+        sizes, disagree = confirmed_sizes(lambda at: source.upper(at).diagonal().astype(at.x.dtype), point, free)
+        point, error = point._replace(sizes=sizes), error**0.5 / FLAT
+    gaussian, summary = sparse_gaussian(
+        lambda step: source.upper(_moved(derivatives, point, step)),
+        point,
+        free,
+        error,
+        derivatives.block_product(point),
+    )
+    return gaussian, summary._replace(doubt=count(Doubt.STEPS.value)) if disagree else summary

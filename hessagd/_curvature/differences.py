@@ -1,51 +1,55 @@
-"""Second derivatives by differences of gradients, which stay inside any bounds."""
+"""Finite differences, which stay inside any bounds, and the one rule for their steps.
+
+A step is a share of the variable's typical size: the distance over which the function is seen to vary. See Gill,
+Murray, Saunders and Wright (1983), Computing forward-difference intervals for numerical optimization.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from hessagd._problem.box import Box
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import dot, epsilon, norm
-from hessagd._runtime.control import map_in_chunks
+from hessagd._runtime.arrays import count, epsilon, norm, select
+from hessagd._runtime.control import loop, map_in_chunks
 from hessagd._runtime.namespace import namespace, xp
 
 Gradient = Callable[[Any], Any]
 
+# Each trial of `confirmed_sizes` is this much finer than the last, which makes a central step ten times shorter.
+_FINER, _TRIALS = 32, 8
+# Second derivatives that differ by more than this share would show in an error bar.
+_DISAGREEMENT = 0.02
 
-def difference_product(gradient: Gradient, point: Point, box: Box | None, error: float) -> Callable[..., Array]:
-    """v -> H v, by one more gradient for each v. `error` is the relative error of a gradient.
 
-    The product may also be given the scale of each variable, for its step.
+def typical_sizes(x: Any, curvature: Any = 0, level: Any = 1, least_level: Any = 0, eps: float | None = None) -> Any:
+    """|x|, within limits that the Hessian's diagonal sets.
+
+    A size is not far above the distance over which that curvature changes the value by `level`. Nor is it far below
+    the one for `least_level`, for a caller whose difference must stand out from the rounding of such a value.
     """
-    x, grad, share, tiny = point.x, point.full_grad, error**0.5, np.finfo(point.x.dtype).tiny
-    if box is not None:  # step inside, to have room on both sides
-        room = xp.minimum(share * (1 + xp.abs(x)), (box.upper - box.lower) / 2)
-        x = box.project(xp.clip(x, box.lower + room, box.upper - room))
-        grad = gradient(x)
-
-    def product(v: Array, sizes: Any = None) -> Array:
-        v = v if box is None else xp.where(box.lower < box.upper, v, 0)
-        length = xp.maximum(norm(v), tiny)
-        unit = v / length
-        if sizes is None:
-            step = share * (1 + dot(xp.abs(x), xp.abs(unit)))
-        else:
-            step = share / xp.maximum(xp.max(xp.abs(unit) / sizes), tiny)
-        if box is None:
-            return (gradient(x + step * unit) - grad) / step * length
-        reach = xp.where(unit == 0, step, (xp.where(unit > 0, box.upper, box.lower) - x) / unit)
-        step = xp.minimum(step, xp.min(reach))
-        return (gradient(box.project(x + step * unit)) - grad) / step * length
-
-    return product
+    eps, tiny = eps or epsilon(x.dtype), np.finfo(x.dtype).tiny
+    default, root = xp.maximum(abs(x), 0.1), xp.sqrt(xp.where(abs(curvature) < np.inf, abs(curvature), 0) + tiny)
+    least = xp.minimum(eps ** (1 / 24) * least_level**0.5 / root, eps ** (-1 / 6) * default)
+    sizes = xp.minimum(xp.maximum(default, least), eps ** (-1 / 12) * (level + tiny) ** 0.5 / root)
+    return xp.maximum(sizes, 64 * epsilon(x.dtype) * abs(x)).astype(x.dtype)
 
 
-def difference_steps(x: Any, central: bool, eps: float | None = None) -> Any:
-    """Steps that balance truncation against rounding, in proportion to each coordinate unless it is near 0."""
-    return (eps or epsilon(x.dtype)) ** (1 / 3 if central else 1 / 2) * abs(x).clip(0.1, None)
+def typical_change(value: Any, decrease: Any = np.inf) -> Any:
+    """The `level` of a function. One whose value is near 0 varies by 1, unless its whole run has shown less."""
+    return xp.minimum(abs(value) + decrease, xp.maximum(abs(value), 1))
+
+
+def _shares(x: Any, sizes: Any, central: bool, error: float) -> Any:
+    """They balance truncation against the relative `error` of what is differenced, and against the rounding of x."""
+    return (error + epsilon(x.dtype) * abs(x) / sizes) ** (1 / 3 if central else 1 / 2)
+
+
+def difference_steps(point: Point, central: bool, error: float | None = None) -> Any:
+    sizes = typical_sizes(point.x) if point.sizes is None else point.sizes
+    return sizes * _shares(point.x, sizes, central, error or epsilon(point.x.dtype))
 
 
 def difference_ends(x: Any, steps: Any, central: bool, box: Box | None) -> tuple[Any, Any]:
@@ -58,9 +62,40 @@ def difference_ends(x: Any, steps: Any, central: bool, box: Box | None) -> tuple
     return ahead, behind if central else x
 
 
-def difference_hessian(gradient: Gradient, point: Point, step: Any, central: bool, box: Box | None = None) -> Array:
+def difference_product(gradient: Gradient, point: Point, box: Box | None, error: float) -> Callable[..., Array]:
+    """v -> H v, by one more gradient for each v. `error` is the relative error of a gradient.
+
+    The product may also be given typical sizes, in place of those of the point.
+    """
+    x, grad, tiny = point.x, point.full_grad, np.finfo(point.x.dtype).tiny
+    usual = typical_sizes(x) if point.sizes is None else point.sizes
+    if box is not None:  # step inside, to have room on both sides
+        room = xp.minimum(difference_steps(point, False, error), (box.upper - box.lower) / 2)
+        x = box.project(xp.clip(x, box.lower + room, box.upper - room))
+        grad = gradient(x)
+
+    def product(v: Array, sizes: Any = usual) -> Array:
+        v = v if box is None else xp.where(box.lower < box.upper, v, 0)
+        length = xp.maximum(norm(v), tiny)
+        unit = v / length
+        # One share serves all that move, or the variable that rounds worst would hardly move beside the others.
+        share = xp.max(xp.where(unit == 0, 0, _shares(x, sizes, False, error)))
+        step = xp.maximum(share / xp.maximum(xp.max(xp.abs(unit) / sizes), tiny), tiny)
+        if box is None:
+            return (gradient(x + step * unit) - grad) / step * length
+        reach = xp.where(unit == 0, step, (xp.where(unit > 0, box.upper, box.lower) - x) / unit)
+        step = xp.minimum(step, xp.min(reach))
+        return (gradient(box.project(x + step * unit)) - grad) / step * length
+
+    return product
+
+
+def difference_hessian(
+    gradient: Gradient, point: Point, step: Any, central: bool, box: Box | None = None, error: float | None = None
+) -> Array:
+    """`step` is absolute. None takes it from the rule."""
     x, indices = point.x, namespace(point.x).arange(point.x.size)
-    steps = difference_steps(x, central) if step is None else xp.full_like(x, step)
+    steps = difference_steps(point, central, error) if step is None else xp.full_like(x, step)
     ahead, behind = difference_ends(x, steps, central, box)
 
     def change(index: Array) -> Array:
@@ -70,3 +105,40 @@ def difference_hessian(gradient: Gradient, point: Point, step: Any, central: boo
     # The widths are the steps that rounding really took.
     matrix = map_in_chunks(change, indices, 0) / (ahead - behind)[:, None]
     return matrix if box is None else xp.where((box.lower < box.upper)[:, None], matrix, 0)
+
+
+class _Trials(NamedTuple):
+    number: Array
+    sizes: Array  # of the next trial
+    last: Array  # the diagonal from the one before it
+    best: Array  # the sizes whose diagonal agreed best with the next
+    mismatch: Array  # by this share
+
+
+def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any) -> tuple[Array, Array]:
+    """For error bars: sizes at which a finer difference gives the same `diagonal` of the Hessian, and whether none do.
+
+    A first difference is too fine to step over any feature. Its curvature gives generous sizes, which then shrink.
+    If the point has sizes, those are the generous ones.
+    """
+    x, level, eps = point.x, typical_change(point.value), epsilon(point.x.dtype)
+
+    def is_open(now: _Trials) -> Array:
+        return free & ~(now.mismatch <= eps ** (1 / 3) + 1e-4)
+
+    def trial(now: _Trials) -> _Trials:
+        found = diagonal(point._replace(sizes=now.sizes))
+        mismatch = xp.where(found == now.last, 0, abs(found - now.last) / xp.maximum(abs(found), abs(now.last)))
+        # Steps that are lost in rounding agree on 0.
+        is_better = (now.number > 1) & is_open(now) & (mismatch < now.mismatch) & ((found != 0) | (now.number == 2))
+        best, mismatch = (xp.where(is_better, *both) for both in ((_FINER * now.sizes, now.best), (mismatch, now[-1])))
+        generous = typical_sizes(x, found, level, 1) if point.sizes is None else point.sizes
+        finer = xp.maximum(now.sizes / _FINER, epsilon(x.dtype) * abs(x))
+        return _Trials(
+            now.number + 1, *select(now.number == 0, (generous, found, generous), (finer, found, best)), mismatch
+        )
+
+    fine = eps**0.5 * xp.where(x == 0, 0.1, abs(x)) if point.sizes is None else point.sizes
+    first = _Trials(count(0), fine, xp.zeros_like(x), fine, xp.full_like(x, np.inf))
+    last = loop(lambda now: (now.number <= _TRIALS) & xp.any(is_open(now)), trial, first)
+    return last.best, xp.any(free & ~(last.mismatch <= _DISAGREEMENT))

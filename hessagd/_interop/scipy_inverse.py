@@ -1,6 +1,7 @@
 """`hess_inv` of a SciPy result: the inverse of the true Hessian, which is taken only if somebody uses it."""
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,28 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from hessagd._interop.scipy_oracles import HostObjective
+from hessagd._laplace import DOUBTS, Doubt
+from hessagd._problem.run import Point
 
 
 class InverseHessian(LinearOperator):
     """It serves as the operator of L-BFGS-B does, and also as the array of BFGS. Variables on bounds have zeros."""
 
-    def __init__(self, objective: HostObjective, x: np.ndarray, grad: np.ndarray) -> None:
+    def __init__(self, objective: HostObjective, point: Point) -> None:
+        x: Any = point.x
         super().__init__(float, (x.size, x.size))
         self._objective: Any = objective
-        self._x, self._grad = x, grad
-        self._free = np.full(x.size, True) if objective.box is None else objective.box.is_inside(x)  # type: ignore[arg-type]
+        self._point = point
+        self._free = np.full(x.size, True) if objective.box is None else objective.box.is_inside(x)
 
     @functools.cached_property
     def _hessian(self) -> Any:
         if self._objective is None:
             raise ValueError("`hess_inv` needs `fun`, which is not pickled. Use it once before the result is stored.")
         with np.errstate(all="ignore"):
-            found = self._objective.hessian(self._x, self._grad, None)
+            found, is_doubtful = self._objective.accurate_hessian(self._point, self._free)
+        if is_doubtful:
+            warnings.warn(f"`hess_inv` may be wrong. {DOUBTS[Doubt.STEPS]}", RuntimeWarning, stacklevel=2)
         whole = found + scipy.sparse.triu(found, 1).T if scipy.sparse.issparse(found) else np.asarray(found.matrix)
         return whole[self._free][:, self._free]
 
@@ -43,7 +49,7 @@ class InverseHessian(LinearOperator):
         return self
 
     def todense(self) -> np.ndarray:
-        return self._matmat(np.eye(self._x.size))
+        return self._matmat(np.eye(self.shape[0]))
 
     def diagonal(self) -> np.ndarray:
         return self.todense().diagonal()

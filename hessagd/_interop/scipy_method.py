@@ -83,6 +83,7 @@ class _Driver(Driver):
         limits: Limits,
         steps: _Steps,
         monitor: Monitor,
+        is_unit_free: bool,
     ) -> None:
         require_memory(None, x0.size, x0.dtype, method.memory)
         self._method, self._steps, self._monitor, self._here = method, steps, monitor, x0
@@ -92,13 +93,12 @@ class _Driver(Driver):
         products = 2 * oracle.rank_for(x0.size) if isinstance(oracle, LowRankHessian) else x0.size
         interval = max(products / 4 if objective.has_matrix else products, SHORTEST_INTERVAL)
         cost = RefreshCost(interval, 0 if objective.has_matrix or objective.has_products else products)
-        config = sized_config(oracle, x0.size, method.memory, objective.epsilon, objective.box is not None)
-        super().__init__(config, objective, limits, cost.overridden(method.hessian_cost))
+        config = sized_config(oracle, x0.size, method.memory, objective.value_epsilon, objective.box is not None)
+        is_exact = (lambda _: False) if is_unit_free else None
+        super().__init__(config, objective, limits, cost.overridden(method.hessian_cost), is_exact)
 
     def evaluate(self, x: Any, is_start: Any) -> Point:
-        (value, grad), box = self._first if is_start else self.derivatives.evaluate(x), self.derivatives.box
-        point = Point.of(x, np.float64(value), grad)  # type: ignore[arg-type]
-        return point if box is None else box.projected(point)
+        return self._first if is_start else self.derivatives.evaluate(x)
 
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         now = super().round(now, True)
@@ -112,7 +112,7 @@ class _Driver(Driver):
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         state, box, spent = now.state, self.derivatives.box, Counts(self.cost.gradients, 1)
-        hessian = self.derivatives.hessian(state.x, state.grad, self.config.oracle, now.stats.counts.n_hess)
+        hessian = self.derivatives.query(solver.sized_point(state), self.config.oracle, now.stats.counts.n_hess)
         if not scipy.sparse.issparse(hessian):
             return now, hessian.metric(solver.context(state, box)), spent
         self.cost = UNKNOWN_SPARSE.overridden(self._method.hessian_cost)
@@ -163,7 +163,7 @@ def scipy_method(
     differences. The keywords from `gtol` on are passed in `options`.
 
     Args:
-        tol: Stop at Euclidean |grad| <= tol. The default is 1e-6.
+        tol: Stop at Euclidean |grad| <= tol. By default the run stops as `minimize_critical` does, whatever the units.
         gtol: The same. It takes precedence.
         maxiter: A cap on accepted steps.
         disp: Print the message at the end.
@@ -191,6 +191,7 @@ def scipy_method(
     check_type("adaptive", adaptive, Adaptive, "Adaptive(...)")
     if np.iscomplexobj(x0) or np.ndim(x0) > 1 or np.size(x0) == 0:
         raise ValueError("`x0` must be a real vector that is not empty.")
+    is_unit_free = gtol is None and tol is None
     tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
     maxiter = UNLIMITED if maxiter is None else check_budget("maxiter", maxiter, 0)
     max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
@@ -204,11 +205,11 @@ def scipy_method(
     limits = Limits(np.float64(tol), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))  # type: ignore[arg-type]
     first: Any = start if box is None else start.clip(*box)
     with np.errstate(all="ignore"):
-        driver = _Driver(objective, first, adaptive, limits, steps, monitor)
-        best, stats = driver(Run.starting_at(Point.unevaluated(first, (), box is not None))).run
-    status = Status(int(with_success(stats, Point.of(*best[:3]).level, limits.tol).status))
+        driver = _Driver(objective, first, adaptive, limits, steps, monitor, is_unit_free)
+        (best, stats), _, diverging = driver(Run.starting_at(Point.unevaluated(first, (), box is not None)))
+    status = Status(int((stats if is_unit_free else with_success(stats, Point.of(*best[:3]).level, limits.tol)).status))
     # The advice on `second_order` is for minimize_critical.
-    message = describe(status, Note(int(stats.notes)), advises=False)
+    message = describe(status, Note(int(stats.notes)), f"x[{diverging[0]}]" if is_unit_free else "", advises=False)
     if disp:
         print(message)  # noqa: T201 (SciPy's convention)
     x, grad = np.array(best.x), np.array(best.grad) + (0 if box is None else np.array(best.held))
@@ -216,7 +217,7 @@ def scipy_method(
         x=x,
         fun=float(best.value),
         jac=grad,
-        hess_inv=InverseHessian(objective, x.copy(), grad.copy()),
+        hess_inv=InverseHessian(objective, Point.of(x.copy(), best.value, grad.copy())),
         success=status == Status.CONVERGED,
         status=_CODES[status],
         message=message,

@@ -1,5 +1,10 @@
 """Bounds on the variables."""
 
+import inspect
+import itertools
+import numbers
+import traceback
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +16,11 @@ from hessagd._problem.parameters import Start, leaf_name, spread
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree, epsilon, is_array, is_number, is_traced, norm
 from hessagd._runtime.namespace import xp
+
+_OPEN = -np.inf, np.inf
+_FROM_PAIRS = (
+    " For SciPy's list of (low, high) pairs, one for each variable, write `bounds=tuple(map(np.array, zip(*pairs)))`."
+)
 
 
 class Box(NamedTuple):
@@ -65,6 +75,7 @@ class Box(NamedTuple):
 def _side(given: Any, start: Start, tree: PyTree, infinity: float) -> list[Any]:
     """One side's bound for each optimised leaf, in that leaf's shape and dtype."""
     layout = start.layout
+    given = given.tolist() if isinstance(given, np.ndarray) and given.dtype == object else given  # it holds None
     if jax.tree_util.treedef_is_leaf(layout.structure) and isinstance(given, list | tuple):
         given = (
             jnp.array(given) if any(map(is_traced, given)) else np.array([infinity if v is None else v for v in given])
@@ -104,6 +115,32 @@ def _plain(bounds: Any, layout: Any) -> Box | None:
     return Box(*sides) if (sides[0] < sides[1]).all() else None
 
 
+def _looks_like_pairs(bounds: Any) -> bool:
+    def is_pair(pair: Any) -> bool:
+        is_short = isinstance(pair, tuple | list) and len(pair) == 2
+        return is_short and all(end is None or isinstance(end, numbers.Real) for end in pair)
+
+    if isinstance(bounds, np.ndarray):
+        return bounds.shape[1:] == (2,)
+    return isinstance(bounds, tuple | list) and all(map(is_pair, bounds))
+
+
+def _differs_as_pairs(bounds: Any) -> bool:
+    """Whether SciPy's reading of these four numbers is valid too, leaves something to fit, and is another box."""
+    ours = [[infinity if end is None else end for end in side] for side, infinity in zip(bounds, _OPEN, strict=True)]
+    lower, upper = theirs = [[_OPEN[k] if pair[k] is None else pair[k] for pair in bounds] for k in (0, 1)]
+    is_valid = all(low <= high and low < np.inf and high > -np.inf for low, high in zip(lower, upper, strict=True))
+    return is_valid and lower != upper and theirs != ours
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return sum(
+        1 for _ in itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("hessagd."), frames)
+    )
+
+
 def box_of(bounds: Any, start: Start) -> Box | None:
     """None if nothing is bounded. Bounds are rounded to the dtype of their leaf."""
     if bounds is None:
@@ -111,7 +148,11 @@ def box_of(bounds: Any, start: Start) -> Box | None:
     if hasattr(bounds, "lb"):  # SciPy's
         bounds = tuple(np.squeeze(side) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError("`bounds` must be a pair (lower, upper). Each is None, a number, an array or a prefix of `x0`.")
+        raise TypeError(
+            "`bounds` must be a pair (lower, upper). Each is None, a number, an array or a prefix of `x0`."
+            + _FROM_PAIRS * _looks_like_pairs(bounds)
+        )
+    may_be_pairs = start.layout.size == 2 and _looks_like_pairs(bounds)
     if bounds[0] is None and bounds[1] is None:
         return None
     if (plain := _plain(bounds, start.layout)) is not None:
@@ -127,8 +168,15 @@ def box_of(bounds: Any, start: Start) -> Box | None:
                 if any(np.isnan(side).any() for side in known)
                 else "are crossed: lower must not exceed upper"
             )
-            raise ValueError(f"The `bounds` of {leaf_name(tree, slot.position)} {fault}.")
+            raise ValueError(f"The `bounds` of {leaf_name(tree, slot.position)} {fault}." + _FROM_PAIRS * may_be_pairs)
         for side, bound in zip(sides, (lower, upper), strict=True):
             with np.errstate(over="ignore"):
                 side += [bound.astype(jnp.finfo(slot.dtype).dtype).astype(layout.dtype).ravel()] * (1 + slot.is_complex)
+    if may_be_pairs and _differs_as_pairs(bounds):
+        warnings.warn(
+            f"`bounds` is read as (lower, upper), so lower={list(bounds[0])} and upper={list(bounds[1])}.{_FROM_PAIRS} "
+            "If the reading is right, pass each side as an array, which silences this warning.",
+            UserWarning,
+            stacklevel=_callers_level(),
+        )
     return Box(*((jnp if any(map(is_traced, side)) else np).concatenate(side) for side in sides))

@@ -35,6 +35,7 @@ class Point(NamedTuple):
     grad_norm: Array
     extras: tuple[Array, ...] = ()  # outputs that only the user reads: see Problem.outputs
     held: Array | None = None  # with bounds, `grad` is projected, and this is the part that they hold back
+    sizes: Array | None = None  # the typical size of each variable, where that is known for finite differences
 
     @classmethod
     def of(cls, x: Array, value: Array, grad: Array, extras: tuple[Array, ...] = ()) -> "Point":

@@ -77,8 +77,9 @@ def _tolerance(problem: Problem) -> float:
 class Source:
     """The sparse Hessians of one run, for a Python driver."""
 
-    def __init__(self, derivatives: Derivatives, structure: Structure | None = None) -> None:
+    def __init__(self, derivatives: Derivatives, structure: Structure | None = None, remembers: bool = True) -> None:
         self._derivatives, self._problem = derivatives, derivatives.problem
+        self._kept = self._problem.built(_kept) if remembers else {}
         self._tolerance, self._may_be_stale = _tolerance(self._problem), False
         self.structure: Any = structure
         #: The products so far.
@@ -116,7 +117,7 @@ class Source:
 
     def _find(self, point: Point) -> None:
         """The pattern is kept for later runs of the same program, which count its products as if they had made them."""
-        kept, before = self._problem.built(_kept), self.spent
+        kept, before = self._kept, self.spent
         self._may_be_stale = "structure" in kept
         if self._may_be_stale:
             self.structure = kept["structure"]
@@ -129,17 +130,25 @@ class Source:
         """The upper triangle, and the rows that one random product shows to be wrong."""
         colouring = self.structure.colouring
         size, values = colouring.size, np.empty(len(colouring.rows))
+        # A difference moves each variable by a share of its own size.
+        weights = np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
         for image, (entries, rows) in zip(
-            self._multiply(point, colouring.groups, np.ones(size), colouring.count), colouring.by_group, strict=True
+            self._multiply(point, colouring.groups, weights, colouring.count), colouring.by_group, strict=True
         ):
             values[entries] = image[rows]
+        if not self._problem.has_products:
+            values /= weights[colouring.rows + colouring.columns - colouring.source_rows]
+        is_used, box = np.full(size, True), self._derivatives.box
+        if box is not None:  # second derivatives often blow up on a bound
+            is_used = box.is_inside(point.x) | np.isfinite(values[colouring.starts[1:] - 1])
+            values[~(is_used[colouring.rows] & is_used[colouring.columns])] = 0
         upper = scipy.sparse.csc_array((values, colouring.rows, colouring.starts), shape=(size, size))
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.abs(values[colouring.starts[1:] - 1]))
             v = self._weights / np.where(scales > 0, scales, scales.max() or 1)
-            v = v.astype(self._problem.dtype)
+            v = (is_used * v).astype(self._problem.dtype)
             error = np.abs(self._product(point, v) - times(upper, v))
-            is_wrong = error > self._tolerance * scales
+            is_wrong = is_used & (error > self._tolerance * scales)
             return upper, is_wrong & (
                 error > self._tolerance * times(abs(upper), np.abs(v))
             ) if is_wrong.any() else is_wrong
@@ -155,7 +164,7 @@ class Source:
             return upper
         old = self.structure
         if was_stale and is_wrong.mean() > 0.1:  # it belongs to other data, and would only add fill
-            self._problem.built(_kept).clear()
+            self._kept.clear()
             self.structure = None
             self.establish(point)
             return self.upper(point)

@@ -166,7 +166,7 @@ class Driver:
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         """The metric of a new Hessian, and what it cost."""
-        oracle, derivatives, point = self.config.oracle, self.derivatives, now.state.point
+        oracle, derivatives, point = self.config.oracle, self.derivatives, solver.sized_point(now.state)
         hessian: Any
         if isinstance(self.config.form, Sparse):
             hessian = oracles.sparse_query(oracle, derivatives, point)

@@ -63,11 +63,9 @@ class HostDriver(Driver):
             self._loop.compile_beside(derivatives.lowered_kernel)
 
     def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
-        return (
-            _first_look(schedule.backoff.dtype, schedule, counts, limits, cost)
-            if counts.n_grad == 0
-            else schedule.next_look(counts, limits, cost)
-        )
+        if counts.n_grad == 0 and isinstance(limits.tol, np.generic):
+            return _first_look(schedule.backoff.dtype, schedule, counts, limits, cost)
+        return schedule.next_look(counts, limits, cost)
 
     def _cost(self) -> Any:
         return self._sparse.cost().overridden(self._method.hessian_cost) if self._sparse.metric else self._own_cost
@@ -123,7 +121,7 @@ class HostDriver(Driver):
         binding, sparse, oracle, box = self._binding, self._sparse, self.config.oracle, self.derivatives.box
         if factor := sparse.metric:
             state = _fetched(now.state)
-            if (upper := sparse.upper(state.point)) is not None:
+            if (upper := sparse.upper(solver.sized_point(state))) is not None:
                 state, built = sparse_refresh(
                     state, factor.loaded(upper, epsilon(state.x.dtype)), self._method.memory, box
                 )
@@ -134,7 +132,7 @@ class HostDriver(Driver):
             return super().query(now._replace(state=_fetched(now.state)))
         derivatives = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
         with jax.transfer_guard_host_to_device("allow"):  # eager operations upload their indices and constants
-            hessian = oracles.query(oracle, derivatives, now.state.point, now.stats.counts.n_hess)
+            hessian = oracles.query(oracle, derivatives, solver.sized_point(now.state), now.stats.counts.n_hess)
         small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]
         metric, *flags = _metric_on_device(*binding.placement.arguments((hessian, small, box)))
         return now, Built(metric, *fetch(flags)), oracles.queries(oracle, binding.problem)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from hessagd._curvature.differences import typical_change, typical_sizes
 from hessagd._curvature.metric import Context
 from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.epoch import Epoch
@@ -265,6 +266,15 @@ def context(state: State, box: Box | None) -> Context:
     free = None if box is None else ~box.holds(state.x, state.grad)
     grad, step = state.grad if free is None else xp.where(free, state.grad, 0), state.x - state.anchor.x
     return Context(grad, select(xp.any(step != 0), step, forget(state).scalars.scale * grad), free, state.metric)
+
+
+def sized_point(state: State) -> Point:
+    """For a Hessian by differences. The last secant pair, and the gradient, each bound its diagonal from below."""
+    now, s, y = state.scalars, state.x - state.anchor.x, state.grad - state.anchor.grad
+    level = typical_change(now.point.value, xp.maximum(now.progress.start.value - now.point.value, 0))
+    along = xp.sum(abs(s * y))
+    curvature = xp.where(along > 0, y * (y / along), state.grad * (state.grad / level))
+    return state.point._replace(sizes=typical_sizes(state.x, curvature, level))
 
 
 def adopt(state: State, metric: Any, is_usable: Any) -> State:

@@ -27,6 +27,8 @@ _NEGLIGIBLE = 1e-11
 _BRIEF_RUN, _MOST_LEFT = 30, 1e-5
 # The value tends to 0 if the decrement is more than this share of it.
 _VANISHING = 0.01
+# That is believed once it has fallen by this factor since an earlier test that found the same.
+_CONFIRMING = 1e-3
 # Rounding has stopped a run at the answer if the gradient, and the decrement, are this many epsilons.
 _AT_ROUNDING = 64
 # A variable may diverge if Newton's step would add the first share to it, or if the second lies along flat directions.
@@ -40,7 +42,7 @@ _MOST_ROUNDS, _MOST_STALLS = 100, 4
 # Lanczos takes at least this many products, and a probe at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
 _MOST_NAMED = 8
-_NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF).value
+_NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE).value
 
 
 class Info(NamedTuple):
@@ -50,6 +52,7 @@ class Info(NamedTuple):
     tolerance: Array
     is_negligible: Array
     is_rounding: Array  # rounding stopped the run, and explains what is left
+    vanishing: Array  # the value, if it seems to tend to 0, and otherwise 0
 
 
 def is_converged(best: Level, tol: Any, info: Info | None = None) -> Array:
@@ -65,21 +68,26 @@ def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
     return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
 
 
-def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: tuple[Array, ...]) -> Info:
-    """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x."""
+def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array) -> Info:
+    """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x.
+
+    `vanishing` comes from the test before.
+    """
     (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
     decrease, age = xp.maximum(start.value - best.value, 0), stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN
     # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
-    level = xp.where(left > _VANISHING * size, decrease, xp.minimum(size, decrease))
-    tolerance = level * xp.clip(share * age**3, share, _MOST_LEFT)
+    vanishes, has_stalled = left > _VANISHING * size, stats.status == Status.PRECISION_LIMIT.value
+    tolerance = xp.where(vanishes, decrease, xp.minimum(size, decrease)) * xp.clip(share * age**3, share, _MOST_LEFT)
+    confirmed = _CONFIRMING * xp.where(vanishing > 0, vanishing, left)
+    tolerance = xp.where(vanishes & ~has_stalled, xp.minimum(tolerance, confirmed), tolerance)
     is_close = excess <= _AT_ROUNDING * eps * length  # one variable may be far smaller than the rounding of the others
     is_negligible = (left <= tolerance) | (is_close & (left <= xp.maximum(1e-6 * decrease, share * size)))
     # A kink and a wrong gradient also stop a run, but they leave far more of the gradient than rounding does.
     is_rounding = slope <= _AT_ROUNDING * eps * (length + xp.sqrt(xp.minimum(size, decrease)))
     is_rounding &= is_negligible | is_close | (left <= _AT_ROUNDING * eps * size)
     is_rounding |= is_negligible & (best.grad_norm <= 1e-3 * start.grad_norm)
-    is_rounding &= stats.status == Status.PRECISION_LIMIT.value
-    return Info(left, tolerance, is_negligible | (best.grad_norm == 0), is_rounding)
+    is_negligible |= best.grad_norm == 0
+    return Info(left, tolerance, is_negligible, is_rounding & has_stalled, xp.where(vanishes, size, 0))
 
 
 class Termination(NamedTuple):
@@ -89,11 +97,12 @@ class Termination(NamedTuple):
     rounds: Array
     stalls: Array  # how many of them followed a stall
     streak: Array  # of failed tests with a variable that diverges
+    vanishing: Array  # as in `Info`
     diverging: Any  # indices of variables, padded with -1
 
     @classmethod
     def first(cls, x: Array, tol: Array) -> "Termination":
-        return cls(tol, count(0), count(0), count(0), none_diverging(x))
+        return cls(tol, count(0), count(0), count(0), x.dtype.type(0), none_diverging(x))
 
 
 def none_diverging(x: Array) -> Any:
@@ -102,7 +111,7 @@ def none_diverging(x: Array) -> Any:
 
 def _suspects(found: Decrement, x: Array, box: Any) -> tuple[Array, Array]:
     """For each variable that may be diverging, how far, in its own scale. And the step along which to follow them."""
-    is_open = True if box is None else xp.isinf(xp.where(x > 0, box.upper, box.lower))
+    is_open = True if box is None else abs(xp.where(x > 0, box.upper, box.lower)) > 2 * abs(x)
     steps, positions = abs(found.curved * found.scales), abs(found.flat_position * found.scales)
     growth, gone = found.curved / x, found.flat_position / x
     # Beside a variable that diverges, one that is settling near 0 may also grow by a large share.
@@ -132,7 +141,8 @@ def _decided(
     # The decrement goes with the square of the gradient.
     lower = xp.clip(0.1 * xp.sqrt(xp.where(info.tolerance > 0, info.tolerance / info.decrement, 0)), 1e-6, 0.1)
     aim = xp.where(info.is_negligible, limits.tol, xp.where(is_critical & is_known, best.grad_norm * lower, now.aim))
-    return Termination(aim, now.rounds + 1, now.stalls + count(has_stalled), streak, None), stats
+    vanishing = xp.where(info.vanishing > 0, xp.maximum(info.vanishing, now.vanishing), 0)
+    return Termination(aim, now.rounds + 1, now.stalls + count(has_stalled), streak, vanishing, None), stats
 
 
 def _measured(derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits) -> Decrement:
@@ -151,8 +161,8 @@ def test(
     # The norm is taken afresh, so that no kernel of the solver has a say in success.
     best, stats = run = Run(run.best._replace(grad_norm=norm(run.best.grad)), run.stats)
     eps = derivatives.problem.value_epsilon
-    # A point with no gradient needs no curvature, and nor does one with a large gradient and no budget to go on.
-    is_open = (best.grad_norm > 0) & ((stats.status != Status.MAX_GRADS.value) | (best.grad_norm <= limits.tol))
+    # A point with a large gradient and no budget to go on needs no curvature.
+    is_open = (stats.status != Status.MAX_GRADS.value) | (best.grad_norm <= limits.tol)
     measure = functools.partial(_measured, derivatives, run=run, start=start, limits=limits)
     found = when(
         is_open, lambda _: either_way(exact, lambda: measure(True), lambda: measure(False)), Decrement.unknown(best.x)
@@ -160,11 +170,15 @@ def test(
     stats, left, x, grad = stats.spent(found.spent), found.value, found.scales * best.x, best.grad / found.scales
     excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
     sizes = *map(xp.sqrt, dots((x, x), (grad, grad))), excess
-    info, is_known = fused(assess, left, best.level, start, stats, sizes, options=(eps,)), ~xp.isnan(left)
+    info, is_known = (
+        fused(assess, left, best.level, start, stats, sizes, now.vanishing, options=(eps,)),
+        ~xp.isnan(left),
+    )
 
     # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
     may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
-    helps = ~is_converged(best.level, limits.tol, info) & (stats.status != Status.UNBOUNDED.value)
+    is_unconfirmed = (info.vanishing > 0) & (now.vanishing == 0) & info.is_rounding
+    helps = (~is_converged(best.level, limits.tol, info) | is_unconfirmed) & (stats.status != Status.UNBOUNDED.value)
     tries = is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
     step = select(may_be_plateau, found.concave, found.step)
     least = xp.where(may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100))
@@ -182,6 +196,7 @@ def test(
 
     scalars = now._replace(diverging=None), stats.spent(Counts(n_grad=2 * count(follows))), best.level, info
     now, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
+    stats = stats.noted(found.is_singular, Note.SINGULAR).noted(found.is_indefinite, Note.INDEFINITE)
     return now._replace(diverging=named), stats.noted(named[0] >= 0, Note.RUNS_OFF), lower
 
 
