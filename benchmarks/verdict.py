@@ -28,6 +28,7 @@ def solve_all(objective, x0, dtype, seed, solves=SOLVES):
         lowest = float(hessagd.minimize_critical(plain, found, tol=0, max_grads=500).value)
         share = (float(plain(found)) - lowest) / max(float(plain(first)) - lowest, 1e-300)
         run = {"kinds": kinds, "status": result.status.name, "n_grad": result.n_grad, "left": share}
+        run["is_plain"] = not any(word in result.message for word in ("singular", "indefinite", "runs off"))
         yield run | {"claimed": result.success, "solved": result.success and share <= SHARE}
 
 

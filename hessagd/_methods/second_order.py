@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from hessagd._curvature.decrement import scaled_product
 from hessagd._curvature.derivatives import Derivatives, product_queries
+from hessagd._curvature.differences import typical_change, typical_sizes
 from hessagd._curvature.lanczos import krylov
 from hessagd._methods.adaptive.probe import MOST_TRIALS, probe
 from hessagd._problem.run import Counts, Limits, Outcome, Run
 from hessagd._runtime.arrays import count, dot, epsilon, norm, rounding, scrambled
+from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import either_way, loop, varied, when
 from hessagd._runtime.namespace import xp
 from hessagd._status import Note, Status
@@ -67,12 +70,19 @@ def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> 
     With `exact` it is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
     """
     (point, stats), box, problem = run, derivatives.box, derivatives.problem
-    free, on_all = (
-        np.ones(point.x.size, bool) if box is None else box.is_inside(point.x),
-        derivatives.product(point, exact),
-    )
-    left = limits.max_grads - stats.counts.n_grad - int(problem.is_bounded)
-    allowed = count(_EXACT_SIZE) if exact else xp.minimum(_EXACT_SIZE, left)
+    zero, left, setup = point.x.dtype.type(0), limits.max_grads - stats.counts.n_grad, Counts()
+    # A bound with no slope against it holds its variable in one direction only.
+    inwards = xp.zeros_like(point.x) if box is None else box.loose(point.x, point.full_grad, limits.tol)
+    free = np.ones(point.x.size, bool) if box is None else box.is_inside(point.x) | (inwards != 0)
+    if not exact:
+        level = typical_change(point.value)
+        _, scales, _, used = scaled_product(derivatives, False, point, free, level, left // 4)
+        point, setup = (
+            point._replace(sizes=typical_sizes(point.x, scales**2, level)),
+            product_queries(problem, used, False),
+        )
+    product = derivatives.product(point, exact)
+    most = UNLIMITED if exact else left - setup.n_grad - int(problem.is_bounded)
 
     def is_negative(curvature: _Curvature) -> Array:
         return curvature.lowest < -_threshold(curvature, point.grad_norm, exact)
@@ -80,14 +90,30 @@ def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> 
     def is_open(curvature: _Curvature) -> Array:
         return ~curvature.exhausted & ~is_negative(curvature) & ~xp.isnan(curvature.lowest)
 
-    start, zero = xp.where(free, varied(scrambled(point.x, 0), problem.axes), 0), point.x.dtype.type(0)
-    found = loop(
-        lambda curvature: is_open(curvature) & (curvature.products < allowed),
-        lambda curvature: _lanczos(lambda v: xp.where(free, on_all(v), 0), curvature, allowed),
-        _Curvature(zero, zero, start / norm(start), count(0), ~xp.any(free)),
-    )
-    spent = Counts(*map(count, product_queries(problem, found.products, exact)._replace(n_hess=int(exact))))
-    return varied((found, is_negative(found), is_open(found) & (found.products < _EXACT_SIZE), spent), problem.axes)
+    def searched(carry: Any) -> Any:
+        """Also frees fewer variables, if the direction that it finds would leave the bounds."""
+        free, before, *_ = carry
+        start, allowed = (
+            xp.where(free, varied(scrambled(point.x, 0), problem.axes), 0),
+            xp.minimum(before.products + _EXACT_SIZE, most),
+        )
+        found = loop(
+            lambda curvature: is_open(curvature) & (curvature.products < allowed),
+            lambda curvature: _lanczos(lambda v: xp.where(free, product(v), 0), curvature, allowed),
+            _Curvature(zero, zero, start / norm(start), before.products, ~xp.any(free)),
+        )
+        lean = dot(found.direction, inwards)
+        is_reversed = xp.where(lean == 0, dot(found.direction, point.grad) > 0, lean < 0)
+        found = found._replace(direction=xp.where(is_reversed, -found.direction, found.direction))
+        leaves = free & xp.where(
+            xp.isnan(found.lowest), inwards != 0, is_negative(found) & (found.direction * inwards < 0)
+        )
+        return free & ~leaves, found, is_open(found) & (found.products - before.products < _EXACT_SIZE), xp.any(leaves)
+
+    first = free, _Curvature(zero, zero, xp.zeros_like(point.x), count(0), np.False_), np.False_, np.True_
+    _, found, is_unfinished, _ = searched(first) if box is None else loop(lambda carry: carry[3], searched, first)
+    spent = product_queries(problem, found.products, exact)._replace(n_hess=int(exact)).plus(setup)
+    return varied((found, is_negative(found), is_unfinished, Counts(*map(count, spent))), problem.axes)
 
 
 def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limits: Limits) -> Outcome:
@@ -104,9 +130,8 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     # Long enough for the decrease to show above the noise, and the gradient above `tol`.
     noise, size = rounding(point.value, derivatives.problem.value_epsilon), abs(found.lowest)
     length = xp.maximum(xp.maximum(1, 16 * xp.sqrt(noise / size)), 2 * limits.tol / size)
-    step = xp.where(dot(found.direction, point.grad) > 0, -length, length) * found.direction
     budget = xp.minimum(MOST_TRIALS, limits.max_grads - stats.counts.n_grad) * count(stats.running)
-    lower = probe(derivatives, point, step, size * length**2 / 2, noise, noise, budget)
+    lower = probe(derivatives, point, length * found.direction, size * length**2 / 2, noise, noise, budget)
     stats = stats.spent(Counts(n_grad=lower.spent))
     stats = stats.ended(stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     stats = stats.ended(~lower.has_fallen, Status.NEGATIVE_CURVATURE)

@@ -115,7 +115,7 @@ def test_the_reason_for_a_stall(best, obstacle, status):
     ids=["delayed", "at once", "rationed", "no Hessians left", "no gradients left"],
 )
 def test_when_the_first_hessian_is_due(tol, max_grads, max_hessians, look):
-    limits, cost = Limits(np.float64(tol), *np.int32([max_grads, max_hessians])), RefreshCost(10.0, 4, delay=50.0)
+    limits, cost = Limits(np.float64(tol), *np.int32([max_grads, max_hessians])), RefreshCost(10.0, 4, first=50.0)
     assert Schedule.first(np.int32(0), FLOAT).next_look(counts(0), limits, cost) == look
 
 
@@ -148,7 +148,15 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
     ids=["done", "small units", "wild start", "value tends to 0", "cut short", "at rounding", "no curvature"],
 )
 def test_success_without_a_tol(decrement, best, start, status, converged):
-    info = assess(EPS, np.float64(decrement), level(*best), level(start, 1), stats(status), tuple(floats(1, 1e-4, 1)))
+    info = assess(
+        EPS,
+        np.float64(decrement),
+        level(*best),
+        level(start, 1),
+        stats(status),
+        tuple(floats(1, 1e-4, 1)),
+        np.float64(1),
+    )
     assert is_converged(level(*best), 1e-6, info) == converged
 
 

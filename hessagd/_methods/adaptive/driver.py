@@ -25,6 +25,8 @@ from hessagd._status import Note, Status
 
 # Stalls in a row that end a run. The first brings a new Hessian, and the second the plain gradient.
 _MAX_STALLS = 3
+# Gradients without progress that are more than a hard line search takes.
+_IDLE = 5
 _BAD_START = (Note.BAD_START | Note.BAD_VALUE | Note.BAD_GRADIENT).value
 
 
@@ -97,7 +99,12 @@ class Driver:
         if self.config.is_bounded:
             now = when(now.stats.is_stationary & (now.stats.counts.n_grad < self.limits.max_grads), self._released, now)
         has_stopped = ~now.stats.running & (now.stats.notes & _BAD_START == 0)
-        return when(has_stopped, self._tested, now) if now.termination else now
+        if not now.termination:
+            return now
+        # A run that has stopped gaining may be at its answer already, and then needs no further Hessian.
+        progress = now.state.scalars.progress
+        is_idle = now.stats.running & now.schedule.is_due & ((progress.stalls > 0) | (progress.idle >= _IDLE))
+        return when(has_stopped | is_idle, self._tested, now)
 
     def descended(self, now: Iterate, each_step: bool) -> Iterate:
         """After the inner loop, and the remedy for its stall if it had one."""

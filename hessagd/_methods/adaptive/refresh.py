@@ -38,6 +38,9 @@ _ROUND_TRIP = 1e5  # of a refresh, to Python and back
 # Most small fits end within this time, and a Hessian would only slow them. So the first waits that long. With tol=0
 # it does not, since it also keeps a hard fit out of the wrong basin.
 _BRIEF_FIT = 1.8e6
+# With bounds it waits for no more than these steps. A variable of the wrong scale lags behind, and when it catches up
+# the others overshoot, often on to a bound that then holds them.
+_BOUNDED_START = 10.0
 # Pairs learn a whole Hessian in about d steps. So one that costs fewer is taken early, and one that costs more late:
 # its cost is scaled between these two, by the steps that it costs for each variable.
 _EARLIEST, _LATEST = 0.5, 2.0
@@ -59,16 +62,16 @@ class RefreshCost(NamedTuple):
     interval: Any
     gradients: Any = 0  # that the oracle itself spends
     block: Any = 0  # with bounds: a new factor for other free variables
-    delay: Any = 0.0  # before the first Hessian
+    first: Any = 0.0  # the interval before the first Hessian, or 0 for the usual one
     trusted: Any = 1  # Hessians after which the interval does not grow, whether or not they help
     step: Any = 0.0  # the cost of a step itself, in nanoseconds
 
     def overridden(self, hessian_cost: float | None) -> "RefreshCost":
-        return self if hessian_cost is None else self._replace(interval=hessian_cost, delay=0.0, trusted=UNLIMITED)
+        return self if hessian_cost is None else self._replace(interval=hessian_cost, first=0.0, trusted=UNLIMITED)
 
     def typed(self, dtype: Any) -> "RefreshCost":
-        interval, delay, step = (dtype.type(min(cost, UNLIMITED)) for cost in (self.interval, self.delay, self.step))
-        return RefreshCost(interval, count(self.gradients), count(self.block), delay, count(self.trusted), step)
+        interval, first, step = (dtype.type(min(cost, UNLIMITED)) for cost in (self.interval, self.first, self.step))
+        return RefreshCost(interval, count(self.gradients), count(self.block), first, count(self.trusted), step)
 
 
 #: For a sparse Hessian of which nothing is known before it arrives.
@@ -91,16 +94,24 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     d, step = problem.size, _step_cost(problem, config.memory, config.is_dense)
     building, applying = config.form.costs(d)
     total, applying = oracles.query_cost(config.oracle, problem) + building, 0 if config.is_dense else applying
+    first = 0.0
     if is_automatic:
         if isinstance(config.form, Dense):
             total *= min(_EARLIEST + total / step / d, _LATEST)
         elif 2 * problem.gradient_cost < step + applying:
             total *= _SPARSE_PENALTY
+        first = max(total / step, _BOUNDED_START)
         total += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
+        first = first if problem.is_bounded else max(total, _BRIEF_FIT) / step
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
     interval, gradients = max(total / step, SHORTEST_INTERVAL), oracles.queries(config.oracle, problem).n_grad
-    block, delay = int(_BLOCK_SHARE * building / step), is_automatic * _BRIEF_FIT / step
-    return RefreshCost(interval, gradients, block, delay, step=step + applying)
+    return RefreshCost(
+        interval,
+        gradients,
+        int(_BLOCK_SHARE * building / step),
+        first and max(first, SHORTEST_INTERVAL),
+        step=step + applying,
+    )
 
 
 def sparse_cost(problem: Problem, structure: Structure, fill: Fill) -> RefreshCost:
@@ -134,8 +145,9 @@ class Schedule(NamedTuple):
         last, left = (n.astype(self.backoff.dtype) for n in (self.last, limits.max_hessians - counts.n_hess))
         rationed = _RATIONING * (last + cost.interval) / xp.maximum(left, 1)
         interval = xp.maximum(xp.maximum(cost.interval, 1) * self.backoff, rationed)
-        wait = xp.where(self.is_postponed, 2 * interval, interval)
-        wait = xp.where((counts.n_hess == 0) & (limits.tol > 0), xp.maximum(wait, cost.delay), wait)
+        is_first = (counts.n_hess == 0) & (cost.first > 0) & ((limits.tol > 0) | (cost.first < interval))
+        wait = xp.where(is_first, xp.maximum(cost.first, rationed), interval)
+        wait = xp.where(self.is_postponed, xp.maximum(wait, 2 * interval), wait)
         look = self.last + count(xp.minimum(xp.ceil(wait), UNLIMITED // 2))
         return xp.where(is_affordable(counts, limits, cost), look, UNLIMITED)
 

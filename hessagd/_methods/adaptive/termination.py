@@ -157,7 +157,11 @@ def _measured(derivatives: Derivatives, exact: bool, run: Run, start: Level, lim
 def test(
     now: Any, derivatives: Derivatives, exact: Any, run: Run, start: Level, noise: Array, limits: Limits
 ) -> tuple[Termination, Stats, Probe]:
-    """Test a run that has stopped. It comes back ended for good, or running, and perhaps with a lower point."""
+    """Test a run. It comes back ended for good, or running, and perhaps with a lower point.
+
+    One that is still running ends only if what is left is within the noise.
+    """
+    is_early, run = run.stats.running, run.ended(True, Status.PRECISION_LIMIT)
     # The norm is taken afresh, so that no kernel of the solver has a say in success.
     best, stats = run = Run(run.best._replace(grad_norm=norm(run.best.grad)), run.stats)
     eps = derivatives.problem.value_epsilon
@@ -175,11 +179,13 @@ def test(
         ~xp.isnan(left),
     )
 
+    is_due = ~is_early | (info.is_rounding & info.is_negligible & (left <= noise))
+
     # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
     may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
     is_unconfirmed = (info.vanishing > 0) & (now.vanishing == 0) & info.is_rounding
     helps = (~is_converged(best.level, limits.tol, info) | is_unconfirmed) & (stats.status != Status.UNBOUNDED.value)
-    tries = is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
+    tries = is_due & is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
     step = select(may_be_plateau, found.concave, found.step)
     least = xp.where(may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100))
     budget = count(tries) * xp.minimum(_PROBE_TRIALS, limits.max_grads - stats.counts.n_grad)
@@ -187,7 +193,7 @@ def test(
     stats = stats.spent(Counts(n_grad=lower.spent))
 
     reach, outwards = _suspects(found, best.x, derivatives.box)
-    is_suspect = is_known & xp.any(reach > 0)
+    is_suspect = is_due & is_known & xp.any(reach > 0)
     follows = is_suspect & ~(may_be_plateau & lower.has_fallen) & (stats.counts.n_grad + 2 <= limits.max_grads)
     diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
@@ -195,9 +201,10 @@ def test(
     named = when(diverges, lambda _: _largest(reach), xp.where(has_settled, -1, now.diverging))
 
     scalars = now._replace(diverging=None), stats.spent(Counts(n_grad=2 * count(follows))), best.level, info
-    now, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
+    tested, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
     stats = stats.noted(found.is_singular, Note.SINGULAR).noted(found.is_indefinite, Note.INDEFINITE)
-    return now._replace(diverging=named), stats.noted(named[0] >= 0, Note.RUNS_OFF), lower
+    decided = tested._replace(diverging=named), stats.noted(named[0] >= 0, Note.RUNS_OFF)
+    return *select(is_due, decided, (now, scalars[1].resumed())), lower
 
 
 def _largest(sizes: Array) -> Array:
