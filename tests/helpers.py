@@ -60,3 +60,15 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def from_numpy(value_and_grad):
+    """A NumPy function with its gradient, as JAX sees it: with first derivatives only."""
+
+    def both(p):
+        shapes = jax.ShapeDtypeStruct((), p.dtype), jax.ShapeDtypeStruct(p.shape, p.dtype)
+        return jax.pure_callback(lambda p: value_and_grad(np.asarray(p)), shapes, p, vmap_method="sequential")
+
+    function = jax.custom_vjp(lambda p: both(p)[0])
+    function.defvjp(both, lambda grad, weight: (weight * grad,))
+    return function

@@ -72,6 +72,8 @@ def scaled_product(
     """
     x, guess = point.x, _guess(point.x, level)
     change = typical_change(point.value, level - abs(point.value))
+    if not exact and point.sizes is not None:  # a first step as long as |x| might pass over all that there is to see
+        guess = xp.maximum(guess, xp.sqrt(change) / point.sizes)
     product = derivatives.product(point._replace(sizes=typical_sizes(x, guess**2, change)), exact)
 
     def scaled(scales: Array, v: Array) -> Array:

@@ -115,7 +115,7 @@ class _Trials(NamedTuple):
     mismatch: Array  # by this share
 
 
-def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any) -> tuple[Array, Array]:
+def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any) -> tuple[Array, Any]:
     """For error bars: sizes at which a finer difference gives the same `diagonal` of the Hessian, and whether none do.
 
     A first difference is too fine to step over any feature. Its curvature gives generous sizes, which then shrink.
@@ -124,7 +124,9 @@ def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any)
     x, level, eps = point.x, typical_change(point.value), epsilon(point.x.dtype)
 
     def is_open(now: _Trials) -> Array:
-        return free & ~(now.mismatch <= eps ** (1 / 3) + 1e-4)
+        """Finer steps only add noise once the agreement has got worse, and by chance noise may agree."""
+        has_worsened = (now.mismatch <= _DISAGREEMENT) & (now.best > 2 * _FINER**2 * now.sizes)
+        return free & ~(now.mismatch <= eps ** (1 / 3) + 1e-4) & ~has_worsened & (now.sizes > eps * abs(x))
 
     def trial(now: _Trials) -> _Trials:
         found = diagonal(point._replace(sizes=now.sizes))
@@ -133,7 +135,7 @@ def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any)
         is_better = (now.number > 1) & is_open(now) & (mismatch < now.mismatch) & ((found != 0) | (now.number == 2))
         best, mismatch = (xp.where(is_better, *both) for both in ((_FINER * now.sizes, now.best), (mismatch, now[-1])))
         generous = typical_sizes(x, found, level, 1) if point.sizes is None else point.sizes
-        finer = xp.maximum(now.sizes / _FINER, epsilon(x.dtype) * abs(x))
+        finer = now.sizes / _FINER
         return _Trials(
             now.number + 1, *select(now.number == 0, (generous, found, generous), (finer, found, best)), mismatch
         )

@@ -30,7 +30,7 @@ def mean_gradient(updates: PyTree) -> PyTree | None:
 
 def _averaged(accumulated: PyTree, last: PyTree, state: optax.MultiStepsState) -> PyTree:
     """A sum over k batches, beside the curvature of one, would make the step k times too long."""
-    if jax.tree.structure(accumulated) != jax.tree.structure(last):
+    if jax.tree.structure(accumulated) != jax.tree.structure(last):  # type: ignore[operator]
         return accumulated
     batches, before = state.mini_step + 1, optax.tree.cast_like(state.acc_grads, last)
     total = optax.tree.add(before, last)

@@ -217,7 +217,7 @@ def scipy_method(
         x=x,
         fun=float(best.value),
         jac=grad,
-        hess_inv=InverseHessian(objective, Point.of(x.copy(), best.value, grad.copy())),
+        hess_inv=InverseHessian(objective, jax.tree.map(np.copy, best)),
         success=status == Status.CONVERGED,
         status=_CODES[status],
         message=message,

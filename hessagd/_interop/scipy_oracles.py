@@ -53,8 +53,7 @@ class HostObjective:
             None,
         )
         self._fill: Any = None
-        #: Without `jac`: the typical sizes that the last gradient found.
-        self.sizes: Any = None
+        self._sizes: Any = None  # without `jac`: the typical sizes that the last gradient found
         #: The solver silences NumPy's warnings, but not for the user's code.
         self.errors: Any = np.geterr()
         #: The relative rounding error of the values so far. A JAX function gives float32 unless x64 is on.
@@ -89,7 +88,7 @@ class HostObjective:
         return self._scalar(self._call(self._fun, x))
 
     def evaluate(self, x: Any) -> Point:
-        point = Point.of(x, *self._value_and_gradient(x))
+        point = Point.of(x, *self._value_and_gradient(x))._replace(sizes=self._sizes)
         return point if self.box is None else self.box.projected(point)
 
     def _value_and_gradient(self, x: np.ndarray) -> tuple[Any, Any]:
@@ -110,7 +109,7 @@ class HostObjective:
 
     def _differenced(self, x: Any, value: float) -> np.ndarray:
         """Central differences. Each also shows the curvature, and so whether its step was sound."""
-        eps, sizes = self.value_epsilon, typical_sizes(x) if self.sizes is None else self.sizes
+        eps, sizes = self.value_epsilon, typical_sizes(x) if self._sizes is None else self._sizes
         self.njev += 1
         (slopes, curvatures), is_open = np.zeros((2, x.size)), np.full(x.size, True)
         for _ in range(_RETRIES):
@@ -129,7 +128,7 @@ class HostObjective:
             if not is_open.any():
                 break
             sizes = np.where(is_open, found, sizes)
-        self.sizes = sizes if np.isfinite(slopes).all() else self.sizes
+        self._sizes = sizes if np.isfinite(slopes).all() else self._sizes
         return slopes
 
     def _parabola(self, x: np.ndarray, value: float, index: Any, ahead: float, behind: float) -> tuple[float, float]:
@@ -165,14 +164,12 @@ class HostObjective:
         def matrix(point: Point) -> Any:
             return difference_hessian(self.gradient, point, None, True, self.box, self.error)
 
-        point = point._replace(sizes=self.sizes)
         sizes, is_doubtful = confirmed_sizes(lambda point: matrix(point).diagonal(), point, free)
         return DenseHessian(matrix(point._replace(sizes=sizes))), bool(is_doubtful)
 
     def query(self, point: Point, oracle: Oracle | None, number: Any = 0) -> Any:
         """A `Hessian`, or the upper triangle of a sparse one."""
         x: Any = point.x
-        point = point if self.sizes is None else point._replace(sizes=self.sizes)
         if self._hess is not None:
             self.nhev += 1
             matrix = self._call(self._hess, x)

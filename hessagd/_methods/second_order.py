@@ -30,7 +30,7 @@ class _Curvature(NamedTuple):
     largest: Array  # in size
     direction: Array
     products: Array
-    exhausted: Array  # the basis spans an invariant subspace, so another cycle would add nothing
+    exhausted: Any  # the basis spans an invariant subspace, so another cycle would add nothing
 
 
 def _basis_size(size: int) -> int:
@@ -64,7 +64,7 @@ def _threshold(curvature: _Curvature, grad_norm: Array, exact: bool) -> Array:
     return xp.sqrt(grad_norm) * xp.sqrt(scale) + (32 * eps if exact else 4 * eps**0.5) * curvature.largest
 
 
-def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> tuple[_Curvature, Array, Array, Counts]:
+def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> tuple[_Curvature, Array, Any, Counts]:
     """The curvature, whether it is negative, whether the budget cut the search short, and what that spent.
 
     With `exact` it is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.

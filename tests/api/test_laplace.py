@@ -96,3 +96,41 @@ def test_variables_on_bounds_are_held(hessian):
     np.testing.assert_allclose(fit.std, [0, 0.5])
     assert float(fit.logdet) == pytest.approx(np.log(4))
     np.testing.assert_array_equal(fit.sample(KEY, 2)[:, 0], 1)
+
+
+def test_a_value_on_a_bound_is_named_in_the_table_and_the_message():
+    fit = laplace(
+        lambda p: (p["mu"] + 1) ** 2 + p["b"] ** 2, {"mu": 0.0, "b": 0.0}, bounds=({"mu": 0, "b": None}, None)
+    )
+    assert "On a bound: x['mu']." in fit.message
+    assert ["on a bound" in line for line in str(fit).splitlines()[1:3]] == [False, True]
+
+
+def test_derivatives_at_repeated_eigenvalues():
+    def summary(a):
+        fit = laplace(lambda u, a: jnp.sum(a * u**2 / 2 + u**4), jnp.zeros(3), (a,))
+        return jnp.stack([fit.logdet, fit.std[0], fit.covariance[1, 1]])
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(summary))(2.0), [-3 / 4, 0.75 * 2**-2.5, 2 / 8])
+
+
+def test_error_bars_of_a_marginal_likelihood_with_balanced_groups():
+    y = np.random.default_rng(0).normal(size=(6, 1)) * 2 + np.random.default_rng(1).normal(size=(6, 4))
+
+    def joint(u, t):
+        return jnp.sum((y - u[:, None]) ** 2) / 2 + jnp.sum(u**2 * jnp.exp(-2 * t) / 2 + t)
+
+    def marginal(t):
+        u = y.sum(1) / (4 + jnp.exp(-2 * t))
+        return joint(u, t) + laplace(joint, u, (t,)).logdet / 2
+
+    v = np.mean(y.mean(1) ** 2)
+    assert float(laplace(marginal, np.log(v - 0.25) / 2).std) == pytest.approx(v / (v - 0.25) / 12**0.5, rel=1e-6)
+
+
+def test_the_fit_has_its_own_copy_of_x():
+    memory = np.zeros(16)
+    x = memory[-memory.ctypes.data % 64 // 8 :][:8]  # JAX shares a buffer that is aligned to 64 bytes
+    fit = jax.block_until_ready(laplace(lambda x: jnp.sum(x**2), x))
+    x[:] = 7
+    np.testing.assert_array_equal(fit.x, 0)

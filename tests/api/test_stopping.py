@@ -1,12 +1,16 @@
 """Runs that stop early keep their best point and their caps."""
 
+import itertools
 import signal
+import types
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from hessagd import Adaptive, Status, minimize_critical
+from hessagd._methods import monitor
 from tests.helpers import START, Calls, rosenbrock
 
 calls = Calls()
@@ -127,3 +131,30 @@ def test_a_signal_handler_installed_during_a_run_is_kept():
         assert signal.getsignal(signal.SIGINT) is handler
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def test_ctrl_c_while_a_brief_solve_compiles_is_not_lost():
+    pressed = []
+
+    def press_once(event, *_, **__):
+        is_caught = signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        if event.endswith("backend_compile_duration") and is_caught and not pressed:
+            pressed.append(event)
+            signal.raise_signal(signal.SIGINT)
+
+    jax.monitoring.register_event_duration_secs_listener(press_once)
+    try:
+        result = minimize_critical(lambda x: jnp.sum(jnp.cosh(x - 1) ** 3), np.zeros(3), tol=1e-6)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(press_once)
+    assert pressed
+    assert "Ctrl-C" in result.message
+
+
+def test_max_seconds_trusts_no_estimate_of_a_gradients_cost(monkeypatch):
+    """Each reading of this clock is a second later, so the run has time for one slice."""
+    ticks = itertools.count()
+    minimize_critical(rosenbrock, START, max_hessians=0, tol=0)
+    monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=lambda: float(next(ticks))))
+    result = minimize_critical(rosenbrock, START, max_hessians=0, tol=0, max_seconds=0.5)
+    assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)

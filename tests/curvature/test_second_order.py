@@ -19,7 +19,29 @@ def waves(x, scale=1.0):
 def test_by_default_a_maximum_is_a_success_that_says_so():
     result = minimize_critical(waves, np.zeros(2), 1.0)
     assert (result.success, result.value) == (True, 2)
-    assert "Curvature was not checked" in result.message
+    assert "a saddle or a maximum" in result.message
+    assert "Curvature was not checked" in minimize_critical(waves, np.zeros(2), 1.0, tol=1e-6).message
+
+
+def test_a_corner_with_no_slope_is_left_only_along_a_direction_inside_the_bounds():
+    def corner(x, coupling):
+        return x[0] ** 2 + 100 * x[1] ** 2 + coupling * x[0] * x[1]
+
+    saddle, minimum = (
+        minimize_critical(corner, np.zeros(2), c, bounds=(0, 1), second_order=True) for c in (-25.0, 25.0)
+    )
+    assert (saddle.success, minimum.success) == (True, True)
+    np.testing.assert_allclose([saddle.x, minimum.x], [[1, 0.125], [0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_differences_see_a_narrow_feature_far_from_zero(sign):
+    def fun(x, sign):
+        return sign * jnp.cos((x[0] - 2459000) / 0.005)
+
+    result = minimize_critical(fun, np.array([2459000.0]), sign, second_order=True, max_hessians=0, tol=1e-3)
+    assert float(result.value) == pytest.approx(-1)
+    assert float(result.min_curvature) == pytest.approx(0.005**-2, rel=0.01)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-8, 1e8])

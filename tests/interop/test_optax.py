@@ -228,3 +228,9 @@ def test_a_later_format_is_refused(make):
     updates, state = jax.jit(update)(x, state, x)
     assert np.isnan(updates).all()
     assert state.solver["format"] == 3
+
+
+def test_multi_steps_with_summed_gradients_converges():
+    optimizer, centres = optax.MultiSteps(hessian_agd(), 4, use_grad_mean=False), np.tile(np.linspace(1, 3, 4), 20)
+    x = train(optimizer, lambda x, centre: jnp.sum((x - centre) ** 2), np.zeros(2), 80, centre=centres)[0]
+    np.testing.assert_allclose(x, 2, atol=1e-3)

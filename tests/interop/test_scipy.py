@@ -160,3 +160,23 @@ def test_many_variables_get_a_sketch_from_products():
 def test_refusals(options, words):
     with pytest.raises(ValueError, match=words):
         solve(**options)
+
+
+def test_a_callback_may_be_an_empty_container():
+    class Path(list):
+        def __call__(self, x):
+            self.append(x)
+
+    path = Path()
+    assert solve(callback=path, tol=1e-4).nit == len(path) > 0
+
+
+def test_bounds_may_hold_arrays_of_one_number():
+    bounds = [(np.array([0.0]), np.array([0.5]))] * 2
+    np.testing.assert_allclose(solve(x0=[0.1, 0.1], bounds=bounds).x, [0.5, 0.25], atol=1e-5)
+
+
+def test_nothing_is_compiled_for_any_size(compilations):
+    for size in (2, 3, 40, 300):
+        assert solve(lambda x: x @ x, np.ones(size), jac=lambda x: 2 * x, bounds=[(-1, 2)] * size).success
+    assert compilations == []

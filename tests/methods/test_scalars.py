@@ -134,6 +134,13 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
     assert before.refreshed(counts(20, 2), np.float64(norm), np.bool_(usable), RefreshCost(10.0)).backoff == backoff
 
 
+@pytest.mark.parametrize(("earlier", "converged"), [(0, False), (3e-13, False), (1e-8, True)])
+def test_a_value_that_seems_to_vanish_must_have_been_seen_to_fall(earlier, converged):
+    left, best, sizes = np.float64(1e-13), level(2e-13, 1e-7), tuple(floats(1, 1e-4, 1))
+    info = assess(EPS, left, best, level(2, 1), stats(Status.CONVERGED), sizes, np.float64(earlier))
+    assert (is_converged(best, 1e-6, info), info.vanishing) == (converged, 2e-13)
+
+
 @pytest.mark.parametrize(
     ("decrement", "best", "start", "status", "converged"),
     [

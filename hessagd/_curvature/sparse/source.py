@@ -131,7 +131,7 @@ class Source:
         colouring = self.structure.colouring
         size, values = colouring.size, np.empty(len(colouring.rows))
         # A difference moves each variable by a share of its own size.
-        weights = np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
+        weights: Any = np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
         for image, (entries, rows) in zip(
             self._multiply(point, colouring.groups, weights, colouring.count), colouring.by_group, strict=True
         ):

@@ -79,7 +79,7 @@ class InnerLoop:
             scalars, *options = self.program.first_numbers(stop, block_cost)
         else:
             scalars, *options = pack(state.scalars), stop, count(block_cost)
-        small = State(*state[:5], scalars, None, *state[-2:])  # type: ignore[arg-type]
+        small: Any = State(*state[:5], scalars, None, *state[-2:])  # type: ignore[arg-type]
         small, memory, *options = self._placement.arguments((small, state.memory, *options))
         return small, memory, self._binding.data, *options
 

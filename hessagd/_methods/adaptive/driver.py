@@ -143,6 +143,9 @@ class Driver:
     def _tested(self, now: Iterate) -> Iterate:
         state, exact = now.state, self.is_exact(now.stats.counts)
         run, start = Run(self.fetch(state.best), now.stats), state.scalars.progress.start
+        if exact is not True:
+            vectors = self.fetch(state._replace(memory=None, metric=None))  # type: ignore[arg-type]
+            run = run._replace(best=run.best._replace(sizes=solver.sized_point(vectors).sizes))
         tests, stats, lower = termination.test(
             now.termination, self.derivatives, exact, run, start, self._noise(state), self.limits
         )

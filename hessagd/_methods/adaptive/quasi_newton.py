@@ -83,7 +83,7 @@ class BFGS(NamedTuple):
             _coefficients, at[4:], initial.scale, self.is_fitted, *products
         )
         u, v = xp.where(learns, of_u * at.s, 0), xp.where(learns, of_v * at.s - rescale * wy, 0)
-        index = np.arange(u.size, dtype=np.int32)[:, None]
+        index: Any = np.arange(u.size, dtype=np.int32)[:, None]
 
         def updated(rows: Array, own_u: Array, own_v: Array, own_index: Array) -> Array:
             identity = xp.where(own_index == index.T, scale, 0)

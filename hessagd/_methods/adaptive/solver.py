@@ -270,6 +270,8 @@ def context(state: State, box: Box | None) -> Context:
 
 def sized_point(state: State) -> Point:
     """For a Hessian by differences. The last secant pair, and the gradient, each bound its diagonal from below."""
+    if state.best.sizes is not None:  # the gradient itself came from differences
+        return state.point._replace(sizes=state.best.sizes)
     now, s, y = state.scalars, state.x - state.anchor.x, state.grad - state.anchor.grad
     level = typical_change(now.point.value, xp.maximum(now.progress.start.value - now.point.value, 0))
     along = xp.sum(abs(s * y))

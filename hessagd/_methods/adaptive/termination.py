@@ -171,6 +171,7 @@ def test(
     found = when(
         is_open, lambda _: either_way(exact, lambda: measure(True), lambda: measure(False)), Decrement.unknown(best.x)
     )
+    best = best._replace(sizes=None)
     stats, left, x, grad = stats.spent(found.spent), found.value, found.scales * best.x, best.grad / found.scales
     excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
     sizes = *map(xp.sqrt, dots((x, x), (grad, grad))), excess
