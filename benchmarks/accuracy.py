@@ -65,12 +65,17 @@ def figures(runs):
         "runs": len(runs),
         "solved": sum(bool(run["solved"]) for run in runs),
         "false successes": sum(bool(run["claimed"] and not run["solved"]) for run in runs),
+        "of them with no warning": sum(
+            bool(r["claimed"] and not r["solved"] and r.get("is_plain", True)) for r in runs
+        ),
         "gradients": round(harness.geometric_mean(run["n_grad"] for run in runs), 1),
     }
 
 
 def is_worse(now, before):
-    return now["solved"] < before["solved"] or now["false successes"] > before["false successes"]
+    return now["solved"] < before["solved"] or any(
+        now[key] > before[key] for key in now if key.startswith(("false", "of"))
+    )
 
 
 def main():

@@ -159,7 +159,7 @@ def test(
 ) -> tuple[Termination, Stats, Probe]:
     """Test a run. It comes back ended for good, or running, and perhaps with a lower point.
 
-    One that is still running ends only if what is left is within the noise.
+    One that is still running does not end for want of progress, unless what is left is within the noise.
     """
     is_early, run = run.stats.running, run.ended(True, Status.PRECISION_LIMIT)
     # The norm is taken afresh, so that no kernel of the solver has a say in success.
@@ -180,7 +180,9 @@ def test(
         ~xp.isnan(left),
     )
 
-    is_due = ~is_early | (info.is_rounding & info.is_negligible & (left <= noise))
+    is_due = ~is_early | (
+        info.is_negligible & (is_converged(best.level, limits.tol) | (info.is_rounding & (left <= noise)))
+    )
 
     # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
     may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
