@@ -13,7 +13,7 @@ from hessagd._curvature.differences import confirmed_sizes
 from hessagd._curvature.gaussian import dense_gaussian
 from hessagd._curvature.inverse import FLAT
 from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, LowRankHessian, Oracle, SparseHessian
-from hessagd._curvature.sparse.factor import upper_of
+from hessagd._curvature.sparse.factor import Matrix, upper_of
 from hessagd._curvature.sparse.source import Source
 from hessagd._curvature.sparse_gaussian import sparse_gaussian
 from hessagd._laplace import FAR, Doubt, Laplace
@@ -122,7 +122,7 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
 
         def supplied(step: np.ndarray) -> Any:
             x = binding.placement.results(_moved(derivatives, point, step).x)
-            return upper_of(binding.sparse_hessian(x), problem.size)
+            return Matrix(upper_of(binding.sparse_hessian(x), problem.size))
 
         return sparse_gaussian(supplied, point, free, derivatives.error)
     # A pattern that was kept from a solve may belong to other data, and one that is given may miss entries.
@@ -149,13 +149,17 @@ def _from_products(source: Source, derivatives: Derivatives, point: Point, free:
     source.establish(point)
     error, disagree = derivatives.error, np.False_
     if not derivatives.problem.has_products:
-        sizes, disagree = confirmed_sizes(lambda at: source.upper(at).diagonal().astype(at.x.dtype), point, free)
+        sizes, disagree = confirmed_sizes(
+            lambda at: source.hessian(at).upper.diagonal().astype(at.x.dtype), point, free
+        )
         point, error = point._replace(sizes=sizes), error**0.5 / FLAT
     gaussian, summary = sparse_gaussian(
-        lambda step: source.upper(_moved(derivatives, point, step)),
+        lambda step: source.hessian(_moved(derivatives, point, step)),
         point,
         free,
         error,
         derivatives.block_product(point),
     )
+    if summary.is_saddle and derivatives.problem.local:  # it may be only the sparse part that is indefinite
+        return None
     return gaussian, summary._replace(doubt=count(Doubt.STEPS.value)) if disagree else summary

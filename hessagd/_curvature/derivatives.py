@@ -121,7 +121,7 @@ class CompiledDerivatives(Derivatives):
     ) -> None:
         """`evaluate` is compiled code that the caller has for a value and a gradient."""
         super().__init__(binding.problem, binding.data, block)
-        self._placement, self._evaluate = binding.placement, evaluate
+        self.binding, self._placement, self._evaluate = binding, binding.placement, evaluate
         self._fetch: Any = (lambda array: array) if on_device else fetch
         self.box = self.box and self._fetch(self.box)
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse.linalg import spsolve_triangular
 
 from hessagd._curvature.gaussian import Summary
 from hessagd._curvature.inverse import FLAT
-from hessagd._curvature.sparse.factor import Factor, times
-from hessagd._curvature.sparse.selected import inverse_diagonal
+from hessagd._curvature.sparse.cholesky import Cholesky
+from hessagd._curvature.sparse.coupling import Woodbury
+from hessagd._curvature.sparse.factor import Factor, Matrix
 from hessagd._laplace import FAR, Doubt
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
@@ -30,37 +30,41 @@ _POWER_STEPS, _SUSPECT = 6, 0.1
 _DRAWS, _ALLOWED = 4, 0.04
 
 
-class _Root(NamedTuple):
-    """S (I + L) D (I + L)^T S, with the variables in `order`, is the Hessian plus `shift` S^2."""
+class Root(NamedTuple):
+    """The factor of a Hessian in its own `scales`, plus `shift` times the identity."""
 
-    lower: Any
-    pivots: np.ndarray
-    order: np.ndarray
+    cholesky: Cholesky
+    woodbury: Woodbury | None
     scales: np.ndarray
     shift: float
 
     @classmethod
-    def of(cls, upper: Any, free: np.ndarray, eps: float, least: float, most: float = 1.0) -> "_Root | None":
+    def of(cls, matrix: Matrix, free: np.ndarray, eps: float, least: float, most: float = 1.0) -> "Root | None":
         """With about the least shift that makes it positive definite."""
-        factor, shift = Factor(), least
-        is_finite = factor.load(upper, eps)
+        factor, shift = Factor(is_supernodal=True), least
+        is_finite = factor.load(matrix, eps)
         while is_finite and shift <= most:
-            if factor.attempt(free, shift):
-                return cls(*factor.parts(), factor.scales, shift)
+            if factor.attempt(free, shift) and (not factor.woodbury or np.all(factor.woodbury.stretches > 0)):
+                return cls(factor.solver, factor.woodbury, factor.scales, shift)
             shift *= _LADDER
         return None
 
     def variances(self) -> np.ndarray:
-        return inverse_diagonal(self.lower, self.pivots)[np.argsort(self.order)] / self.scales**2
+        own = self.cholesky.selected_inverse()[self.cholesky.plan.diagonal]
+        return (own + (self.woodbury.variances() if self.woodbury else 0)) / self.scales**2
+
+    def logdet(self, free: np.ndarray) -> float:
+        coupled = np.log(self.woodbury.stretches).sum() if self.woodbury else 0
+        return self.cholesky.logdet() + coupled + 2 * np.log(self.scales[free]).sum()
 
     def coloured(self, normal: np.ndarray) -> np.ndarray:
         """Rows with the inverse Hessian as their covariance, from standard normal ones."""
-        columns = spsolve_triangular(self.lower.T, (normal / np.sqrt(self.pivots)).T, lower=False, unit_diagonal=True)
-        return columns[np.argsort(self.order)].T / self.scales
+        rows = self.cholesky.solve(normal.T, forward=False).T
+        return (self.woodbury.corrected(rows, 0.5) if self.woodbury else rows) / self.scales
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
-        half = spsolve_triangular(self.lower.tocsr(), (rows / self.scales)[..., self.order].T, unit_diagonal=True)
-        return self.coloured(half.T / np.sqrt(self.pivots))
+        rows = self.cholesky.solve((rows / self.scales).T).T
+        return (self.woodbury.corrected(rows) if self.woodbury else rows) / self.scales
 
     def is_moved_by(self, change: Callable[[np.ndarray], np.ndarray], free: np.ndarray) -> bool:
         """Whether adding this matrix to the Hessian may matter."""
@@ -72,9 +76,9 @@ class _Root(NamedTuple):
 
 @jax.tree_util.register_static
 class SparseGaussian:
-    """It holds only NumPy's and SciPy's arrays, so it can be pickled."""
+    """It holds only NumPy's arrays, so it can be pickled."""
 
-    def __init__(self, root: _Root | None, std: np.ndarray) -> None:
+    def __init__(self, root: Root | None, std: np.ndarray) -> None:
         self._root, self._std = root, std
         self._weights = np.where(np.isfinite(std), std > 0, np.nan)
 
@@ -96,9 +100,9 @@ class SparseGaussian:
 
 
 def sparse_gaussian(
-    hessian: Callable[[np.ndarray], Any], point: Point, free: Any, error: float, product: Any = None
+    hessian: Callable[[np.ndarray], Matrix], point: Point, free: Any, error: float, product: Any = None
 ) -> tuple[SparseGaussian, Summary]:
-    """`hessian(step)` is the upper triangle at x + step, with entries of this relative `error`.
+    """`hessian(step)` is the Hessian at x + step, with entries of this relative `error`.
 
     `product` multiplies by the true Hessian at x, to check the result.
     """
@@ -109,45 +113,45 @@ def sparse_gaussian(
         std, *numbers = (np.asarray(part, dtype) for part in (std + np.zeros(grad.size), logdet, distance))
         return SparseGaussian(root, std), Summary._make((std, *numbers, np.asarray(is_saddle), count(doubt)))
 
-    upper = hessian(np.zeros_like(grad))
-    if not (point.finite and np.isfinite(upper.data).all()):
+    matrix = hessian(np.zeros_like(grad))
+    if not (point.finite and matrix.is_finite):
         return result(None, np.nan, np.nan, np.nan)
-    if (root := _Root.of(upper, free, eps, least)) is None:
+    if (root := Root.of(matrix, free, eps, least)) is None:
         return result(None, np.nan, np.nan, np.nan, is_saddle=True)
     # The least shift may leave a pivot near 0.
     safe = (
         root
         if root.shift == least and not _feels(root, floor, free)
-        else _Root.of(upper, free, eps, max(2 * root.shift, floor), 2)
+        else Root.of(matrix, free, eps, max(2 * root.shift, floor), 2)
     )
     safe = safe or root
     step = -safe.solve(grad)
     distance = np.sqrt(abs(grad @ step))
     # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
-    later, rivals = hessian(step) if 0 < distance <= FAR else upper, [] if safe is root else [safe]
+    later, rivals = hessian(step) if 0 < distance <= FAR else matrix, [] if safe is root else [safe]
     if root.shift > _LADDER * floor:
-        if (root := _Root.of(later, free, eps, least, max(root.shift / _LADDER**2, _LADDER * floor))) is None:
+        if (root := Root.of(later, free, eps, least, max(root.shift / _LADDER**2, _LADDER * floor))) is None:
             return result(None, np.nan, np.nan, distance, is_saddle=True)
-    elif later is not upper and root.is_moved_by(lambda v: times(later, v) - times(upper, v), free):
-        rivals += filter(None, [_Root.of(later, free, eps, least)])
+    elif later is not matrix and root.is_moved_by(lambda v: later.times(v) - matrix.times(v), free):
+        rivals += filter(None, [Root.of(later, free, eps, least)])
 
     variances, is_unknown = root.variances(), np.zeros(grad.size, bool)
     for rival in rivals:
         is_unknown |= abs(np.log(rival.variances() / variances)) > np.log(_UNSTABLE)
     std = np.where(free, np.where(is_unknown, np.inf, np.sqrt(variances)), 0)
-    logdet = -np.inf if is_unknown[free].any() else np.log(root.pivots).sum() + 2 * np.log(root.scales[free]).sum()
-    is_wrong = product is not None and _misfit(safe, upper, product, std, dtype) > _ALLOWED
+    logdet = -np.inf if is_unknown[free].any() else root.logdet(free)
+    is_wrong = product is not None and _misfit(safe, matrix, product, std, dtype) > _ALLOWED
     return result(root, std, logdet, distance, doubt=Doubt.INVERSE.value * bool(is_wrong))
 
 
-def _feels(root: _Root, shift: float, free: np.ndarray) -> bool:
+def _feels(root: Root, shift: float, free: np.ndarray) -> bool:
     return root.is_moved_by(lambda v: shift * root.scales**2 * v, free)
 
 
-def _misfit(root: _Root, upper: Any, product: Any, std: np.ndarray, dtype: Any) -> float:
+def _misfit(root: Root, matrix: Matrix, product: Any, std: np.ndarray, dtype: Any) -> float:
     """If the Hessian is wrong by E and u has covariance C, the spread of C E u bounds the error of each variance."""
     free, normal = std > 0, np.random.default_rng(0).normal(size=(_DRAWS, std.size))
     draws = (free * root.coloured(normal)).astype(dtype)
-    errors = np.where(free, [image - times(upper, u) for u, image in zip(draws, product(draws), strict=True)], 0)
+    errors = np.where(free, [image - matrix.times(u) for u, image in zip(draws, product(draws), strict=True)], 0)
     spread = np.sqrt(np.mean(root.solve(errors) ** 2, axis=0))
     return float(np.nan_to_num(np.max(spread[free] / std[free], initial=0), nan=np.inf))

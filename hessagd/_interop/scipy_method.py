@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from hessagd._curvature.oracles import JvpHessian, LowRankHessian
-from hessagd._curvature.sparse.factor import Factor
+from hessagd._curvature.sparse.factor import Factor, Matrix
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._interop.scipy_inverse import InverseHessian
 from hessagd._interop.scipy_oracles import HostObjective
@@ -117,7 +117,7 @@ class _Driver(Driver):
             return now, hessian.metric(solver.context(state, box)), spent
         self.cost = UNKNOWN_SPARSE.overridden(self._method.hessian_cost)
         factor = state.metric if isinstance(state.metric, FactorMetric) else FactorMetric(Factor())
-        state, built = sparse_refresh(state, factor.loaded(hessian, epsilon(float)), self._method.memory, box)
+        state, built = sparse_refresh(state, factor.loaded(Matrix(hessian), epsilon(float)), self._method.memory, box)
         return now._replace(state=state), built, spent
 
 

@@ -19,8 +19,7 @@ from hessagd._curvature.differences import (
 from hessagd._curvature.low_rank import sketch
 from hessagd._curvature.oracles import LowRankHessian, Oracle
 from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, upper_of
-from hessagd._curvature.sparse.fill import predict
-from hessagd._curvature.sparse.search import as_pattern
+from hessagd._curvature.sparse.fill import analysis
 from hessagd._problem.box import Box
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
@@ -179,7 +178,7 @@ class HostObjective:
                 raise ValueError(f"`hess` must return shape {(x.size, x.size)}, but it returned {np.shape(matrix)}.")
             if scipy.sparse.issparse(matrix) and x.size >= SMALLEST_SPARSE:
                 upper = upper_of(matrix, x.size)
-                self._fill = self._fill or predict(as_pattern(upper.indices, upper.tocoo().col, x.size))
+                self._fill = self._fill or analysis(upper).fill
                 # One whose factor would fill in is still good for products.
                 if self._fill.bytes <= memory.limit() and self._fill.factor_cost <= _DEAREST_FACTOR:
                     return upper

@@ -38,6 +38,10 @@ class _Facts(NamedTuple):
     seconds: float  # that the last slice took
 
 
+class OutOfTime(Exception):
+    """A piece of work was not begun, because of `max_seconds` or Ctrl-C."""
+
+
 class Monitor:
     """Watches a run between compiled slices. Where the slices fall never changes the iterates.
 
@@ -117,6 +121,10 @@ class Monitor:
         if self._interrupted:
             raise KeyboardInterrupt
         self._interrupted = True
+
+    def require_time(self, nanoseconds: float) -> None:
+        if self._interrupted or time.perf_counter() - self._started + nanoseconds / 1e9 > self._max_seconds:
+            raise OutOfTime
 
     def goes_on(self, report: Report, best: Point) -> bool:
         """Take in the report of a slice, with its best point. Returns whether the run should continue."""

@@ -12,6 +12,7 @@ import jax
 from jax import Array
 
 from hessagd._problem.box import Box
+from hessagd._problem.coupling import local_part
 from hessagd._problem.layout import Layout
 from hessagd._problem.program import detached
 from hessagd._problem.run import Point, Run
@@ -132,6 +133,19 @@ class Problem:
             return None
         # Forward mode through a custom_vjp traces without complaint, and leaves a primitive that cannot be compiled.
         return None if "custom_lin" in cost.primitives(traced.jaxpr) else traced
+
+    @functools.cached_property
+    def local(self) -> tuple["Problem", int] | None:
+        """If a few numbers couple many variables: the problem with the rest of the Hessian, and their most rank."""
+        x, data = self._example
+        try:
+            if found := self.has_products and local_part(self._traced.value, x, *data):
+                value = jax.make_jaxpr(found[0])(x, *data)
+                problem = Problem(self.layout, self._traced._replace(value=value, hessian=None), x, data)
+                return (problem, found[1]) if problem.has_products else None
+        except _NOT_DIFFERENTIABLE:  # in reverse mode
+            pass
+        return None
 
     @property
     def has_products(self) -> bool:

@@ -12,8 +12,6 @@ import threadpoolctl
 
 # OpenBLAS wakes them from this many rows on, and they repay it from that many.
 _WAKES, _REPAYS = 26, 400
-# The number of threads belongs to the process, so two callers must not restore each other's.
-_lock = threading.Lock()
 
 
 @functools.cache
@@ -21,8 +19,30 @@ def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+class _OneThread:
+    """The number of threads belongs to the process. So the first caller to enter sets it, and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = _libraries().limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+one_thread = _OneThread()
+
+
 def quietly(function: Callable[..., Any], *matrices: Any) -> Any:
     if not _WAKES <= max(max(matrix.shape) for matrix in matrices) < _REPAYS:
         return function(*matrices)
-    with _lock, _libraries().limit(limits=1):
+    with one_thread:
         return function(*matrices)

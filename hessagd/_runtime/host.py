@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from hessagd._runtime.control import varied, varying_axes
 
@@ -14,7 +15,9 @@ from hessagd._runtime.control import varied, varying_axes
 def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     """`function(*args)`, a pure function whose result has the shapes and dtypes of `like`.
 
-    Float64 travels as pairs of integers: a callback may run on a thread that does not see `jax.enable_x64`.
+    `jax.pure_callback` copies its arguments on XLA's threads, and so deadlocks on a CPU if all of those are waiting in
+    callbacks. There the function gets the buffers themselves. Float64 travels as pairs of integers: a callback may run
+    on a thread that does not see `jax.enable_x64`.
     """
     (inputs, given), (outputs, wanted) = jax.tree.flatten(args), jax.tree.flatten(like)
     kinds = tuple(tuple(np.dtype(leaf.dtype) for leaf in leaves) for leaves in (inputs, outputs))
@@ -23,14 +26,23 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
         jax.ShapeDtypeStruct(*(((*leaf.shape, 2), np.uint32) if leaf.dtype == np.float64 else (leaf.shape, leaf.dtype)))
         for leaf in outputs
     ]
-    results = jax.pure_callback(
-        functools.partial(_call, function, given, *kinds), shapes, *words, vmap_method="sequential"
+    call = functools.partial(_call, function, given, *kinds)
+    results = jax.lax.platform_dependent(
+        *words,
+        cpu=buffer_callback(functools.partial(_in_place, call), shapes, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential"),
     )
     results = [
         jax.lax.bitcast_convert_type(leaf, dtype) if dtype == np.float64 else leaf
         for leaf, dtype in zip(results, kinds[1], strict=True)
     ]
     return varied(jax.tree.unflatten(wanted, results), varying_axes(inputs))
+
+
+def _in_place(call: Callable[..., Any], _context: Any, outputs: Any, *inputs: Any) -> None:
+    """The function gets copies, which it may keep."""
+    for output, result in zip(outputs, call(*(np.asarray(buffer).copy() for buffer in inputs)), strict=True):
+        np.asarray(output)[...] = result
 
 
 def _call(function: Callable[..., Any], structure: Any, given: Any, wanted: Any, *words: Any) -> list[np.ndarray]:
@@ -40,5 +52,5 @@ def _call(function: Callable[..., Any], structure: Any, given: Any, wanted: Any,
     ]
     with np.errstate(all="ignore"):
         results = jax.tree.leaves(function(*jax.tree.unflatten(structure, inputs)))
-        outputs = [np.asarray(leaf, dtype) for leaf, dtype in zip(results, wanted, strict=True)]
+        outputs = [np.asarray(leaf, dtype, order="C") for leaf, dtype in zip(results, wanted, strict=True)]
     return [leaf[..., None].view(np.uint32) if leaf.dtype == np.float64 else leaf for leaf in outputs]

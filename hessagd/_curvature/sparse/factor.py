@@ -1,5 +1,6 @@
-"""The sparse factor on the host: L D L^T of H + shift * diag, with about the least shift that makes it definite."""
+"""The sparse factor on the host: that of H + shift * diag, with about the least shift that makes it definite."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import qdldl
 import scipy.sparse
 
 from hessagd._curvature.lanczos import krylov
-from hessagd._curvature.sparse.fill import Fill
+from hessagd._curvature.sparse.cholesky import Cholesky
+from hessagd._curvature.sparse.coupling import Coupling, Woodbury
+from hessagd._curvature.sparse.fill import analysis
 from hessagd._runtime.arrays import norm, scrambled
 
 #: Below this size a dense Hessian costs no more than the calls that a sparse one needs.
@@ -26,6 +29,8 @@ _STRONG, _PATIENCE = 1e-2, 3
 _LOCAL_GROWTH, _LOCAL_DECAY = 4, 10
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
 _ATTEMPTS = 40
+#: A pattern that grows by less than this factor keeps its prediction of the fill.
+SLIGHT_GROWTH = 1.02
 
 
 def upper_of(matrix: Any, size: int) -> Any:
@@ -49,6 +54,22 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
     return scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+class Matrix(NamedTuple):
+    """A sparse Hessian, and perhaps a term of low rank."""
+
+    upper: Any
+    coupling: Coupling | None = None
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return times(self.upper, v) + (self.coupling.times(v) if self.coupling else 0)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(
+            np.isfinite(self.upper.data).all() and np.isfinite(self.coupling.weights if self.coupling else 0).all()
+        )
+
+
 class Shifts(NamedTuple):
     """What made a Hessian definite, and what the next one starts from."""
 
@@ -69,21 +90,31 @@ class Shifts(NamedTuple):
 class Factor:
     """Of one Hessian at a time. The ordering is kept while the pattern stays the same."""
 
-    def __init__(self) -> None:
-        self._solver: Any = None
+    def __init__(self, is_supernodal: bool = False, before: Callable[[float], None] = lambda cost: None) -> None:
+        """QDLDL serves where columns are short, unless this `is_supernodal`. `before` may forbid a factorisation."""
+        self._is_supernodal, self._before = is_supernodal, before
+        #: A `Cholesky` of the scaled matrix, or QDLDL's.
+        self.solver: Any = None
+        self.woodbury: Woodbury | None = None
         self._upper: Any = None
+        self._analysis: Any = None
         self._free: np.ndarray | None = None
         self.shift = 0.0
-        self.fill: Fill | None = None
+        self.fill: Any = None
         self._shifts = Shifts()
 
-    def load(self, upper: Any, eps: float) -> bool:
+    def load(self, matrix: Matrix, eps: float) -> bool:
         """Take a new Hessian, and scale it as a dense one is. Returns whether it is finite."""
-        old, self._eps = self._upper, eps
+        (upper, coupling), old, self._eps, is_finite = matrix, self._upper, eps, matrix.is_finite
         if old is None or not (np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices)):
-            self._solver, self._ends = None, upper.indptr[1:] - 1
+            self.solver, self._ends = None, upper.indptr[1:] - 1
+            if old is None or self._analysis or not old.nnz <= upper.nnz < SLIGHT_GROWTH * old.nnz:
+                found = analysis(upper)
+                self.fill, self._analysis = (
+                    found.fill,
+                    found if self._is_supernodal or found.fill.is_supernodal else None,
+                )
             self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
-        is_finite = bool(np.isfinite(upper.data).all())
         values = upper.data.astype(float, copy=False) if is_finite else np.zeros(upper.nnz)
         sizes, rows, columns = np.abs(values), upper.indices, self._columns
         squares = sizes[self._ends]
@@ -94,8 +125,12 @@ class Factor:
             np.maximum.at(
                 squares, own, sizes[large] * (sizes[large] / np.maximum(sizes[self._ends[other]], sizes[large]))
             )
+        coupling = coupling if is_finite and coupling and coupling.weights.size else None
+        if coupling:  # it sets the scale only of a variable that has no curvature of its own
+            squares = np.where(squares > 0, squares, abs(coupling.diagonal()))
         self.scales = np.sqrt(np.where(squares > eps**4 * squares.max(), squares, squares.max() or 1))
         self._upper = with_values(upper, values / self.scales[rows] / self.scales[columns])
+        self._coupling = coupling and coupling._replace(vectors=coupling.vectors / self.scales)
         return is_finite
 
     def _block(self, free: np.ndarray) -> Any:
@@ -107,26 +142,39 @@ class Factor:
         return with_values(self._upper, values)
 
     def attempt(self, free: np.ndarray, shift: float, local: Any = 0.0) -> bool:
-        """Factorise with this shift, and a further one for each variable. Returns whether that is positive definite."""
+        """Factorise with this shift, and another for each variable. Returns whether the sparse part is definite."""
         shifted = with_values(self._upper, self._block(free).data.copy())
         shifted.data[self._ends] += shift + local
         self._free, self.shift, self._failed = free, shift, np.ones(free.size, bool)
-        if self._solver is None:
+        coupling, grounded = None, np.zeros(0, int)
+        if self._coupling:
+            coupling, grounded = self._coupling._replace(vectors=self._coupling.vectors * free).grounded()
+        shifted.data[self._ends[grounded]] += 1
+        is_definite = self._factorised(shifted)
+        self.woodbury = Woodbury.of(coupling, self.solver.solve) if coupling and is_definite else None
+        return is_definite
+
+    def _factorised(self, matrix: Any) -> bool:
+        if self._analysis:
+            self.solver = None  # so that two factors are never held
+            self.solver = Cholesky.of(self._analysis.plan, matrix.data)
+            return self.solver is not None
+        if self.solver is None:
             try:
-                self._solver = qdldl.Solver(shifted, upper=True)
+                self.solver = qdldl.Solver(matrix, upper=True)
             except RuntimeError:  # a pivot of exactly zero
                 return False
         else:
-            self._solver.update(shifted, upper=True)
-        lower, pivots, order = self._solver.factors()
+            self.solver.update(matrix, upper=True)
+        _, pivots, order = self.solver.factors()
         self._failed[order] = ~(pivots > 0)
-        self.fill = Fill.of(np.diff(lower.indptr))
         return bool(np.all(pivots > 0))
 
-    def _make_definite(self, free: np.ndarray, shifts: Shifts) -> Shifts | None:
+    def _make_definite(self, free: np.ndarray, shifts: Shifts, before: Callable[[float], None]) -> Shifts | None:
         """Raise the shifts until the factor is positive definite."""
         shift, local, seen = max(shifts.uniform, 2 * self._eps), shifts.local, None
         for number in range(_ATTEMPTS):
+            before(self.fill.factor_cost)
             if self.attempt(free, shift, local):
                 has_grown = number and shift > max(shifts.uniform, 2 * self._eps)
                 return Shifts(shift, shift / _GROWTH ** (1 if has_grown else 3), shifts.strain, local)
@@ -148,36 +196,38 @@ class Factor:
         """Factorise for a step from here, after a Hessian that needed those shifts. None if that did not work."""
         local = np.where(before.local > _STRONG, before.local / _LOCAL_DECAY, 0)
         with np.errstate(all="ignore"):
-            shifts = self._make_definite(free, before._replace(uniform=before.guess, local=local))
+            shifts = self._make_definite(free, before._replace(uniform=before.guess, local=local), self._before)
             shifts = shifts and self._limit_step(free, shifts, grad, last_step)
         if shifts:
             self._shifts = shifts = shifts._replace(strain=shifts.strain + (shifts.uniform > _STRONG))
         return shifts
 
     def _limit_step(self, free: np.ndarray, shifts: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
-        step = self._solver.solve(np.where(free, grad / self.scales, 0))
+        step = self._solved(np.where(free, grad / self.scales, 0))
         length, radius = norm(step), _TRUST * norm(self.scales * last_step)
         if length > 2 * radius > 0:
             # One step of Newton's method on the secular equation.
             step = step / length
-            shift = shifts.uniform + (length / radius - 1) / np.sum(step * self._solver.solve(step))
-            return self._make_definite(free, shifts._replace(uniform=shift)) if np.isfinite(shift) else None
+            shift = shifts.uniform + (length / radius - 1) / np.sum(step * self._solved(step))
+            return (
+                self._make_definite(free, shifts._replace(uniform=shift), self._before) if np.isfinite(shift) else None
+            )
         return shifts if np.isfinite(length) else None
 
     def restore(self, free: np.ndarray, shifts: Shifts) -> None:
         """Factorise again with what `prepare` found."""
         self._shifts = shifts
-        self._make_definite(free.copy(), shifts)
+        self._make_definite(free.copy(), shifts, lambda cost: None)
 
     def solve(self, v: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
         """A change of the free variables needs a new factor, but no new Hessian."""
         if free is not None and not np.array_equal(free, self._free):  # type: ignore[arg-type]
             self.restore(free, self._shifts)
-        return self._solver.solve(v / self.scales) / self.scales
+        return self._solved(v / self.scales) / self.scales
 
-    def parts(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """L without its unit diagonal, D, and the order of the variables, for the scaled matrix."""
-        return self._solver.factors()
+    def _solved(self, v: np.ndarray) -> np.ndarray:
+        solved = self.solver.solve(v)
+        return self.woodbury.made_definite().corrected(solved) if self.woodbury else solved
 
 
 def _lowest_curvature(upper: Any, local: Any) -> float:

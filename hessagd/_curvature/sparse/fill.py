@@ -1,28 +1,37 @@
 """Predicts the size and the cost of a sparse factor from its pattern, before anything is allocated."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from hessagd._curvature.sparse import supernodes
 from hessagd._curvature.sparse.colouring import hubs_of
+from hessagd._curvature.sparse.ordering import cyclic_reduction, minimum_degree, part, tree_and_counts
+from hessagd._problem.cache import Recent
+from hessagd._problem.fingerprint import content
 
-# A band with no more than this many entries for each of the pattern's needs no better ordering to be judged.
+# A band with no more than this many entries for each of the pattern's needs no better ordering.
 _NARROW_BAND = 3
-# For each entry of the factor: its value and index, and the copy from which the pivots are read.
+# One that holds this share of the matrix shows that there may be no small separators.
+_WIDE_BAND = 0.1
+# For each entry of the factor: its value and index, and a copy or the places of updates.
 _BYTES_PER_ENTRY = 48
-# Nanoseconds for each multiply-add of the factorisation, each entry in a solve, and each variable in either.
-_MULTIPLY_ADD, _ENTRY, _VARIABLE = 0.9, 3.0, 12.0
-# A call of the host from compiled code.
-_CALLBACK = 1e5
+# For QDLDL, nanoseconds for each squared length of a column, each entry in a solve, and each variable in either.
+_OPERATION, _ENTRY, _VARIABLE = 0.4, 3.0, 12.0
+# A step's return to the host.
+_ROUND_TRIP = 1e5
+# Supernodes are looked at only if the usual entry lies in a column of this length. They must then save this factor.
+_LONG_COLUMN, _GAIN = 24, 1.5
 
 
 class Fill(NamedTuple):
     size: int
     entries: float
     operations: float
+    supernodal_cost: float = np.inf
 
     @classmethod
     def of(cls, column_counts: np.ndarray) -> "Fill":
@@ -34,77 +43,70 @@ class Fill(NamedTuple):
         return _BYTES_PER_ENTRY * (self.entries + 4 * self.size)
 
     @property
+    def is_supernodal(self) -> bool:
+        return _GAIN * self.supernodal_cost < self._by_columns
+
+    @property
+    def _by_columns(self) -> float:
+        return _OPERATION * self.operations + 4 * (_ENTRY * self.entries + _VARIABLE * self.size)
+
+    @property
     def solve_cost(self) -> float:
-        return _CALLBACK + _ENTRY * self.entries + _VARIABLE * self.size
+        return _ROUND_TRIP + _ENTRY * self.entries / (1 + self.is_supernodal) + _VARIABLE * self.size
 
     @property
     def factor_cost(self) -> float:
-        return _MULTIPLY_ADD * self.operations + 4 * self.solve_cost
+        return 4 * _ROUND_TRIP + (self.supernodal_cost if self.is_supernodal else self._by_columns)
 
 
-def predict(pattern: Any) -> Fill:
-    """Under a band ordering if that is good, and otherwise under nested dissection.
+class Analysis:
+    """Of the pattern of an upper triangle, in CSC form and with the whole diagonal."""
 
-    The factorisation chooses its own order, by minimum degree. Its fill is seldom more than twice this.
-    """
-    is_hub = hubs_of(pattern)
-    plain, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
-    order = np.append(plain[csgraph.reverse_cuthill_mckee(pattern[plain][:, plain], symmetric_mode=True)], hubs)
-    ordered = pattern[order][:, order]
-    first = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
-    band = Fill.of(np.cumsum(np.bincount(first, minlength=order.size) - 1))
-    if band.entries <= _NARROW_BAND * pattern.nnz:
-        return band
-    graph = (scipy.sparse.triu(pattern, 1) + scipy.sparse.tril(pattern, -1)).tocsr()
-    order = np.asarray(pymetis.nested_dissection(adjacency=pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
-    return min(band, Fill.of(column_counts(pattern[order][:, order])))
+    def __init__(self, upper: Any) -> None:
+        self._upper = scipy.sparse.csc_array((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+        pattern = self._pattern()
+        is_hub = hubs_of(pattern)
+        self._plain, self._hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+        self._plain = self._plain[csgraph.reverse_cuthill_mckee(part(pattern, self._plain), symmetric_mode=True)]
+        ordered = part(pattern, np.append(self._plain, self._hubs))
+        first = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
+        self.fill = band = Fill.of(np.cumsum(np.bincount(first, minlength=first.size) - 1))
+        width = max(np.max((np.arange(first.size) - first)[: self._plain.size]), 1)
+        self._width = width if width * self._plain.size <= _NARROW_BAND * pattern.nnz else 0
+        self._is_tangled = band.entries > _WIDE_BAND * first.size**2
+        if band.entries > _NARROW_BAND * pattern.nnz or band.operations > _LONG_COLUMN * band.entries:
+            self.fill = Fill.of(self._tree[2])
+            if self.fill.operations > _LONG_COLUMN * self.fill.entries:
+                self.fill = self.fill._replace(supernodal_cost=self._supernodes[1])
 
+    def _pattern(self) -> Any:
+        return (self._upper + self._upper.T).tocsr()
 
-def _elimination_tree(lower: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The parent of each column (a root's is the size), and the columns in postorder.
+    @functools.cached_property
+    def _tree(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order of elimination, and in it each column's parent and length."""
+        pattern, plain = self._pattern(), self._plain
+        if self._width:
+            plain = plain[cyclic_reduction(plain.size, self._width)]
+        else:
+            plain = np.sort(plain)
+            plain = plain[minimum_degree(part(pattern, plain), self._is_tangled)]
+        order = np.append(plain, self._hubs)
+        return order, *tree_and_counts(part(pattern, order))
 
-    Columns join into trees just as they do along a minimum spanning forest whose weights are the later ends.
-    """
-    size = lower.shape[0]
-    weighted = scipy.sparse.coo_array((lower.row + 1.0, lower.coords), lower.shape)
-    ends = np.sort(csgraph.minimum_spanning_tree(weighted).tocoo().coords, axis=0)
-    parent, root = [size] * size, list(range(size))
-    for child, column in ends[:, np.argsort(ends[1], kind="stable")].T.tolist():
-        while root[child] != child:
-            root[child] = root[root[child]]
-            child = root[child]
-        parent[child] = root[child] = column
-    below, end = [1] * (size + 1), [0] * (size + 1)
-    for column in range(size):
-        below[parent[column]] += below[column]
-    place, end[size] = [0] * size, size
-    for column in reversed(range(size)):
-        end[column] = place[column] = end[parent[column]] - 1
-        end[parent[column]] -= below[column]
-    return np.array(parent), np.argsort(place)
+    @functools.cached_property
+    def _supernodes(self) -> tuple[np.ndarray, float]:
+        return supernodes.amalgamate(*self._tree[1:])
 
-
-def _range_maxima(values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    found, width = np.zeros_like(starts), 1
-    while (fits := ends - starts >= width).any():
-        found[fits] = np.maximum(values[starts[fits]], values[ends[fits] - width])
-        values, width = np.maximum(values[:-width], values[width:]), 2 * width
-    return found
+    @functools.cached_property
+    def plan(self) -> supernodes.Plan:
+        return supernodes.plan(self._upper, *self._tree[:2], self._supernodes[0])
 
 
-def column_counts(pattern: Any) -> np.ndarray:
-    """The entries below the diagonal in each column of the Cholesky factor (Gilbert, Ng and Peyton, 1994).
+# A plan is about as large as its factor, so few are kept.
+_analyses: Recent[Analysis] = Recent(4)
 
-    A row of the factor is the union of the tree's paths up from its entries. Paths that are neighbours in postorder
-    merge at their lowest common ancestor, so a column's count is a sum of ones and minus ones over its subtree.
-    """
-    size = pattern.shape[0]
-    parent, postorder = _elimination_tree(scipy.sparse.tril(pattern, -1, format="coo"))
-    lower = scipy.sparse.tril(pattern, format="coo")
-    rows, places = np.divmod(np.sort(lower.row.astype(np.int64) * size + np.argsort(postorder)[lower.col]), size)
-    follows = rows[1:] == rows[:-1]
-    ancestors = _range_maxima(parent[postorder], places[:-1][follows], places[1:][follows])
-    counts = (np.bincount(lower.col, minlength=size + 1) - np.bincount(ancestors, minlength=size + 1) - 1).tolist()
-    for column, above in enumerate(parent.tolist()):
-        counts[above] += counts[column]
-    return np.array(counts[:size])
+
+def analysis(upper: Any) -> Analysis:
+    key = tuple(content(part.astype(np.int32, copy=False)) for part in (upper.indptr, upper.indices))
+    return _analyses.get(key) or _analyses.put(key, Analysis(upper))

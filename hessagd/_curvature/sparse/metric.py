@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from hessagd._curvature.metric import Block, Built, Context
-from hessagd._curvature.sparse.factor import Factor, Shifts, upper_of
+from hessagd._curvature.sparse.factor import Factor, Matrix, Shifts, upper_of
 from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.host import on_host
 
@@ -36,7 +36,7 @@ class _Cache:
             or sum(f.fill.bytes for f in self.factors.values() if f.fill) > _CACHE_BYTES
         ):
             factor = self.factors.popitem(last=False)[1]
-        return factor, factor.load(upper_of((indices, values), size), epsilon(values.dtype))
+        return factor, factor.load(Matrix(upper_of((indices, values), size)), epsilon(values.dtype))
 
 
 _cache = _Cache()
@@ -49,8 +49,8 @@ class FactorMetric(NamedTuple):
     is_finite: bool = False
     shifts: Shifts = Shifts()  # those of the last factorisation
 
-    def loaded(self, upper: Any, eps: float) -> "FactorMetric":
-        return self._replace(is_finite=self.factor.load(upper, eps))
+    def loaded(self, matrix: Matrix, eps: float) -> "FactorMetric":
+        return self._replace(is_finite=self.factor.load(matrix, eps))
 
     def metric(self, context: Context) -> Built:
         grad, last_step, free, _ = context

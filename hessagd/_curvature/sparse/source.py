@@ -1,7 +1,7 @@
 """Where the entries of a sparse Hessian come from: products under a pattern that is checked and mended."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from hessagd._curvature.derivatives import Derivatives
+from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
 from hessagd._curvature.sparse.colouring import Colouring
-from hessagd._curvature.sparse.factor import times
-from hessagd._curvature.sparse.fill import Fill, predict
+from hessagd._curvature.sparse.coupling import Coupling
+from hessagd._curvature.sparse.factor import SLIGHT_GROWTH, Matrix, times
+from hessagd._curvature.sparse.fill import Fill, analysis
 from hessagd._curvature.sparse.metric import Entries
 from hessagd._curvature.sparse.search import as_pattern, search
 from hessagd._problem.cache import Recent
@@ -25,8 +26,6 @@ from hessagd._runtime.arrays import epsilon, is_traced, scrambled
 # The search moves each variable by this share, so that no entry vanishes by accident. Smaller ones follow if that
 # leaves the domain.
 _MOVES = (1e-3, 1e-7, 0.0)
-# A pattern that grows by less than this factor keeps its prediction of the fill.
-_SLIGHT_GROWTH = 1.02
 
 NO_PRODUCTS = (
     "Finding a sparsity pattern needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
@@ -46,7 +45,11 @@ class Structure(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Any, products: int = 0) -> "Structure":
-        return cls(Colouring(pattern), predict(pattern), products)
+        colouring = Colouring(pattern)
+        upper = scipy.sparse.csc_array(
+            (np.ones(colouring.rows.size, bool), colouring.rows, colouring.starts), pattern.shape
+        )
+        return cls(colouring, analysis(upper).fill, products)
 
 
 _given: Recent[Structure] = Recent()
@@ -77,7 +80,15 @@ def _tolerance(problem: Problem) -> float:
 class Source:
     """The sparse Hessians of one run, for a Python driver."""
 
-    def __init__(self, derivatives: Derivatives, structure: Structure | None = None, remembers: bool = True) -> None:
+    def __init__(
+        self,
+        derivatives: Any,
+        structure: Structure | None = None,
+        remembers: bool = True,
+        before: Callable[[float], None] = lambda cost: None,
+    ) -> None:
+        """`before` is called ahead of each block of products."""
+        self._whole, self._before, self._rank, self._most_rank = derivatives, before, 0, 0
         self._derivatives, self._problem = derivatives, derivatives.problem
         self._kept = self._problem.built(_kept) if remembers else {}
         self._tolerance, self._may_be_stale = _tolerance(self._problem), False
@@ -89,6 +100,7 @@ class Source:
         product, weights = self._derivatives.block_product(point), weights.astype(self._problem.dtype)
         for first in range(0, count, block := self._derivatives.block):
             chosen = np.arange(first, min(first + block, count), dtype=groups.dtype)
+            self._before(0)
             self.spent += chosen.size
             yield from product((groups == chosen[:, None]) * weights)
 
@@ -111,6 +123,11 @@ class Source:
 
     def establish(self, point: Point) -> None:
         """Find a pattern unless there is one. It raises if the Hessian is dense, or if its factor would not fit."""
+        if self._derivatives is self._whole and (local := self._problem.local):
+            self._problem, self._most_rank = local
+            self._derivatives = CompiledDerivatives(
+                self._whole.binding._replace(problem=self._problem), self._whole.block
+            )
         if self.structure is None:
             self._find(point)
         require_factor(self.structure.fill)
@@ -157,8 +174,25 @@ class Source:
     def _weights(self) -> np.ndarray:
         return scrambled(np.empty(self._problem.size), 0)
 
-    def upper(self, point: Point) -> Any:
-        """The Hessian at `point`. It raises if mending shows that it is dense, or that its factor would not fit."""
+    def hessian(self, point: Point) -> Matrix:
+        """It raises if mending shows that the Hessian is dense, or that its factor would not fit."""
+        upper, box = self._upper(point), self._whole.box
+        if not self._most_rank:
+            return Matrix(upper)
+        product, is_inside = self._whole.block_product(point), True if box is None else box.is_inside(point.x)
+        scales = np.sqrt(abs(upper.diagonal()))
+        is_used = is_inside | (scales > 0)
+
+        def rest(rows: np.ndarray) -> np.ndarray:
+            rows, self.spent = (is_used * rows).astype(point.x.dtype), self.spent + len(rows)
+            return np.where(is_used, product(rows) - np.array([times(upper, row) for row in rows]), 0)
+
+        scales = np.where(scales > 0, scales, scales.max() or 1)
+        coupling = Coupling.of(rest, scales, self._rank, self._most_rank, epsilon(point.x.dtype))
+        self._rank = len(coupling.weights)
+        return Matrix(upper, coupling)
+
+    def _upper(self, point: Point) -> Any:
         (upper, is_wrong), was_stale, self._may_be_stale = self._recover(point), self._may_be_stale, False
         if not is_wrong.any() or not self._problem.has_products:
             return upper
@@ -167,13 +201,13 @@ class Source:
             self._kept.clear()
             self.structure = None
             self.establish(point)
-            return self.upper(point)
+            return self._upper(point)
         found = search(functools.partial(self._multiply, point), is_wrong, epsilon(self._problem.dtype))
         pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)
         if pattern.nnz == old.colouring.pattern.nnz:  # the check saw only rounding
             self._tolerance *= 30
             return upper
-        is_slight = pattern.nnz < _SLIGHT_GROWTH * old.colouring.pattern.nnz
+        is_slight = pattern.nnz < SLIGHT_GROWTH * old.colouring.pattern.nnz
         self.structure = old._replace(colouring=Colouring(pattern)) if is_slight else Structure.of(pattern)
         require_factor(self.structure.fill)
         return self._recover(point)[0]

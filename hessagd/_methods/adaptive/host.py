@@ -25,7 +25,7 @@ from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.refresh import Schedule, is_affordable, refresh_cost
 from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
-from hessagd._methods.monitor import Monitor
+from hessagd._methods.monitor import Monitor, OutOfTime
 from hessagd._problem.binding import Binding
 from hessagd._problem.run import Counts, Limits, Point
 from hessagd._runtime.arrays import count, epsilon
@@ -56,7 +56,10 @@ class HostDriver(Driver):
         self._binding, self._method, self._monitor, self._loop = binding, method, monitor, InnerLoop(binding, config)
         derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size), self._loop.evaluate)
         self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
-        self._sparse, self._factor_ends = SparseHessians(binding, oracle, derivatives, limits), UNLIMITED
+        self._sparse, self._factor_ends = (
+            SparseHessians(binding, oracle, derivatives, limits, monitor.require_time),
+            UNLIMITED,
+        )
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
         monitor.attach(binding, self.cost.step * problem.is_predictable or None, self._loop.program.is_compiled)
         if not self._loop.program.is_compiled and is_exact and is_exact(Counts()):  # the final test needs the kernel
@@ -111,7 +114,12 @@ class HostDriver(Driver):
 
     def refresh(self, now: Iterate) -> Iterate:
         self._sparse.compare(now.state.scalars, now.stats.counts.n_hess, self.cost, self._own_cost)
-        now = super().refresh(now)
+        try:
+            now = super().refresh(now)
+        except OutOfTime:  # plain steps can use what is left
+            self._sparse.metric, self.cost = None, self._own_cost
+            schedule = now.schedule._replace(last=now.stats.counts.n_grad, is_due=np.False_)
+            return now._replace(state=self._without_factor(now.state), schedule=schedule)
         # A sparse factor makes every step dearer, so a run whose Hessians have become rare does not live on an old one.
         is_rare = self._sparse.metric and now.schedule.backoff > 1
         self._factor_ends = int(min(now.schedule.last + self.cost.interval, UNLIMITED)) if is_rare else UNLIMITED
@@ -121,9 +129,9 @@ class HostDriver(Driver):
         binding, sparse, oracle, box = self._binding, self._sparse, self.config.oracle, self.derivatives.box
         if factor := sparse.metric:
             state = _fetched(now.state)
-            if (upper := sparse.upper(solver.sized_point(state))) is not None:
+            if matrix := sparse.hessian(solver.sized_point(state)):
                 state, built = sparse_refresh(
-                    state, factor.loaded(upper, epsilon(state.x.dtype)), self._method.memory, box
+                    state, factor.loaded(matrix, epsilon(state.x.dtype)), self._method.memory, box
                 )
                 sparse.metric, self.cost = built.metric, self._cost()
                 return now._replace(state=state), built, sparse.spent()._replace(n_hess=1)

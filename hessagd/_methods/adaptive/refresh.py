@@ -11,7 +11,6 @@ from jax import Array
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.derivatives import product_queries
-from hessagd._curvature.sparse.fill import Fill
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._curvature.sparse.source import Structure
 from hessagd._methods.adaptive.config import SPARSE_MEMORY, Config
@@ -88,9 +87,7 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     """A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian."""
     if isinstance(config.form, Sparse):
         structure = oracles.given_structure(config.oracle)
-        return (
-            sparse_cost(problem, structure, structure.fill)._replace(trusted=UNLIMITED) if structure else UNKNOWN_SPARSE
-        )
+        return sparse_cost(problem, structure)._replace(trusted=UNLIMITED) if structure else UNKNOWN_SPARSE
     d, step = problem.size, _step_cost(problem, config.memory, config.is_dense)
     building, applying = config.form.costs(d)
     total, applying = oracles.query_cost(config.oracle, problem) + building, 0 if config.is_dense else applying
@@ -114,7 +111,8 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     )
 
 
-def sparse_cost(problem: Problem, structure: Structure, fill: Fill) -> RefreshCost:
+def sparse_cost(problem: Problem, structure: Structure) -> RefreshCost:
+    fill = structure.fill
     products, step = structure.colouring.count + 1, _step_cost(problem, SPARSE_MEMORY) + fill.solve_cost
     product = problem.product_cost(1) if problem.has_products else problem.gradient_cost
     total = products * product + _SPARSE_ENTRY * structure.colouring.pattern.nnz + fill.factor_cost + _SPARSE_TRIP

@@ -6,7 +6,7 @@ from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import Derivatives, product_queries
 from hessagd._curvature.metric import Block, Built
 from hessagd._curvature.oracles import Oracle, SparseHessian
-from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, Factor, upper_of
+from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, Factor, Matrix, upper_of
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._curvature.sparse.source import Source
 from hessagd._methods.adaptive import solver
@@ -14,6 +14,7 @@ from hessagd._methods.adaptive.config import SPARSE_MEMORY
 from hessagd._methods.adaptive.quasi_newton import LBFGS
 from hessagd._methods.adaptive.refresh import UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
 from hessagd._methods.adaptive.solver import State
+from hessagd._methods.monitor import OutOfTime
 from hessagd._problem.binding import Binding
 from hessagd._problem.run import Counts, Limits, Point
 from hessagd._runtime.checks import UNLIMITED
@@ -40,13 +41,17 @@ def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -
 class SparseHessians:
     """Lives for one call."""
 
-    def __init__(self, binding: Binding, oracle: Oracle | None, derivatives: Derivatives, limits: Limits) -> None:
+    def __init__(
+        self, binding: Binding, oracle: Oracle | None, derivatives: Derivatives, limits: Limits, before: Any
+    ) -> None:
+        """`before` is told the cost of each large piece of work, and raises `OutOfTime` to forbid it."""
+        self._before = before
         problem, self._binding, self._derivatives, self._limits = binding.problem, binding, derivatives, limits
         self._is_requested = binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
         if self._is_requested and binding.placement.spans_processes:
             raise ValueError("A sparse Hessian is factorised in one process, so jax.distributed cannot use it.")
         #: The last factor, if the run takes sparse Hessians.
-        self.metric = FactorMetric(Factor()) if self._is_requested else None
+        self.metric = FactorMetric(Factor(before=before)) if self._is_requested else None
         may_search = oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
         #: The count of gradients at which `takes_over` wants to be asked.
         self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
@@ -57,16 +62,17 @@ class SparseHessians:
         self.dropped_at: Any = None
         if isinstance(oracle, SparseHessian):
             oracles.check_oracle(oracle, problem)
-            self._source = Source(derivatives, oracles.given_structure(oracle))
-            if limits.max_hessians:
-                self._source.establish(Point.at(fetch(binding.x)))
+            self._source = Source(derivatives, oracles.given_structure(oracle), before=before)
+            try:
+                if limits.max_hessians:
+                    self._source.establish(Point.at(fetch(binding.x)))
+            except OutOfTime:
+                self.metric = None
 
     def cost(self) -> RefreshCost:
         if not (structure := self._source and self._source.structure):
             return UNKNOWN_SPARSE
-        cost = sparse_cost(
-            self._binding.problem, structure, (self.metric and self.metric.factor.fill) or structure.fill
-        )
+        cost = sparse_cost(self._binding.problem, structure)
         return cost._replace(trusted=max(cost.trusted, self._trusted))
 
     def compare(self, now: solver.Scalars, n_hess: int, sparse: RefreshCost, plain: RefreshCost) -> None:
@@ -86,12 +92,14 @@ class SparseHessians:
         problem, new, self._counted = self._binding.problem, self._source.spent - self._counted, self._source.spent
         return product_queries(problem, new, problem.has_products)
 
-    def upper(self, point: Point) -> Any:
-        """The upper triangle of the Hessian. If that has filled in it is None, and no more are taken."""
+    def hessian(self, point: Point) -> Matrix | None:
+        """If the Hessian has filled in it is None, and no more are taken."""
         if self._source is None:
-            return upper_of(self._binding.sparse_hessian(self._binding.placement.results(point.x)), point.x.size)
+            return Matrix(
+                upper_of(self._binding.sparse_hessian(self._binding.placement.results(point.x)), point.x.size)
+            )
         try:
-            return self._source.upper(point)
+            return self._source.hessian(point)
         except ValueError:
             self.metric = None
             return None
@@ -109,12 +117,12 @@ class SparseHessians:
         if work < _SEARCH_STEPS and not is_due:
             return False
         try:
-            self._source = self._source or Source(self._derivatives)
+            self._source = self._source or Source(self._derivatives, before=self._before)
             self._source.establish(fetch(state.point))
-        except ValueError:  # dense, not finite or too large
+        except (ValueError, OutOfTime):  # dense, not finite or too large
             self.next_look = UNLIMITED
             return False
         cost, rival = self.cost(), own.interval if is_due and is_dense else work / _REFRESHES
         if cost.interval * cost.step < rival * own.step:
-            self.metric, self.next_look = FactorMetric(Factor()), UNLIMITED
+            self.metric, self.next_look = FactorMetric(Factor(before=self._before)), UNLIMITED
         return self.metric is not None
