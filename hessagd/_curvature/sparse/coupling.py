@@ -75,9 +75,8 @@ class Woodbury(NamedTuple):
             # The stiffest come first, so that the small eigenvalues survive beside theirs.
             order = np.argsort(-abs(weights) * gram.diagonal())
             gram = (gram / 2 + gram.T / 2)[order][:, order]
-            lower = cholesky(
-                gram + np.diag(_SEEN * len(gram) * epsilon(float) * gram.diagonal() + np.finfo(float).tiny)
-            )
+            if np.isnan(lower := cholesky(gram)).any():  # the vectors are not independent
+                lower = cholesky(gram + np.diag(epsilon(float) ** 0.75 * gram.diagonal() + np.finfo(float).tiny))
             values, turn = eigh(lower.T * weights[order] @ lower)
             back = solve_triangular(lower, turn, lower=True, trans=1).T
             return cls(back @ solved[order], back @ vectors[order], 1 + values)

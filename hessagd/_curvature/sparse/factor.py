@@ -1,5 +1,7 @@
 """The sparse factor on the host: that of H + shift * diag, with about the least shift that makes it definite."""
 
+import collections
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +31,8 @@ _STRONG, _PATIENCE = 1e-2, 3
 _LOCAL_GROWTH, _LOCAL_DECAY = 4, 10
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before this many attempts.
 _ATTEMPTS = 40
+# A solver up to this size is kept for the next run with its pattern.
+_KEPT_BYTES = 1e8
 #: A pattern that grows by less than this factor keeps its prediction of the fill.
 SLIGHT_GROWTH = 1.02
 
@@ -108,12 +112,9 @@ class Factor:
         (upper, coupling), old, self._eps, is_finite = matrix, self._upper, eps, matrix.is_finite
         if old is None or not (np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices)):
             self.solver, self._ends = None, upper.indptr[1:] - 1
-            if old is None or self._analysis or not old.nnz <= upper.nnz < SLIGHT_GROWTH * old.nnz:
-                found = analysis(upper)
-                self.fill, self._analysis = (
-                    found.fill,
-                    found if self._is_supernodal or found.fill.is_supernodal else None,
-                )
+            is_alike = old is not None and not self._is_supernodal and old.nnz <= upper.nnz < SLIGHT_GROWTH * old.nnz
+            self._analysis = None if is_alike and not self.fill.is_supernodal else analysis(upper)
+            self.fill = self._analysis.fill if self._analysis else self.fill
             self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
         values = upper.data.astype(float, copy=False) if is_finite else np.zeros(upper.nnz)
         sizes, rows, columns = np.abs(values), upper.indices, self._columns
@@ -155,15 +156,23 @@ class Factor:
         return is_definite
 
     def _factorised(self, matrix: Any) -> bool:
-        if self._analysis:
+        if self._is_supernodal or self.fill.is_supernodal:
             self.solver = None  # so that two factors are never held
             self.solver = Cholesky.of(self._analysis.plan, matrix.data)
             return self.solver is not None
         if self.solver is None:
+            is_kept = self._analysis and self.fill.bytes <= _KEPT_BYTES
+            idle = self._analysis.idle if is_kept else collections.deque()
             try:
-                self.solver = qdldl.Solver(matrix, upper=True)
-            except RuntimeError:  # a pivot of exactly zero
-                return False
+                self.solver = idle.pop()
+                self.solver.update(matrix, upper=True)
+            except IndexError:
+                try:
+                    self.solver = qdldl.Solver(matrix, upper=True)
+                except RuntimeError:  # a pivot of exactly zero
+                    return False
+            if is_kept:
+                weakref.finalize(self, idle.append, self.solver)
         else:
             self.solver.update(matrix, upper=True)
         _, pivots, order = self.solver.factors()

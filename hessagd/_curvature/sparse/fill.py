@@ -1,5 +1,6 @@
 """Predicts the size and the cost of a sparse factor from its pattern, before anything is allocated."""
 
+import collections
 import functools
 from typing import Any, NamedTuple
 
@@ -23,8 +24,10 @@ _BYTES_PER_ENTRY = 48
 _OPERATION, _ENTRY, _VARIABLE = 0.4, 3.0, 12.0
 # A step's return to the host.
 _ROUND_TRIP = 1e5
-# Supernodes are looked at only if the usual entry lies in a column of this length. They must then save this factor.
-_LONG_COLUMN, _GAIN = 24, 1.5
+# Supernodes are looked at only if the usual entry lies in a column of this length.
+_LONG_COLUMN = 24
+# A supernodal solve takes this long for each column, and half as long as QDLDL for an entry. A factor serves so many.
+_COLUMN, _SOLVES = 150.0, 8
 
 
 class Fill(NamedTuple):
@@ -44,7 +47,7 @@ class Fill(NamedTuple):
 
     @property
     def is_supernodal(self) -> bool:
-        return _GAIN * self.supernodal_cost < self._by_columns
+        return self.supernodal_cost + _SOLVES * (_COLUMN * self.size - _ENTRY * self.entries / 2) < self._by_columns
 
     @property
     def _by_columns(self) -> float:
@@ -52,7 +55,8 @@ class Fill(NamedTuple):
 
     @property
     def solve_cost(self) -> float:
-        return _ROUND_TRIP + _ENTRY * self.entries / (1 + self.is_supernodal) + _VARIABLE * self.size
+        entry, variable = (_ENTRY / 2, _VARIABLE + _COLUMN) if self.is_supernodal else (_ENTRY, _VARIABLE)
+        return _ROUND_TRIP + entry * self.entries + variable * self.size
 
     @property
     def factor_cost(self) -> float:
@@ -64,6 +68,8 @@ class Analysis:
 
     def __init__(self, upper: Any) -> None:
         self._upper = scipy.sparse.csc_array((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+        #: A solver of QDLDL's that a run has finished with, and that has ordered this pattern already.
+        self.idle: collections.deque[Any] = collections.deque(maxlen=1)
         pattern = self._pattern()
         is_hub = hubs_of(pattern)
         self._plain, self._hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
