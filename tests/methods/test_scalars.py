@@ -134,6 +134,13 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
     assert before.refreshed(counts(20, 2), np.float64(norm), np.bool_(usable), RefreshCost(10.0)).backoff == backoff
 
 
+@pytest.mark.parametrize(
+    ("best", "size", "escaped"), [((-5e19, 7e4), 6e15, True), ((-5e19, 1e-9), 6e15, False), ((5.0, 7e4), 6e15, False)]
+)
+def test_an_escape_is_seen_after_a_steep_start(best, size, escaped):
+    assert Progress.at(level(1e40, 1e38), np.float64(300)).has_escaped(level(*best), size) == escaped
+
+
 @pytest.mark.parametrize(("earlier", "converged"), [(0, False), (3e-13, False), (1e-8, True)])
 def test_a_value_that_seems_to_vanish_must_have_been_seen_to_fall(earlier, converged):
     left, best, sizes = np.float64(1e-13), level(2e-13, 1e-7), tuple(floats(1, 1e-4, 1))

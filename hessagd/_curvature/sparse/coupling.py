@@ -25,19 +25,21 @@ class Coupling(NamedTuple):
     @classmethod
     def of(cls, rest: Callable[[Any], Any], scales: np.ndarray, rank: int, most: int, eps: float) -> "Coupling":
         """`rest` multiplies rows by the term. Its rank is at most `most`, and may be `rank`."""
-        images, seen = np.empty((0, scales.size)), rank
-        while not len(images) or (seen + _SPARE > len(images) and len(images) < most):
-            wanted = min(max(seen + _SPARE, 2 * len(images)), most) - len(images)
-            images = np.vstack([images, rest(scrambled(scales, len(images), wanted) / scales) / scales])
+        probes, images = np.empty((2, 0, scales.size))
+        while not len(images) or (rank + _SPARE > len(images) and len(images) < most + _SPARE):
+            new = scrambled(scales, len(images), min(max(rank + _SPARE, 2 * len(images)), most + _SPARE) - len(images))
+            probes, images = np.vstack([probes, new]), np.vstack([images, rest(new / scales) / scales])
             if not np.isfinite(images).all():
                 return cls(images[:1], np.full(1, np.nan))
             with one_thread:
-                basis, sizes, _ = np.linalg.svd(images.T, full_matrices=False)
-            seen = int(np.sum(sizes > _SEEN * eps * (sizes[0] + scales.size**0.5)))
-        basis = basis.T[:seen]
-        core = np.einsum("in,jn", basis, rest(basis / scales) / scales) if seen else np.zeros((0, 0))
-        weights, turn = np.linalg.eigh(core / 2 + core.T / 2)
-        return cls(np.einsum("ij,in->jn", turn, basis) * scales, weights)
+                tall, triangle = scipy.linalg.qr(images.T, mode="economic", check_finite=False)
+            turn, sizes, mixing = np.linalg.svd(triangle)
+            rank = int(np.sum(sizes > _SEEN * eps * (sizes[0] + scales.size**0.5)))
+        with one_thread:  # the images lie in this basis, so they also show how the term acts within it
+            basis = turn.T[:rank] @ tall.T
+            core = np.linalg.lstsq(probes @ basis.T, mixing.T[:, :rank] * sizes[:rank])[0]
+            weights, turn = np.linalg.eigh(core / 2 + core.T / 2)
+            return cls(turn.T @ basis * scales, weights)
 
     def times(self, v: np.ndarray) -> np.ndarray:
         return np.einsum("i,in", self.weights * np.einsum("in,n", self.vectors, v), self.vectors)
@@ -50,11 +52,10 @@ class Coupling(NamedTuple):
 
         That part is often singular by itself, as a random walk is whose level only a penalty on its sum fixes.
         """
-        stiff = self.vectors[self.weights > 0]
-        with one_thread:
-            chosen = (
-                scipy.linalg.qr(stiff, mode="r", pivoting=True)[1][: len(stiff)] if len(stiff) else np.zeros(0, int)
-            )
+        stiff, chosen = self.vectors[self.weights > 0], np.zeros(0, int)
+        if len(stiff):
+            with one_thread:
+                chosen = np.argsort(scipy.linalg.lu(stiff.T, p_indices=True, check_finite=False)[0])[: len(stiff)]
         units = chosen[:, None] == np.arange(self.vectors.shape[1])
         return Coupling(np.vstack([self.vectors, units]), np.append(self.weights, -np.ones(len(chosen)))), chosen
 

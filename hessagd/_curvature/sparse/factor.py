@@ -51,7 +51,8 @@ def upper_of(matrix: Any, size: int) -> Any:
 
 
 def times(upper: Any, v: np.ndarray) -> np.ndarray:
-    return upper @ v + upper.T @ v - upper.data[upper.indptr[1:] - 1] * v
+    """With a vector, or with several in rows."""
+    return (upper @ v.T + upper.T @ v.T).T - upper.data[upper.indptr[1:] - 1] * v
 
 
 def with_values(matrix: Any, values: np.ndarray) -> Any:

@@ -185,7 +185,7 @@ class Source:
 
         def rest(rows: np.ndarray) -> np.ndarray:
             rows, self.spent = (is_used * rows).astype(point.x.dtype), self.spent + len(rows)
-            return np.where(is_used, product(rows) - np.array([times(upper, row) for row in rows]), 0)
+            return np.where(is_used, product(rows) - times(upper, rows), 0)
 
         scales = np.where(scales > 0, scales, scales.max() or 1)
         coupling = Coupling.of(rest, scales, self._rank, self._most_rank, epsilon(point.x.dtype))

@@ -16,7 +16,7 @@ from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordab
 from hessagd._methods.adaptive.solver import Scalars, State, Stop
 from hessagd._methods.adaptive.termination import Termination
 from hessagd._problem.run import Counts, Limits, Outcome, Point, Run, Stats
-from hessagd._runtime.arrays import count, select
+from hessagd._runtime.arrays import count, norm, select
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import loop, masked, when
 from hessagd._runtime.cpu import fused
@@ -123,7 +123,9 @@ class Driver:
         is_finite_x = (scalars.n_grad > 1) | xp.all(xp.isfinite(best.x))
         stats = now.stats.checked_start(is_finite_x, best.level)
         # A bad start changes nothing, so that under optax a bad batch costs no curvature.
-        return now._replace(state=select(stats.running, state, now.state), stats=stats)
+        state, is_last = select(stats.running, state, now.state), scalars.progress.stalls >= _MAX_STALLS
+        stats = stats.ended(is_last & scalars.progress.has_escaped(best.level, norm(best.x)), Status.UNBOUNDED)
+        return now._replace(state=state, stats=stats)
 
     def _noise(self, state: State) -> Array:
         return state.scalars.noise.level(state.scalars.best.value, self.config.value_epsilon)

@@ -62,6 +62,11 @@ class Progress(NamedTuple):
         factor = 1e-3 / epsilon(best.value.dtype) if has_stalled else epsilon(best.value.dtype) ** -3
         return self._has_fallen(best, factor) & (best.grad_norm > 1e-3 * self.start.grad_norm)
 
+    def has_escaped(self, best: Level, size: Array) -> Array:
+        """After a steep start the fall says nothing. But x, of this norm, may be far out, and the value far below 0."""
+        far = 1e-3 / epsilon(best.value.dtype)
+        return (size > far * self.start_size) & (best.value < -far) & (100 * best.grad_norm * size > -best.value)
+
     def diagnosed(self, best: Level, stats: Stats) -> Stats:
         """End a run that no remedy gets out of its stall."""
         start, eps = self.start, epsilon(best.value.dtype)
