@@ -62,7 +62,9 @@ def _reductions(jaxpr: Any) -> set[Any]:
         if any(is_varied) and equation.primitive.name != "stop_gradient":
             varied.update(v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact))
             steps.append((equation, is_varied))
-    used, bent, found = {atom for atom in jaxpr.outvars[:1] if not isinstance(atom, Literal)}, set(), set()
+    used = {atom for atom in jaxpr.outvars[:1] if not isinstance(atom, Literal)}
+    bent: set[Any] = set()
+    found: set[Any] = set()
     for equation, is_varied in reversed(steps):
         name, outputs = equation.primitive.name, [v for v in equation.outvars if v in used and v in varied]
         inputs = [atom for atom, counts in zip(equation.invars, is_varied, strict=True) if counts and outputs]

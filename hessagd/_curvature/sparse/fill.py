@@ -77,7 +77,7 @@ class Analysis:
         ordered = part(pattern, np.append(self._plain, self._hubs))
         first = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
         self.fill = band = Fill.of(np.cumsum(np.bincount(first, minlength=first.size) - 1))
-        width = max(np.max((np.arange(first.size) - first)[: self._plain.size]), 1)
+        width = int(np.max((np.arange(first.size) - first)[: self._plain.size], initial=1))
         self._width = width if width * self._plain.size <= _NARROW_BAND * pattern.nnz else 0
         self._is_tangled = band.entries > _WIDE_BAND * first.size**2
         if band.entries > _NARROW_BAND * pattern.nnz or band.operations > _LONG_COLUMN * band.entries:

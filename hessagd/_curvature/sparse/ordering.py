@@ -25,7 +25,8 @@ def cyclic_reduction(size: int, width: int) -> np.ndarray:
 
 def minimum_degree(pattern: Any, is_tangled: bool) -> np.ndarray:
     """A graph that `is_tangled` is first thinned. If much is left then, its factor is dense in any order."""
-    left, done, rng = np.arange(pattern.shape[0]), [], np.random.default_rng(0)
+    left, rng = np.arange(pattern.shape[0]), np.random.default_rng(0)
+    done: list[np.ndarray] = []
     while is_tangled and left.size > _QUICK:
         if pattern.nnz > _FULL * left.size and done:
             return np.concatenate([*done, left])
