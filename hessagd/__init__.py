@@ -2,6 +2,7 @@
 
 from hessagd import plot, theory
 from hessagd._api.laplace import laplace
+from hessagd._api.least_squares import least_squares
 from hessagd._api.minimize import minimize_critical
 from hessagd._api.sparsity import sparsity
 from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian, SparseHessian
@@ -33,6 +34,7 @@ __all__ = [
     "Status",
     "hessian_agd",
     "laplace",
+    "least_squares",
     "minimize_critical",
     "plot",
     "scale_by_lazy_hessian",

@@ -61,6 +61,8 @@ class Result:
         min_curvature: With `second_order`, the lowest curvature found at `x` (NaN if the run ended before the
             test), or else None.
         history: A `History` with `history=True`, or else None.
+        residuals: From `least_squares`, the residuals at `x`, or else None.
+        errors: From `least_squares` with `errors=`, a `Laplace`, or else None.
     """
 
     x: PyTree
@@ -77,6 +79,9 @@ class Result:
     _notes: Any
     _runaway: Any = None  # indices into the flat vector, padded with -1
     _on_bounds: Any = None  # how many variables are
+    residuals: PyTree = None
+    errors: Any = None
+    _chi_square: Any = None  # reduced
 
     @property
     def success(self) -> Any:

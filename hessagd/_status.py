@@ -71,7 +71,7 @@ _NO_MINIMUM = (
 _MESSAGES: dict[Status, dict[Note, str]] = {
     Status.CONVERGED: {
         Note.AT_ROUNDING: "Rounding stopped the run at the answer: the decrease that is left is within rounding error.",
-        Note.NOTHING_LEFT: "No decrease worth having is left, and the gradient norm is within the default `tol`.",
+        Note.NOTHING_LEFT: "No decrease worth having is left.",
         Note.NONE: "The gradient norm is within `tol`.",
     },
     Status.MAX_GRADS: {

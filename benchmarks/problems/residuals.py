@@ -172,3 +172,26 @@ def camera_track(folder):
 
 DENSE = [mobility, el_nino, pelts, spectrum, stars]
 SPARSE = [pose_graph, camera_track]
+
+
+def rough_peaks(number=40, seed=0):
+    """Three overlapping Gaussians with bounds. Returns residuals(p, seen), the bounds, and (start, seen, truth)s."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 10, 300)
+
+    def residuals(p, seen):
+        height, centre, width = p[1:].reshape(3, 3, 1)
+        return p[0] + jnp.sum(height * jnp.exp(-(((t - centre) / width) ** 2) / 2), 0) - seen
+
+    fits = []
+    for _ in range(number):
+        truth = np.r_[1, rng.uniform(2, 10, 3), rng.normal([3.5, 5, 6.5], 0.2), rng.uniform(0.3, 0.7, 3)]
+        seen = np.asarray(residuals(truth, 0)) + 0.1 * rng.normal(size=t.size)
+        fits.append((np.r_[0.1, rng.uniform(1, 15, 3), rng.normal([3.5, 5, 6.5], 0.7), rng.uniform(0.3, 2, 3)], seen, truth))
+    return residuals, (np.r_[np.zeros(7), np.full(3, 0.01)], np.r_[np.full(4, np.inf), np.full(6, 10)]), fits
+
+
+def michaelis_menten():
+    """The treated cells of Treloar's puromycin data (Bates and Watts, 1988), from a start of ones."""
+    concentration = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
+    rate = np.array([76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200.0])
+    return lambda p: p[0] * concentration / (p[1] + concentration) - rate, jnp.ones(2)

@@ -19,6 +19,7 @@ from hessagd._curvature.sparse_gaussian import sparse_gaussian
 from hessagd._laplace import FAR, Doubt, Laplace
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import PyTree, count
@@ -65,7 +66,7 @@ def laplace(
     oracle, supplied = oracles.parse_oracle(hessian)
     if isinstance(oracle, LowRankHessian):
         raise ValueError('Error bars need the whole Hessian, and "low_rank" gives a part. Use hessian="auto".')
-    binding = bind(fun, x, args, supplied, has_aux, trainable, bounds)
+    binding = bind(fun, x, args, supplied, Returns(has_aux), trainable, bounds)
     problem = binding.problem
     if oracle is not None:
         oracles.check_oracle(oracle, problem)

@@ -12,6 +12,7 @@ from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor
 from hessagd._problem.binding import Binding, bind
+from hessagd._problem.outputs import Returns
 from hessagd._result import Progress, Result
 from hessagd._runtime.arrays import PyTree, is_traced
 from hessagd._runtime.checks import check_budget, check_number, check_type
@@ -75,6 +76,28 @@ def minimize_critical(
         >>> result.success, round(float(result.value), 4)
         (True, -2.0)
     """
+    options = tol, max_hessians, max_grads, max_seconds, hessian, method, second_order, callback, progress, history
+    return minimized(fun, x0, args, Returns(has_aux), trainable, bounds, *options)
+
+
+def minimized(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    returns: Returns,
+    trainable: Any,
+    bounds: Any,
+    tol: Any,
+    max_hessians: Any,
+    max_grads: Any,
+    max_seconds: Any,
+    hessian: Any,
+    method: Any,
+    second_order: Any,
+    callback: Any,
+    progress: Any,
+    history: Any,
+) -> Result:
     check_type("method", method, Adaptive | Certified, "Adaptive(...) or Certified(...)")
     if tol is not None and not is_traced(tol):
         tol = check_number("tol", tol)
@@ -85,7 +108,7 @@ def minimize_critical(
     )
     monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
 
-    binding = bind(fun, x0, args, supplied, has_aux, trainable, bounds)
+    binding = bind(fun, x0, args, supplied, returns, trainable, bounds)
     layout = binding.problem.layout
     if isinstance(method, Certified):
         _check_certified(binding, oracle)
@@ -109,7 +132,7 @@ def minimize_critical(
     if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
         try:
             wide = bind(
-                fun, rounding.widened(binding), args, supplied, has_aux, layout.mask(), rounding.bounds_of(binding)
+                fun, rounding.widened(binding), args, supplied, returns, layout.mask(), rounding.bounds_of(binding)
             )
         except TypeError:  # `fun` insists on the dtypes of x0
             return solve(binding, request, monitor)

@@ -57,7 +57,7 @@ def combined(found: Result, rounded: Result, needs_found: bool, excuses_rounding
     is_solved |= excuses_rounding & found.success & (rounded.status != Status.NON_FINITE)
     return dataclasses.replace(
         found,
-        **{name: getattr(rounded, name) for name in ("x", "value", "grad", "grad_norm", "aux")},
+        **{name: getattr(rounded, name) for name in ("x", "value", "grad", "grad_norm", "aux", "residuals")},
         status=select(is_solved, Status.CONVERGED, select(found.success, lost, found.status)),
         n_grad=found.n_grad + 1,
         _notes=found._notes | Note.LOW_PRECISION.value,

@@ -68,7 +68,7 @@ class _Tests(NamedTuple):
 
     def is_exact(self, problem: Problem, limits: Limits, counts: Counts) -> Any:
         """Products come from differentiation while `max_hessians` is not spent, and otherwise from differences."""
-        can_differentiate = self.differentiates and problem.has_products
+        can_differentiate = self.differentiates and (bool(problem.n_residuals) or problem.has_products)
         return counts.n_hess < limits.max_hessians if can_differentiate and self.is_capped else can_differentiate
 
 
@@ -92,7 +92,8 @@ def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History |
     (value, *aux), grad_norm, min_curvature = placement.results((problem.outputs(best), best.grad_norm, outcome[1]))
     notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
     fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
-    return Result(*fields, status, *counts, min_curvature, history, notes, outcome.diverging, on_bounds)  # type: ignore[call-arg]
+    residuals = binding.residuals_tree(aux[0]) if problem.n_residuals else None
+    return Result(*fields, status, *counts, min_curvature, history, notes, outcome.diverging, on_bounds, residuals)  # type: ignore[call-arg]
 
 
 def _level(best: Point) -> Level:

@@ -9,6 +9,7 @@ from hessagd._curvature.derivatives import CompiledDerivatives
 from hessagd._curvature.sparse.search import as_pattern
 from hessagd._curvature.sparse.source import NO_PRODUCTS, Source
 from hessagd._problem.binding import bind
+from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree
 from hessagd._runtime.devices import fetch
@@ -36,7 +37,7 @@ def sparsity(
         >>> hessagd.sparsity(lambda x: jnp.sum(jnp.diff(x) ** 4), jnp.zeros(1000)).nnz
         2998
     """
-    binding = bind(fun, x, args, None, has_aux, trainable)
+    binding = bind(fun, x, args, None, Returns(has_aux), trainable)
     if binding.is_traced:
         raise ValueError("`sparsity` cannot be used inside jax.jit, jax.vmap or jax.grad. Call it once, outside.")
     if not binding.problem.has_products:

@@ -104,20 +104,25 @@ def _guess(x: Array, level: Array) -> Array:
     return root / xp.where(x == 0, 1, xp.maximum(xp.abs(x), epsilon(x.dtype) ** 2))
 
 
+def of_matrix(hessian: Array, point: Point, box: Any, level: Array) -> Decrement:
+    x, position = point.x, point.x
+    if box is not None:
+        free = ~box.holds(x, point.full_grad)
+        hessian = xp.where(free[:, None] & free[None, :], hessian, np.eye(x.size, dtype=x.dtype))
+        position = xp.where(free, x, 0)
+    scales, values, vectors = found = Decomposition.of(hessian, _guess(x, level))
+    slopes, position = dot(xp.stack([point.grad / scales, position * scales]), vectors)
+    value, steps, is_flat = _newton(found, slopes, level)
+    rows = dot(xp.concatenate([steps, xp.where(is_flat, position, 0)[None]]), vectors.T) / scales[None, :]
+    return Decrement._make((value, *rows, scales, values[0], Counts(*map(count, (1, 0, x.size)))))
+
+
 def decrement(derivatives: Derivatives, exact: bool, point: Point, level: Array, wanted: Any, budget: Any) -> Decrement:
     """`level` is a typical change of the value. Lanczos takes `wanted` products, and all take at most `budget`."""
     x, box = point.x, derivatives.box
     free = np.ones(x.size, bool) if box is None else ~box.holds(x, point.full_grad)
     if exact and x.size <= BLOCK:
-        inner = free[:, None] & free[None, :]
-        found = Decomposition.of(
-            xp.where(inner, derivatives.hessian(point), np.eye(x.size, dtype=x.dtype)), _guess(x, level)
-        )
-        scales, values, vectors = found
-        slopes, position = dot(xp.stack([point.grad / scales, xp.where(free, x * scales, 0)]), vectors)
-        value, steps, is_flat = _newton(found, slopes, level)
-        rows = dot(xp.concatenate([steps, xp.where(is_flat, position, 0)[None]]), vectors.T) / scales[None, :]
-        return Decrement._make((value, *rows, scales, values[0], Counts(*map(count, (1, 0, x.size)))))
+        return of_matrix(derivatives.hessian(point), point, box, level)
     product, scales, is_curved, used = scaled_product(derivatives, exact, point, free, level, budget // 2)
     size, is_curved = norm(point.grad / scales), is_curved | ~free | (point.grad != 0)
     start = xp.where(size > 0, point.grad / scales, xp.where(free, scrambled(x, 0), 0))

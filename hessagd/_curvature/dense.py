@@ -54,6 +54,7 @@ class Dense:
 
 class DenseHessian(NamedTuple):
     entries: Array  # as they were computed, so not quite symmetric
+    scales: Array | None = None  # in which to measure steps, if not the matrix's own
 
     @property
     def matrix(self) -> Array:
@@ -63,7 +64,10 @@ class DenseHessian(NamedTuple):
         (grad, last_step, free, _), hessian = context, self.matrix
         if free is not None:  # second derivatives often blow up on a bound
             hessian = xp.where(xp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
-        scales, scaled = equilibrated(hessian)
+        scales = self.scales
+        scales, scaled = (
+            equilibrated(hessian) if scales is None else (scales, hessian / scales[:, None] / scales[None, :])
+        )
         values, basis = eigh(scaled if free is None else _apart(scaled, free))
         curvatures, vectors = xp.abs(values), basis / scales[:, None]
         shift = least_shift(curvatures, dot(grad, vectors), TRUST * norm(scales * last_step))

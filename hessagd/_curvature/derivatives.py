@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._curvature import gauss_newton
 from hessagd._curvature.differences import difference_product
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
@@ -68,6 +69,13 @@ class Derivatives:
 
     def supplied_hessian(self, x: Array) -> list[Array]:
         return self.problem.supplied_hessian(x, self._data)
+
+    def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
+        return gauss_newton.matrix(self.problem, for_errors, x, self._data)
+
+    def frozen(self, for_errors: bool = False) -> "Derivatives":
+        """Whose products are with the Gauss-Newton matrix."""
+        return Derivatives(self.problem.built(gauss_newton.frozen, for_errors), self._data, self._block)
 
     def product(self, point: Point, exact: bool) -> Callable[..., Array]:
         """v -> H v, by differentiation or else by differences. A second argument is for those: see there."""
@@ -145,6 +153,16 @@ class CompiledDerivatives(Derivatives):
 
     def supplied_hessian(self, x: Array) -> list[Array]:
         return self._call(Problem.supplied_hessian, x)
+
+    def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
+        with self._placement.transfers():
+            return self._fetch(
+                self.problem.jitted(gauss_newton.matrix, for_errors)(self._placement.arguments(x), self._data)
+            )
+
+    def frozen(self, for_errors: bool = False) -> "Derivatives":
+        binding = self.binding._replace(problem=self.problem.built(gauss_newton.frozen, for_errors))
+        return type(self)(binding, self._block, self._evaluate, self._fetch is not fetch)
 
     def hessian(self, point: Point) -> Array:
         return self._products(point.x, np.eye(point.x.size, dtype=point.x.dtype))  # type: ignore[arg-type]

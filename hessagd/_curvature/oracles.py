@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from hessagd._curvature.dense import Dense, DenseHessian
 from hessagd._curvature.derivatives import BLOCK, Derivatives, product_queries
 from hessagd._curvature.differences import difference_hessian
+from hessagd._curvature.gauss_newton import matrix_cost
 from hessagd._curvature.low_rank import LowRank, Sketch, sketch
 from hessagd._curvature.metric import Form
 from hessagd._curvature.sparse.metric import Entries
@@ -106,7 +107,16 @@ class SuppliedHessian:
     """The user's function, which is traced into the problem."""
 
 
-Oracle = ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | SuppliedHessian
+@dataclasses.dataclass(frozen=True)
+class GaussNewton:
+    """The dense matrix of `least_squares`."""
+
+    for_errors: bool = False
+
+
+Oracle = (
+    GaussNewton | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | SuppliedHessian
+)
 HessianArgument = (
     str | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | Callable[..., Any]
 )
@@ -170,6 +180,8 @@ def queries(oracle: Oracle, problem: Problem) -> Counts:
 
 def query_cost(oracle: Oracle, problem: Problem) -> float:
     """The estimated time of one query. A supplied Hessian is taken to cost what ours would."""
+    if isinstance(oracle, GaussNewton):
+        return matrix_cost(problem)
     if isinstance(oracle, SuppliedHessian):
         oracle = dense_oracle(problem)
     counts = queries(oracle, problem)
@@ -204,6 +216,8 @@ def query(oracle: Oracle, derivatives: Derivatives, point: Point, number: Any = 
         return DenseHessian(
             difference_hessian(derivatives.gradient, point, oracle.step, bool(oracle.central), derivatives.box)
         )
+    if isinstance(oracle, GaussNewton):
+        return DenseHessian(derivatives.gauss_newton(x, oracle.for_errors))
     if not isinstance(oracle, SuppliedHessian):
         return DenseHessian(derivatives.hessian(point))
     *indices, values = derivatives.supplied_hessian(x)

@@ -22,6 +22,7 @@ from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, refresh_cos
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.box import box_of
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.outputs import Returns
 from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
 from hessagd._problem.run import Limits, Point, Run
 from hessagd._runtime.arrays import PyTree, count, epsilon, rounding
@@ -109,7 +110,7 @@ class Options:
             loss = _with_keywords(value_fn, extra)
             if accumulated is not None:
                 loss, value = tilted(loss, params, accumulated), None
-            binding = bind(loss, params, (), hessian, False, EVERY_ARRAY, self._bounds)
+            binding = bind(loss, params, (), hessian, Returns(), EVERY_ARRAY, self._bounds)
         except Exception as error:
             error.add_note(
                 f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "

@@ -120,7 +120,9 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     """Test the best point. The run is RUNNING again, from a lower point, if it was a saddle."""
     point, before = run = outcome.run
     found, is_negative, is_unfinished, spent = either_way(
-        exact, lambda: _lowest(derivatives, True, run, limits), lambda: _lowest(derivatives, False, run, limits)
+        exact,
+        lambda: _lowest(derivatives, derivatives.problem.has_products, run, limits),
+        lambda: _lowest(derivatives, False, run, limits),
     )
     stats = before.resumed().spent(spent).ended(is_unfinished, Status.MAX_GRADS)
     stats = stats.ended(xp.isnan(found.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)

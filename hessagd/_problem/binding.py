@@ -20,8 +20,9 @@ from hessagd._problem.cache import Recent
 from hessagd._problem.call import Call, opened
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.outputs import OutputError, Outputs, Returns
 from hessagd._problem.parameters import Start, starts
-from hessagd._problem.tracing import Found, OutputError, Outputs, UntraceableError, checked_sparse, trace_problem
+from hessagd._problem.tracing import Found, UntraceableError, checked_sparse, trace_problem
 from hessagd._runtime.arrays import PyTree, is_traced
 from hessagd._runtime.checks import check_type
 from hessagd._runtime.control import varied, varying_axes
@@ -59,8 +60,11 @@ class Binding(NamedTuple):
     def gradient_tree(self, grad: Array) -> PyTree:
         return self._as_tree(grad, Layout.unravel_gradient)
 
-    def _as_tree(self, vector: Array, unravel: Any, settings: dict[int, Any] | None = None) -> PyTree:
-        layout = self.problem.layout
+    def residuals_tree(self, residuals: Array) -> PyTree:
+        return self._as_tree(residuals, Layout.unravel, layout=self.outputs.layout)
+
+    def _as_tree(self, vector: Array, unravel: Any, settings: Any = None, layout: Layout | None = None) -> PyTree:
+        layout = layout or self.problem.layout
         if layout.is_vector:
             return self.placement.results(vector)
         return layout.tree(_rearranged(unravel, layout, vector, self.placement), settings)
@@ -97,12 +101,13 @@ def bind(
     x0: PyTree,
     args: Any,
     hessian: Callable[..., Any] | None,
-    has_aux: bool,
+    returns: Returns,
     trainable: Any = None,
     bounds: Any = None,
 ) -> Binding:
     """`args` that is not a plain tuple is the one argument."""
-    check_type("fun", fun, Callable, "a function fun(x, *args)")
+    name = "fun" if returns.loss is None else "residuals"
+    check_type(name, fun, Callable, f"a function {name}(x, *args)")
     errors = []
     for start in starts(x0, trainable):
         call = Call(
@@ -112,19 +117,19 @@ def bind(
             start.layout.settings(start.leaves),
         )
         try:
-            return _bind(call, start, has_aux, box_of(bounds, start))
+            return _bind(call, start, returns, box_of(bounds, start))
         except Exception as error:  # anything can come from the user's code, and another reading may avoid it
             errors.append(error)
         is_untraceable = hessian is not None and not isinstance(errors[-1], OutputError)
-        if is_untraceable and (binding := _with_host_hessian(call, start, has_aux, bounds)):
+        if is_untraceable and (binding := _with_host_hessian(call, start, returns, bounds)):
             return binding
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _with_host_hessian(call: Call, start: Start, has_aux: bool, bounds: Any) -> Binding | None:
+def _with_host_hessian(call: Call, start: Start, returns: Returns, bounds: Any) -> Binding | None:
     """A Hessian that cannot be traced is still of use if it gives a sparse matrix of SciPy's."""
     try:
-        binding = _bind(call._replace(hessian=None), start, has_aux, box_of(bounds, start))
+        binding = _bind(call._replace(hessian=None), start, returns, box_of(bounds, start))
         matrix = functools.partial(call.evaluate, 1, start.layout)
         is_sparse = not binding.is_traced and hasattr(first := matrix(binding.x), "tocoo")
     except Exception:  # the error from tracing says more
@@ -134,11 +139,11 @@ def _with_host_hessian(call: Call, start: Start, has_aux: bool, bounds: Any) -> 
     return binding._replace(host_hessian=matrix) if is_sparse else None
 
 
-def _bind(call: Call, start: Start, has_aux: bool, box: Box | None) -> Binding:
+def _bind(call: Call, start: Start, returns: Returns, box: Box | None) -> Binding:
     layout, (context, flag) = start.layout, _context()
     variables = layout.variables(start.leaves)
-    trace = functools.partial(_trace, layout, variables, has_aux, context, box is not None)
-    known = jitted.known(call, trace, (layout, has_aux, context, box is None), variables)
+    trace = functools.partial(_trace, layout, variables, returns, context, box is not None)
+    known = jitted.known(call, trace, (layout, returns, context, box is None), variables)
     found, arguments = known or (_trace_afresh(call, trace), [])
     data = (*arguments, *found.captured)
     placement = Placement.of([*variables, *data])
@@ -172,7 +177,7 @@ def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array
 def _trace(
     layout: Layout,
     variables: list[Any],
-    has_aux: bool,
+    returns: Returns,
     context: _Context,
     is_bounded: bool,
     call: Call,
@@ -188,7 +193,7 @@ def _trace(
     x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=placement.typed_sharding)
     if jax.sharding.get_abstract_mesh().manual_axes:
         x = varied(jnp.zeros(x.shape, x.dtype), varying_axes(variables))
-    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, has_aux, context, is_bounded)
+    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, returns, context, is_bounded)
 
 
 def _trace_afresh(call: Call, trace: Callable[..., Found]) -> Found:

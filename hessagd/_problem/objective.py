@@ -37,15 +37,20 @@ class Traced(NamedTuple):
     hessian: Any | None
     primitives: set[str]
     is_bounded: bool  # then the last two data are the bounds
+    is_squares: bool = False  # then two weights and the residuals follow the value
 
 
 class Problem:
     """An objective and its derivatives. It holds no data and no reference to the user's function."""
 
-    def __init__(self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data) -> None:
+    def __init__(
+        self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data, gradient: Any = None
+    ) -> None:
         self.layout, self.size, self.dtype = layout, layout.size, layout.dtype
         self._traced, self._example = traced, (x, data)
         self.is_bounded = traced.is_bounded
+        #: How many residuals there are, or 0 if the function gives a value.
+        self.n_residuals = traced.value.out_avals[3].size if traced.is_squares else 0
         #: The entries of a supplied Hessian that is sparse, or else 0.
         self.supplied_entries = (
             traced.hessian.out_avals[1].size if traced.hessian and len(traced.hessian.out_avals) > 1 else 0
@@ -57,7 +62,7 @@ class Problem:
         #: The axes of `shard_map` along which the vector differs.
         self.axes = x.manual_axis_type.varying if x.manual_axis_type else frozenset()
         self.keeps_raw_value = value_dtype != self.dtype
-        self._gradient = self._trace_gradient()
+        self._gradient = gradient or self._trace_gradient()
         self.gradient_cost = cost.estimate(self._gradient.jaxpr)
         primitives = traced.primitives | cost.primitives(self._gradient.jaxpr)
         self.calls_host = any("callback" in name for name in primitives)
@@ -90,7 +95,25 @@ class Problem:
 
     def value_and_extras(self, x: Array, data: Data) -> tuple[Array, tuple[Array, ...]]:
         value, *aux = _run(self._traced.value, x, *data)
+        aux = aux[2:] if self.n_residuals else aux
         return value.astype(self.dtype), (value, *aux) if self.keeps_raw_value else tuple(aux)
+
+    def residuals(self, x: Array, data: Data) -> tuple[Array, tuple[Array, Array, Array]]:
+        """Also the value, and their weights for steps and for error bars."""
+        value, *weights, residuals = (part.astype(self.dtype) for part in _run(self._traced.value, x, *data)[:4])
+        return residuals, (value, weights[0], weights[1])
+
+    def traced(self, function: Callable[..., Any]) -> Any:
+        """The jaxpr of `function(x, data)`, or None if JAX lacks a derivative that it needs."""
+        try:
+            traced = jax.make_jaxpr(function)(*self._example)
+        except _NOT_DIFFERENTIABLE:
+            return None
+        return None if "custom_lin" in cost.primitives(traced.jaxpr) else traced
+
+    def with_gradient(self, gradient: Any) -> "Problem":
+        """With another jaxpr for the value and the gradient, and so with other products."""
+        return Problem(self.layout, self._traced, *self._example, gradient)
 
     def evaluate(self, x: Array, data: Data) -> Point:
         """One value-and-gradient call."""
@@ -139,7 +162,7 @@ class Problem:
         """If a few numbers couple many variables: the problem with the rest of the Hessian, and their most rank."""
         x, data = self._example
         try:
-            if found := self.has_products and local_part(self._traced.value, x, *data):
+            if found := self.has_products and not self.n_residuals and local_part(self._traced.value, x, *data):
                 value = jax.make_jaxpr(found[0])(x, *data)
                 problem = Problem(self.layout, self._traced._replace(value=value, hessian=None), x, data)
                 return (problem, found[1]) if problem.has_products else None

@@ -13,9 +13,10 @@ from jax import Array
 from hessagd._problem.cache import Recent
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem, Traced
+from hessagd._problem.outputs import OutputError, Outputs, Returns
 from hessagd._problem.program import Program, detached
 from hessagd._runtime import cost
-from hessagd._runtime.arrays import PyTree, abstract, is_array
+from hessagd._runtime.arrays import PyTree, abstract
 from hessagd._runtime.control import varied, varying_axes
 
 #: A function of (x, *arguments), with x the flat vector.
@@ -24,49 +25,6 @@ FlatFunction = Callable[..., Any]
 NEEDS_VALUES = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 _problems: Recent[Problem] = Recent()
-
-
-class Outputs:
-    """Checks what `fun` returns while it is traced, and remembers how to put `aux` together again."""
-
-    def __init__(self, has_aux: bool) -> None:
-        self._has_aux = has_aux
-
-    def flatten(self, output: Any) -> list[Array]:
-        is_pair = isinstance(output, tuple | list) and len(output) == 2
-        if self._has_aux and not is_pair:
-            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
-        value, aux = output if self._has_aux else (output, None)
-        leaves, self._structure = jax.tree.flatten(aux)
-        self._settings = {index: leaf for index, leaf in enumerate(leaves) if not is_array(leaf)}
-        return [_checked_value(value), *filter(is_array, leaves)]
-
-    def aux(self, arrays: Sequence[Array]) -> PyTree:
-        leaves = list(arrays)
-        for index, leaf in self._settings.items():
-            leaves.insert(index, leaf)
-        return jax.tree.unflatten(self._structure, leaves)
-
-
-class OutputError(TypeError, ValueError):
-    """A function ran, and returned the wrong kind of thing: a wrong type or a wrong shape."""
-
-
-def _checked_value(value: Any) -> Array:
-    if not (is_array(value) or isinstance(value, int | float | complex)):
-        hint = " If it returns (value, aux), pass `has_aux=True`." if isinstance(value, tuple | list) else ""
-        raise OutputError(f"`fun` must return a real scalar, but it returned a {type(value).__name__}.{hint}")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise OutputError(
-            f"`fun` must return a real scalar, but it returned shape {value.shape}. Reduce it to one number: for "
-            "residuals r, return jnp.sum(r**2)."
-        )
-    if jnp.iscomplexobj(value):
-        raise OutputError("`fun` must return a real scalar, but it returned a complex one. Take jnp.real or jnp.abs.")
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise OutputError(f"`fun` must return a real floating-point scalar, but it returned {value.dtype}.")
-    return value.reshape(())
 
 
 def checked_sparse(matrix: Any, size: int) -> Any:
@@ -141,17 +99,18 @@ def trace_problem(
     hessian: FlatFunction | None,
     x: Any,
     arguments: Sequence[Any],
-    has_aux: bool,
+    returns: Returns,
     context: Hashable,
     is_bounded: bool,
 ) -> Found:
     """Trace the functions at a vector like `x`. Code is shared between equal programs in an equal `context`."""
-    outputs = Outputs(has_aux)
-    jaxprs = [_trace("fun", lambda *inputs: outputs.flatten(fun(*inputs)), x, *arguments)]
+    outputs = Outputs(returns)
+    name, is_squares = "fun" if returns.loss is None else "residuals", returns.loss is not None
+    jaxprs = [_trace(name, lambda *inputs: outputs.flatten(fun(*inputs), returns.f_scale), x, *arguments)]
     if jax.sharding.get_abstract_mesh().manual_axes:
         own, of_value = varying_axes(x), jaxprs[0].out_avals[0].manual_axis_type.varying
         if of_value - own:  # each shard has a problem of its own, and so needs a vector of its own
-            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, has_aux, context, is_bounded)
+            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, returns, context, is_bounded)
         if own - of_value:
             raise ValueError(
                 f"`x0` differs between shards along {sorted(own - of_value)}, but `fun` has one value for them all. "
@@ -160,12 +119,16 @@ def trace_problem(
     if hessian is not None:
         jaxprs.append(_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments))
     program = Program(*jaxprs)
-    key, captured = (layout, program.key, context, is_bounded), tuple(program.data)
-    problem = _problems.get(key) or _problems.put(key, _problem(layout, program, jaxprs, captured, is_bounded))
+    key, captured = (layout, program.key, context, is_bounded, is_squares), tuple(program.data)
+    problem = _problems.get(key) or _problems.put(
+        key, _problem(layout, program, jaxprs, captured, is_bounded, is_squares)
+    )
     return Found(problem, captured, outputs)
 
 
-def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data, is_bounded: bool) -> Problem:
+def _problem(
+    layout: Layout, program: Program, jaxprs: list[Any], captured: Data, is_bounded: bool, is_squares: bool
+) -> Problem:
     x, *arguments = map(abstract, jaxprs[0].in_avals)
     data = (*arguments, *(abstract(jax.typeof(leaf)) for leaf in captured), *[x] * (2 * is_bounded))
 
@@ -175,4 +138,4 @@ def _problem(layout: Layout, program: Program, jaxprs: list[Any], captured: Data
     # Traced once more, so that the problem keeps none of this call's data alive.
     value, *hessian = (detached(jax.make_jaxpr(functools.partial(run, jaxpr))(x, data)) for jaxpr in jaxprs)
     primitives = set().union(*(cost.primitives(jaxpr.jaxpr) for jaxpr in jaxprs))
-    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives, is_bounded), x, data)
+    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives, is_bounded, is_squares), x, data)

@@ -83,3 +83,8 @@ def _equation_cost(equation: Any, batch: int, in_loop: bool) -> float:
     # XLA compiles a loop of tiny operations into one kernel, but no longer once they are batched.
     is_free = name in _FREE or (in_loop and batch == 1 and output <= _TINY)
     return work + (0.0 if is_free else LAUNCH / batch)
+
+
+def largest_array(jaxpr: Any) -> int:
+    sizes = (math.prod(getattr(v.aval, "shape", ())) for equation, _ in _equations(jaxpr) for v in equation.outvars)
+    return max(1, max(sizes, default=1))

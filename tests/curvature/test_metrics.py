@@ -11,6 +11,7 @@ from hessagd._curvature.dense import DenseHessian
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.metric import Context
 from hessagd._problem.binding import bind
+from hessagd._problem.outputs import Returns
 from tests.helpers import quadratic, rosenbrock, with_spectrum
 
 pytestmark = pytest.mark.once
@@ -40,7 +41,7 @@ def test_the_metric_is_positive_and_does_not_depend_on_units():
 
 
 def query(oracle, fun, x, args=()):
-    binding = bind(fun, x, args, None, False)
+    binding = bind(fun, x, args, None, Returns())
     problem = binding.problem
     return jax.jit(
         lambda x, data: oracles.query(

@@ -9,14 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.jacobians import Terms
 from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import count
-from hessagd._runtime.devices import Placement
+from hessagd._runtime.devices import Placement, read
 from hessagd._runtime.packing import pack, unpack
 
 # Up to this size, copying an empty memory that all runs share costs less than a call that makes a new one.
@@ -31,8 +33,16 @@ class _Program:
     def __init__(self, problem: Problem, config: Config, placement: Placement) -> None:
         def advance(state: State, memory: Any, data: Data, stop: Stop, block_cost: Array) -> State:
             state, box = state._replace(memory=memory), problem.box(data)
-            state = solver.advance(config, state, lambda x, _: problem.evaluate(x, data), stop, box, block_cost)
-            return state._replace(metric=None)  # what is returned unchanged would be copied
+            state = solver.advance(
+                config,
+                state,
+                lambda x, _: problem.evaluate(x, data),
+                stop,
+                box,
+                block_cost,
+                Derivatives(problem, data).gauss_newton,
+            )
+            return state if config.in_loop else state._replace(metric=None)  # what is unchanged would be copied
 
         def first(x: Array) -> State:
             return solver.init(config, problem.run_from(x).best, count(0))
@@ -72,14 +82,14 @@ class InnerLoop:
         blank = self.program.blank
         scalars = blank.scalars._replace(n_grad=n_grad) if n_grad else blank.scalars
         memory = memory or self.program.empty_memory()
-        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, *blank[-2:])
+        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, *blank[-3:])
 
     def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
         if state.scalars is self.program.blank.scalars:
             scalars, *options = self.program.first_numbers(stop, block_cost)
         else:
             scalars, *options = pack(state.scalars), stop, count(block_cost)
-        small: Any = State(*state[:5], scalars, None, *state[-2:])  # type: ignore[arg-type]
+        small: Any = State(*state[:5], scalars, None, *state[-3:])  # type: ignore[arg-type]
         small, memory, *options = self._placement.arguments((small, state.memory, *options))
         return small, memory, self._binding.data, *options
 
@@ -96,7 +106,7 @@ class InnerLoop:
         with self._placement.transfers():
             new = self.program.advance(*self._arguments(state, stop, block_cost))
         self.program.is_compiled = True
-        return new._replace(scalars=unpack(new.scalars), metric=state.metric)
+        return new._replace(scalars=unpack(new.scalars), metric=new.metric or state.metric)
 
     def step_along(self, state: State, direction: Array, stop: Stop) -> State:
         """One step, for a caller that keeps the pairs and the metric itself."""
@@ -106,11 +116,25 @@ class InnerLoop:
         self._idle_memory = new.memory
         return new._replace(memory=state.memory, metric=state.metric)
 
+    def _one_pass(self, x: Array, matrices: int) -> Stop:
+        zero = x.dtype.type(0)
+        return Stop(
+            zero, count(1), count(1), terms=self.program.blank.scalars.model and Terms(count(matrices), zero, zero)
+        )
+
+    def gauss_newton(self, x: Array) -> Array:
+        """From a pass that takes a new one, and then no step."""
+        state = self.init(x, count(0), self._idle_memory)
+        state = state.replace_scalars(model=state.scalars.model._replace(is_stale=np.True_))
+        state = self.advance(state, self._one_pass(x, 1))
+        self._idle_memory = state.memory
+        return read(state.matrix.entries)
+
     def evaluate(self, x: Array, is_start: Any = False) -> Point:
         """A point at which `fun` raises is not finite, unless it is the start."""
         state = self.init(x, count(0), self._idle_memory)
         try:
-            state = self.advance(state, Stop(x.dtype.type(0), count(1), count(1)))
+            state = self.advance(state, self._one_pass(x, 0))
         except CALLBACK_ERRORS:
             if is_start or not self._binding.problem.calls_host:
                 raise

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Form
-from hessagd._curvature.oracles import LowRankHessian, Oracle, SparseHessian
+from hessagd._curvature.oracles import GaussNewton, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._curvature.sparse.source import require_factor
 from hessagd._methods.adaptive.options import DEFAULT
@@ -33,6 +33,8 @@ class Config(NamedTuple):
     is_dense: bool  # BFGS, and not L-BFGS
     value_epsilon: float
     is_bounded: bool
+    is_squares: bool = False  # Hessians are Gauss-Newton matrices
+    in_loop: bool = False  # and the inner loop takes them itself
 
 
 def sized_config(
@@ -50,7 +52,7 @@ def oracle_by_size(size: int, dense: Oracle) -> Oracle:
 
 
 def _automatic(problem: Problem) -> Oracle:
-    d, dense = problem.size, oracles.dense_oracle(problem)
+    d, dense = problem.size, GaussNewton() if problem.n_residuals else oracles.dense_oracle(problem)
     if d <= _DENSE_LIMIT and oracles.query_memory(dense, d, problem.dtype) < limit() / 2:
         return dense
     # Applying the metric reads its basis twice a step, which should cost no more than the gradient does.
@@ -58,12 +60,17 @@ def _automatic(problem: Problem) -> Oracle:
     return LowRankHessian(max(10, min(LowRankHessian().rank_for(d), affordable)))
 
 
-def make_config(problem: Problem, requested: Oracle | None, memory: int) -> Config:
+def make_config(problem: Problem, requested: Oracle | None, memory: int, is_sparse: bool = False) -> Config:
+    """A plain call that `is_sparse` goes on with this if its Hessian fills in."""
+    is_squares = bool(problem.n_residuals) and (requested is None or isinstance(requested, SparseHessian))
     d, oracle, gradient_cost = problem.size, requested or _automatic(problem), problem.gradient_cost
+    in_loop = is_squares and not (is_sparse or requested or isinstance(oracle, LowRankHessian))
+    oracle = GaussNewton() if in_loop else oracle
     oracles.check_oracle(oracle, problem)
     if memory == DEFAULT.memory and d >= _LONG_VECTOR and gradient_cost < 8 * cost.READ * d * memory:
         memory //= 2
-    return sized_config(oracle, d, memory, problem.value_epsilon, problem.is_bounded, gradient_cost)
+    config = sized_config(oracle, d, memory, problem.value_epsilon, problem.is_bounded, gradient_cost)
+    return config._replace(is_squares=is_squares, in_loop=in_loop)
 
 
 def traced_config(problem: Problem, requested: Oracle | None, memory: int) -> Config:

@@ -3,14 +3,18 @@
 It is written once. On concrete values it is a Python loop, and under a trace a `lax.while_loop`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from hessagd._curvature import oracles
+from hessagd._curvature.decrement import Decrement, of_matrix
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive import solver, termination
 from hessagd._methods.adaptive.config import Config
+from hessagd._methods.adaptive.jacobians import Terms
 from hessagd._methods.adaptive.probe import Probe, off_bounds
 from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordable
 from hessagd._methods.adaptive.solver import Scalars, State, Stop
@@ -62,7 +66,9 @@ def _short_of_target(
         return schedule.looked(now.n_grad, best.grad_norm, progress.start.grad_norm, limits.tol, cost)
 
     schedule = masked(now.restarts & (now.n_grad >= next_look), looked, schedule)
-    is_due = select(now.has_stalled, progress.stalls == 1, schedule.is_due)
+    is_due = select(
+        now.has_stalled, progress.stalls == 1, schedule.is_due | (now.model.is_stale if now.model else False)
+    )
     return stats, schedule._replace(is_due=is_due & is_affordable(stats.counts, limits, cost))
 
 
@@ -73,9 +79,11 @@ def _moved(now: Iterate, lower: Probe) -> Iterate:
         progress = state.scalars.progress._replace(mark=lower.point.level, stalls=count(0))
         return solver.restart(state.replace_scalars(progress=progress), lower.point)
 
-    return now._replace(
-        state=masked(lower.has_fallen, moved, now.state.replace_scalars(n_grad=now.stats.counts.n_grad))
+    model = now.state.scalars.model
+    state = now.state.replace_scalars(
+        n_grad=now.stats.counts.n_grad, model=model and model._replace(has_settled=np.False_)
     )
+    return now._replace(state=masked(lower.has_fallen, moved, state))
 
 
 class Driver:
@@ -109,13 +117,29 @@ class Driver:
     def descended(self, now: Iterate, each_step: bool) -> Iterate:
         """After the inner loop, and the remedy for its stall if it had one."""
         limits = self.limits._replace(tol=now.termination.aim) if now.termination else self.limits
-        next_look = self.next_look(now.schedule, now.stats.counts, limits, self.cost)
+        model, counts = now.state.scalars.model, now.stats.counts
+        next_look = count(UNLIMITED) if model else self.next_look(now.schedule, counts, limits, self.cost)
         # Under vmap a member that has ended must not hold up the others.
         stop = Stop(limits.tol, select(now.stats.running, limits.max_grads, count(0)), next_look)
+        stop = stop._replace(terms=self._terms(now)) if model else stop
         state = self.advance(now.state, stop._replace(step_after=now.state.scalars.n_grad) if each_step else stop)
+        if self.config.in_loop:
+            taken = state.scalars.model.taken - model.taken
+            now = now._replace(stats=now.stats.spent(Counts(0, taken, taken * state.x.size)))
         scalars, now = state.scalars, masked(state.scalars.has_stalled, self._after_stall, now._replace(state=state))
         stats, schedule = fused(_reviewed, scalars, *now[1:3], limits, self.cost, next_look, options=(self.config,))
         return now._replace(stats=stats, schedule=schedule)
+
+    def _terms(self, now: Iterate) -> Terms:
+        """The loop's own estimate of what is left is trusted until a test has failed."""
+        counts, dtype = now.stats.counts, now.state.x.dtype
+        left = count(is_affordable(counts, self.limits, self.cost)) * (self.limits.max_hessians - counts.n_hess)
+        share = (
+            (now.termination.rounds == 0) * dtype.type(termination.negligible(self.config.value_epsilon))
+            if now.termination
+            else dtype.type(0)
+        )
+        return Terms(now.state.scalars.model.taken + left, xp.asarray(self.cost.interval, dtype), share)
 
     def _after_stall(self, now: Iterate) -> Iterate:
         best, scalars = self.fetch(now.state.best), now.state.scalars
@@ -149,20 +173,41 @@ class Driver:
             vectors = self.fetch(state._replace(memory=None, metric=None))  # type: ignore[arg-type]
             run = run._replace(best=run.best._replace(sizes=solver.sized_point(vectors).sizes))
         tests, stats, lower = termination.test(
-            now.termination, self.derivatives, exact, run, start, self._noise(state), self.limits
+            now.termination,
+            self.derivatives,
+            exact,
+            run,
+            start,
+            self._noise(state),
+            self.limits,
+            self.gauss_newton_decrement(),
         )
         return _moved(Iterate(state, stats, now.schedule, tests), lower)
 
     def refresh(self, now: Iterate) -> Iterate:
         """Query the Hessian, and make it the metric. After one that is not finite, the run goes on with gradients."""
+        model = now.state.scalars.model
+        if self.config.in_loop:
+            state = now.state.replace_scalars(model=model._replace(is_stale=np.True_))
+            return now._replace(state=state, schedule=now.schedule._replace(is_due=np.False_))
         now, built, spent = self.query(now)
         is_usable = built.is_finite & (built.is_informative | (self.cost.trusted == UNLIMITED))
         stats = now.stats.spent(spent).noted(~built.had_finite_hessian, Note.BAD_HESSIAN)
-        state = solver.adopt(now.state, built.metric, is_usable).replace_scalars(n_grad=stats.counts.n_grad)
+        state = solver.adopt(now.state, built.metric, is_usable)
+        state = state.replace_scalars(n_grad=stats.counts.n_grad, model=model and model.renewed())
         schedule = fused(
             Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
         )
         return Iterate(state, stats, schedule, now.termination)
+
+    def gauss_newton_decrement(self) -> Callable[[Point, Array], Decrement] | None:
+        """A function of a point and a typical change of the value, if there is a whole matrix to be had."""
+        if not self.config.in_loop:
+            return None
+        return lambda point, level: of_matrix(self.gauss_newton(point.x), point, self.derivatives.box, level)
+
+    def gauss_newton(self, x: Array) -> Array:
+        return self.derivatives.gauss_newton(x)
 
     def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
         return fused(Schedule.next_look, schedule, counts, limits, cost)
@@ -171,7 +216,15 @@ class Driver:
         return solver.init(self.config, start, n_grad)
 
     def advance(self, state: State, stop: Stop) -> State:
-        return solver.advance(self.config, state, self.evaluate, stop, self.derivatives.box, self.cost.block)
+        return solver.advance(
+            self.config,
+            state,
+            self.evaluate,
+            stop,
+            self.derivatives.box,
+            self.cost.block,
+            self.config.in_loop and self.derivatives.gauss_newton,
+        )
 
     def evaluate(self, x: Array, is_start: Array) -> Point:
         return self.derivatives.evaluate(x)
@@ -179,6 +232,7 @@ class Driver:
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         """The metric of a new Hessian, and what it cost."""
         oracle, derivatives, point = self.config.oracle, self.derivatives, solver.sized_point(now.state)
+        derivatives = derivatives.frozen() if self.config.is_squares else derivatives
         hessian: Any
         if isinstance(self.config.form, Sparse):
             hessian = oracles.sparse_query(oracle, derivatives, point)

@@ -52,7 +52,7 @@ class HostDriver(Driver):
     ) -> None:
         problem, is_sparse = binding.problem, binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
         require_memory(None if binding.has_sparse_hessian else oracle, problem.size, problem.dtype, method.memory)
-        config = problem.built(make_config, None if is_sparse else oracle, method.memory)
+        config = problem.built(make_config, None if is_sparse else oracle, method.memory, is_sparse)
         self._binding, self._method, self._monitor, self._loop = binding, method, monitor, InnerLoop(binding, config)
         derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size), self._loop.evaluate)
         self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
@@ -61,8 +61,10 @@ class HostDriver(Driver):
             UNLIMITED,
         )
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
-        monitor.attach(binding, self.cost.step * problem.is_predictable or None, self._loop.program.is_compiled)
-        if not self._loop.program.is_compiled and is_exact and is_exact(Counts()):  # the final test needs the kernel
+        step = self.cost.step * (1 + config.in_loop * self.cost.interval)
+        monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.is_compiled)
+        # The final test needs the kernel.
+        if not (self._loop.program.is_compiled or config.is_squares) and is_exact and is_exact(Counts()):
             self._loop.compile_beside(derivatives.lowered_kernel)
 
     def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
@@ -78,6 +80,9 @@ class HostDriver(Driver):
 
     def evaluate(self, x: Array, is_start: Array) -> Point:
         return fetch(self._loop.evaluate(x, is_start))
+
+    def gauss_newton(self, x: Array) -> Array:
+        return self._loop.gauss_newton(x)
 
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         state, stats, schedule, tests = super().round(now, self._monitor.sees_every_step)
@@ -95,7 +100,7 @@ class HostDriver(Driver):
     def advance(self, state: State, stop: Stop) -> State:
         loop, n_grad = self._loop, state.scalars.n_grad
         next_look = count(min(stop.next_look, self._sparse.next_look, self._factor_ends))
-        stop = Stop(stop.tol, min(stop.n_grad, n_grad + self._monitor.slice), next_look, stop.step_after)
+        stop = Stop(stop.tol, min(stop.n_grad, n_grad + self._monitor.slice), next_look, *stop[3:])
         try:
             if not loop.has_raised and not isinstance(state.metric, FactorMetric):
                 return loop.advance(state, stop, self.cost.block)

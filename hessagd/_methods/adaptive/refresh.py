@@ -85,6 +85,7 @@ def _step_cost(problem: Problem, memory: int, is_dense: bool = False) -> float:
 
 def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> RefreshCost:
     """A user who names an oracle wants it used. "auto" also weighs what speaks against a Hessian."""
+    is_automatic &= not config.is_squares
     if isinstance(config.form, Sparse):
         structure = oracles.given_structure(config.oracle)
         return sparse_cost(problem, structure)._replace(trusted=UNLIMITED) if structure else UNKNOWN_SPARSE
@@ -101,7 +102,10 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
         total += _ROUND_TRIP * max(1, _FEW_VARIABLES / d)
         first = first if problem.is_bounded else max(total, _BRIEF_FIT) / step
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
-    interval, gradients = max(total / step, SHORTEST_INTERVAL), oracles.queries(config.oracle, problem).n_grad
+    interval, gradients = (
+        max(total / step, 1 if config.in_loop else SHORTEST_INTERVAL),
+        oracles.queries(config.oracle, problem).n_grad,
+    )
     return RefreshCost(
         interval,
         gradients,

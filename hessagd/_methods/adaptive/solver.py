@@ -13,8 +13,10 @@ from jax import Array
 
 from hessagd._curvature.differences import typical_change, typical_sizes
 from hessagd._curvature.metric import Context
+from hessagd._methods.adaptive import jacobians
 from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.epoch import Epoch
+from hessagd._methods.adaptive.jacobians import Matrix, Model
 from hessagd._methods.adaptive.line_search import LineSearch, Trial
 from hessagd._methods.adaptive.noise import Noise
 from hessagd._methods.adaptive.progress import Progress
@@ -50,6 +52,7 @@ class Scalars(NamedTuple):
     forgets: Any  # the pairs must go
     is_fresh: Any  # the point has not been evaluated yet
     has_stalled: Any
+    model: Any = None  # for least squares
 
     @property
     def restarts(self) -> Array:
@@ -73,6 +76,7 @@ class State(NamedTuple):
     memory: BFGS | LBFGS
     metric: Any  # it changes only at a refresh. BFGS holds its own.
     avoided: Any = None  # with bounds: the variables whose gradient was NaN on one
+    matrix: Any = None  # if the loop takes Gauss-Newton matrices
 
     @property
     def point(self) -> Point:
@@ -90,6 +94,7 @@ class Stop(NamedTuple):
     next_look: Array  # at the first restart with this many gradients, the driver thinks about a Hessian
     step_after: Any = np.int32(UNLIMITED)  # with more gradients than this, it hands back after each step
     is_given: Any = np.False_  # the caller has put the direction of that step into the memory
+    terms: Any = None  # for least squares
 
 
 def first_scalars(dtype: Any, n_grad: Any) -> Scalars:
@@ -104,7 +109,11 @@ def init(config: Config, start: Point, n_grad: Any) -> State:
     block = config.form.blank_block(x) if config.is_bounded else None
     memory = BFGS.empty(x) if config.is_dense else LBFGS.empty(x, config.memory, block)
     scalars, avoided = first_scalars(x.dtype, n_grad), xp.zeros_like(x, bool) if config.is_bounded else None
-    return State(start, x, zeros, zeros, Anchor(x, zeros), scalars, memory, metric, avoided)
+    scalars, matrix = (
+        scalars._replace(model=Model.first() if config.is_squares else None),
+        Matrix.blank(x) if config.in_loop else None,
+    )
+    return State(start, x, zeros, zeros, Anchor(x, zeros), scalars, memory, metric, avoided, matrix)
 
 
 def gradient_scale(grad_norm: Array, size: Array) -> Array:
@@ -153,7 +162,9 @@ def _sums(state: State, direction: Array, step: Array, point: Point, is_fresh: A
     return Sums._make((*sums[:4], (sums[-5], sums[4], sums[-4]), (*sums[-3:-1],), sums[-1], (*sums[5:-5],)))
 
 
-def tell(config: Config, now: Scalars, value: Array, sums: Sums, tol: Array) -> tuple[Scalars, Array, Array]:
+def tell(
+    config: Config, now: Scalars, value: Array, sums: Sums, tol: Array, terms: Any = None
+) -> tuple[Scalars, Array, Array]:
     """The scalars after a gradient, whether its point is accepted, and whether it is the best so far.
 
     A start is a step of length 0 from a point whose value is infinite.
@@ -185,6 +196,10 @@ def tell(config: Config, now: Scalars, value: Array, sums: Sums, tol: Array) -> 
     # A momentum step that is not accepted is rolled back, and ends the epoch as the trigger does.
     epoch = select(accepts, epoch.advanced(speed, -change), epoch)
     restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
+    if model := now.model:
+        stepped = model.after(-change, before, search.trials == 0, level.value, terms)
+        model = select(now.is_fresh, model._replace(is_stale=np.True_), select(accepts, stepped, model))
+        restarts |= accepts & model.is_stale
     search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
     new = Scalars(
         n_grad=n_grad,
@@ -199,31 +214,42 @@ def tell(config: Config, now: Scalars, value: Array, sums: Sums, tol: Array) -> 
         forgets=now.is_fresh & now.forgets,
         is_fresh=np.False_,
         has_stalled=has_stalled,
+        model=model,
     )
     return new, accepts, is_best | now.is_fresh
 
 
 def is_on_target(config: Config, now: Scalars, tol: Array) -> Array:
     aim = xp.where(now.n_grad > 1, _COARSE_AIM * tol, tol) if is_coarse(config.value_epsilon) else tol
-    return now.best.grad_norm <= aim
+    return (now.best.grad_norm <= aim) | now.model.has_settled if now.model else now.best.grad_norm <= aim
 
 
 def goes_on(config: Config, now: Scalars, stop: Stop) -> Array:
     pauses = now.has_stalled | is_on_target(config, now, stop.tol) | now.progress.has_run_away(now.best)
     pauses |= now.restarts & (now.n_grad >= stop.next_look)
+    if config.is_squares and not config.in_loop:
+        pauses |= now.model.is_wanted(stop.terms)
     has_stepped = (now.n_grad > stop.step_after) & (now.search.trials == 0)
     return (now.n_grad < stop.n_grad) & (now.is_fresh | ~(pauses | has_stepped))
 
 
 def advance(
-    config: Config, state: State, evaluate: Callable[[Array, Any], Point], stop: Stop, box: Box | None, block_cost: Any
+    config: Config,
+    state: State,
+    evaluate: Callable[[Array, Any], Point],
+    stop: Stop,
+    box: Box | None,
+    block_cost: Any,
+    gauss_newton: Any = None,
 ) -> State:
     """The inner loop: AGD epochs, with the movement trigger in its state. `evaluate` is also told if x is a start."""
-    metric = state.metric  # it stays outside, so that it is never copied
+    outside = None if config.in_loop else state.metric  # so that it is never copied
 
     def one_pass(state: State) -> State:
-        now = unpack(state.scalars)
-        memory, ascent = direction(state._replace(metric=metric), box, block_cost, stop.is_given)
+        packed, state = state.scalars, state._replace(scalars=unpack(state.scalars))
+        state = _with_new_matrix(state, gauss_newton, box, stop.terms) if config.in_loop else state
+        now = state.scalars
+        memory, ascent = direction(state._replace(metric=outside or state.metric), box, block_cost, stop.is_given)
         step, velocity = now.epoch.step(state.velocity, ascent)
         x = state.x + xp.where(xp.isfinite(step), step, 0)  # the user's function may never return from a NaN
         if box is not None:
@@ -235,14 +261,45 @@ def advance(
             avoided = state.avoided | (is_cut & xp.isnan(point.grad))
             astray = (is_cut & avoided & (point.grad != 0) & (x != state.x)).astype(x.dtype)
         sums = _sums(state, ascent, step, point, now.is_fresh, astray)
-        new, accepts, is_best = fused(tell, now, point.value, sums, stop.tol, options=(config,))
+        new, accepts, is_best = fused(tell, now, point.value, sums, stop.tol, stop.terms, options=(config,))
         best = select(is_best, point, state.best)._replace(value=new.best.value, grad_norm=new.best.grad_norm)
         x, grad = select(accepts, (point.x, point.full_grad), (state.x, state.grad))
         anchor = select(now.restarts, Anchor(state.x, state.grad), state.anchor)
-        return State(best, x, grad, velocity, anchor, pack_like(state.scalars, new), memory, None, avoided)
+        return State(
+            best, x, grad, velocity, anchor, pack_like(packed, new), memory, state.metric, avoided, state.matrix
+        )
 
-    state = loop(lambda now: goes_on(config, unpack(now.scalars), stop), one_pass, state._replace(metric=None))
-    return state._replace(metric=metric)
+    state = loop(
+        lambda now: goes_on(config, unpack(now.scalars), stop),
+        one_pass,
+        state._replace(metric=None) if outside else state,
+    )
+    return state._replace(metric=outside or state.metric)
+
+
+def _with_new_matrix(state: State, gauss_newton: Callable[[Array], Array], box: Box | None, terms: Any) -> State:
+    """If the last is stale. A small Jacobian costs far less than a return to the driver."""
+    now, is_wanted = state.scalars, state.scalars.model.is_wanted(terms)
+
+    def renewed(old: Any) -> Any:
+        matrix, built = jacobians.metric(
+            gauss_newton(state.x), state.matrix, state.x, context(state, box), now.model, box
+        )
+        memory, metric = state.memory.refreshed(built.metric, built.is_finite)
+        return (
+            matrix,
+            memory,
+            *select(built.is_finite, (metric, Anchor(state.x, state.grad)), old[2:4]),
+            built.is_finite,
+        )
+
+    matrix, memory, metric, anchor, is_new = when(
+        is_wanted, renewed, (state.matrix, state.memory, state.metric, state.anchor, np.False_)
+    )
+    now = now._replace(
+        model=now.model.renewed(is_wanted), uses_hessian=now.uses_hessian | is_new, forgets=now.forgets & ~is_new
+    )
+    return state._replace(anchor=anchor, scalars=now, memory=memory, metric=metric, matrix=matrix)
 
 
 def restart(state: State, point: Point) -> State:

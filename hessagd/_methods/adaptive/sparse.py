@@ -52,7 +52,12 @@ class SparseHessians:
             raise ValueError("A sparse Hessian is factorised in one process, so jax.distributed cannot use it.")
         #: The last factor, if the run takes sparse Hessians.
         self.metric = FactorMetric(Factor(before=before)) if self._is_requested else None
-        may_search = oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
+        may_search = (
+            oracle is None
+            and problem.size >= SMALLEST_SPARSE
+            and binding.placement.mesh is None
+            and not problem.n_residuals
+        )
         #: The count of gradients at which `takes_over` wants to be asked.
         self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
         self._source: Any = None

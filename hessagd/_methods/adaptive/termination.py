@@ -39,6 +39,8 @@ _WAY_BACK, _NEWTON_STEPS = 0.9, 10
 _DIVERGING_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
 _MOST_ROUNDS, _MOST_STALLS = 100, 4
+# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too.
+_GAUSS_NEWTON_ROUNDS = 2
 # Lanczos takes at least this many products, and a probe at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
 _MOST_NAMED = 8
@@ -68,12 +70,16 @@ def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
     return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
 
 
+def negligible(eps: float) -> float:
+    return max(_NEGLIGIBLE, eps)
+
+
 def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array) -> Info:
     """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x.
 
     `vanishing` comes from the test before.
     """
-    (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
+    (length, slope, excess), share, size = sizes, negligible(eps), abs(best.value)
     decrease, age = xp.maximum(start.value - best.value, 0), stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN
     # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
     vanishes, has_stalled = left > _VANISHING * size, stats.status == Status.PRECISION_LIMIT.value
@@ -145,17 +151,28 @@ def _decided(
     return Termination(aim, now.rounds + 1, now.stalls + count(has_stalled), streak, vanishing, None), stats
 
 
+def _level(best: Any, start: Level) -> Array:
+    return abs(best.value) + (start.value - best.value)
+
+
 def _measured(derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits) -> Decrement:
     best, n_grad = run.best, run.stats.counts.n_grad
     budget = count(2**20) if exact else limits.max_grads - n_grad - int(derivatives.box is not None)
-    level, wanted = abs(best.value) + (start.value - best.value), n_grad // (2 if exact else 10)
+    level, wanted = _level(best, start), n_grad // (2 if exact else 10)
     found = decrement(derivatives, exact, best, level, xp.maximum(wanted, _FEWEST_PRODUCTS), budget)
     spent = found.spent._replace(n_grad=xp.minimum(found.spent.n_grad, limits.max_grads - n_grad))
     return varied(found._replace(spent=spent), derivatives.problem.axes)
 
 
 def test(
-    now: Any, derivatives: Derivatives, exact: Any, run: Run, start: Level, noise: Array, limits: Limits
+    now: Any,
+    derivatives: Derivatives,
+    exact: Any,
+    run: Run,
+    start: Level,
+    noise: Array,
+    limits: Limits,
+    gauss_newton: Any = None,
 ) -> tuple[Termination, Stats, Probe]:
     """Test a run. It comes back ended for good, or running, and perhaps with a lower point.
 
@@ -168,17 +185,35 @@ def test(
     # A point with a large gradient and no budget to go on needs no curvature.
     is_open = (stats.status != Status.MAX_GRADS.value) | (best.grad_norm <= limits.tol)
     measure = functools.partial(_measured, derivatives, run=run, start=start, limits=limits)
-    found = when(
-        is_open, lambda _: either_way(exact, lambda: measure(True), lambda: measure(False)), Decrement.unknown(best.x)
-    )
-    best = best._replace(sizes=None)
-    stats, left, x, grad = stats.spent(found.spent), found.value, found.scales * best.x, best.grad / found.scales
-    excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
-    sizes = *map(xp.sqrt, dots((x, x), (grad, grad))), excess
-    info, is_known = (
-        fused(assess, left, best.level, start, stats, sizes, now.vanishing, options=(eps,)),
-        ~xp.isnan(left),
-    )
+
+    def assessed(found: Decrement) -> tuple[Decrement, Info]:
+        x, grad = found.scales * best.x, best.grad / found.scales
+        excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
+        scalars = found.value, best.level, start, stats.spent(found.spent)
+        return found, fused(
+            assess, *scalars, (*map(xp.sqrt, dots((x, x), (grad, grad))), excess), now.vanishing, options=(eps,)
+        )
+
+    def by_hessian(before: Decrement) -> Decrement:
+        found = either_way(exact, lambda: measure(derivatives.problem.has_products), lambda: measure(False))
+        return found._replace(spent=found.spent.plus(before.spent))
+
+    found = Decrement.unknown(best.x)
+    if gauss_newton:
+        is_taken = is_open & exact & (stats.counts.n_grad < limits.max_grads)
+        found, info = assessed(when(is_taken, lambda _: gauss_newton(best, _level(best, start)), found))
+        # Where the Jacobian loses rank at the answer, only the true Hessian can tell that it is one.
+        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (now.rounds >= _GAUSS_NEWTON_ROUNDS)
+        is_open &= xp.isnan(found.value) | (is_doubted & ~(info.is_negligible | info.is_rounding))
+        run = run.spent(found.spent)
+        measure = functools.partial(measure, run=run)
+        found, info = when(is_open, lambda both: assessed(by_hessian(both[0])), (found, info))
+    else:
+        found, info = assessed(when(is_open, by_hessian, found))
+    best, stats, left = best._replace(sizes=None), stats.spent(found.spent), found.value
+    is_known = ~xp.isnan(left)
+    if gauss_newton:  # whose decrement is no mere bound, so that the gradient norm has nothing to add
+        limits = limits._replace(tol=xp.where(info.is_negligible, np.inf, limits.tol))
 
     is_due = ~is_early | (
         info.is_negligible & (is_converged(best.level, limits.tol) | (info.is_rounding & (left <= noise)))
