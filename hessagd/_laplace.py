@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._result import entry_name, listing, register
+from hessagd._result import entry_name, flat, listing, register
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.devices import computed
 
@@ -21,11 +20,12 @@ _LONGEST_TABLE = 40
 
 
 class Doubt(enum.IntEnum):
-    """Which check of its accuracy a Hessian has failed."""
+    """Why error bars cannot be trusted, if they are those of a minimum."""
 
     NONE = 0
     STEPS = 1
     INVERSE = 2
+    NO_FREEDOM = 3
 
 
 DOUBTS = {
@@ -33,6 +33,8 @@ DOUBTS = {
     "smooth here.",
     Doubt.INVERSE: "The sparse inverse does not match products with the true Hessian: the pattern misses entries, or "
     'the precision is too low. Use float64, a full pattern or hessian="jvp".',
+    Doubt.NO_FREEDOM: "There are no degrees of freedom: with no more residuals than parameters the noise cannot be "
+    'estimated. If you know it, divide the residuals by it and pass errors="absolute".',
 }
 
 
@@ -117,7 +119,7 @@ class Laplace:
     def _names(self, chooses: Callable[[np.ndarray], np.ndarray]) -> str:
         """Of the parameters whose standard error is chosen, in any fit of a batch."""
         axes = np.ndim(self.logdet)
-        indices = np.flatnonzero(chooses(_flat(self.std, axes)).any(axis=tuple(range(axes))))
+        indices = np.flatnonzero(chooses(flat(self.std, axes)).any(axis=tuple(range(axes))))
         return listing([entry_name(self.std, index, axes) for index in indices[:_LONGEST_TABLE]], indices.size)
 
     def __repr__(self) -> str:
@@ -127,7 +129,7 @@ class Laplace:
             return f"Laplace: batch of shape {self.logdet.shape}\n{self.message}"
         leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(self.x)}
         optimised = [leaves[jax.tree_util.keystr(path)] for path, _ in jax.tree.leaves_with_path(self.std)]
-        estimates, errors = _flat(optimised, 0), _flat(self.std, 0)
+        estimates, errors = flat(optimised, 0), flat(self.std, 0)
         # Every leaf gets its share of the rows.
         sizes = [leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in optimised]
         share = errors.size if errors.size <= _LONGEST_TABLE else max(_LONGEST_TABLE // len(sizes), 1)
@@ -147,13 +149,6 @@ class Laplace:
 
 def _is_sound(is_saddle: Any, distance: Any, doubt: Any) -> Any:
     return ~is_saddle & (distance <= FAR) & (doubt is None or doubt == 0)
-
-
-def _flat(tree: PyTree, batch_axes: int) -> np.ndarray:
-    leaves = map(np.asarray, jax.tree.leaves(tree))
-    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))]
-    shapes = [(*part.shape[:batch_axes], math.prod(part.shape[batch_axes:])) for part in parts]
-    return np.concatenate([part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1)
 
 
 register(Laplace, ("x",))

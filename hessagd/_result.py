@@ -81,7 +81,7 @@ class Result:
     _on_bounds: Any = None  # how many variables are
     residuals: PyTree = None
     errors: Any = None
-    _chi_square: Any = None  # reduced
+    _freedom: Any = None  # the residuals less the parameters
 
     @property
     def success(self) -> Any:
@@ -96,12 +96,20 @@ class Result:
         statuses, notes = np.asarray(self.status), np.asarray(self._notes)
         names = self._runaway_names(statuses.ndim) if np.any(notes & Note.RUNS_OFF.value) else ""
         if statuses.ndim == 0:
-            return describe(Status(int(statuses)), Note(int(notes)), names)
+            return describe(Status(int(statuses)), Note(int(notes)), names) + self._about_the_fit()
         outcomes, sizes = np.unique(np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True)
         return "\n".join(
             f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note), names)}"
             for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
         )
+
+    def _about_the_fit(self) -> str:
+        if self.residuals is not None and Note.BAD_VALUE in Note(int(self._notes)):
+            is_bad = ~np.isfinite(flat(self.residuals))
+            if is_bad.any():
+                first = "residuals" + entry_name(self.residuals, int(is_bad.argmax()))[1:]
+                return f" {is_bad.sum()} of the {is_bad.size} residuals are NaN or infinite, the first being {first}."
+        return f" {self.errors.message}" if self.errors is not None and self.success and not self.errors.success else ""
 
     def _runaway_names(self, batch_axes: int) -> str:
         indices = np.unique(self._runaway)
@@ -115,7 +123,11 @@ class Result:
         rows = {"value": _brief(self.value), "grad_norm": _brief(self.grad_norm, digits=3)}
         if self.min_curvature is not None:
             rows["min_curvature"] = _brief(self.min_curvature, digits=3)
-        rows["x"] = _brief(self.x)
+        if self._freedom is not None and not np.ndim(self.status) and self._freedom > 0:
+            reduced = 2 * float(self.value) / int(self._freedom)
+            rows["chi-square"] = f"{reduced:.5g} reduced, on {int(self._freedom)} degrees of freedom"
+        has_table = self.errors is not None and not np.ndim(self.status)
+        rows |= {} if has_table else {"x": _brief(self.x)}
         if fixed := _fixed_leaves(self.x, self.grad):
             rows["left fixed"] = listing(fixed) + " (choose with `trainable`)"
         if self._on_bounds is not None:
@@ -125,7 +137,8 @@ class Result:
         lines = [f"Result: batch of shape {shape}" if shape else f"Result: {Status(int(self.status)).name}"]
         for paragraph in self.message.splitlines():
             lines += textwrap.wrap(paragraph, 88, initial_indent="  ", subsequent_indent="  ")
-        return "\n".join(lines + [f"  {name:<14}{text}" for name, text in rows.items()])
+        lines += [f"  {name:<14}{text}" for name, text in rows.items()]
+        return "\n".join([*lines, textwrap.indent(repr(self.errors), "  ")] if has_table else lines)
 
 
 def _is_status(status: Any) -> bool:
@@ -159,6 +172,13 @@ def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
             return f"x{jax.tree_util.keystr(path)}" + (f"[{place}]" if shape else "")
         index -= length
     raise IndexError(index)
+
+
+def flat(tree: PyTree, batch_axes: int = 0) -> np.ndarray:
+    leaves = map(np.asarray, jax.tree.leaves(tree))
+    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))]
+    shapes = [(*part.shape[:batch_axes], math.prod(part.shape[batch_axes:])) for part in parts]
+    return np.concatenate([part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1)
 
 
 def listing(names: list[str], total: int = 0) -> str:

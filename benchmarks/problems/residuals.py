@@ -186,7 +186,9 @@ def rough_peaks(number=40, seed=0):
     for _ in range(number):
         truth = np.r_[1, rng.uniform(2, 10, 3), rng.normal([3.5, 5, 6.5], 0.2), rng.uniform(0.3, 0.7, 3)]
         seen = np.asarray(residuals(truth, 0)) + 0.1 * rng.normal(size=t.size)
-        fits.append((np.r_[0.1, rng.uniform(1, 15, 3), rng.normal([3.5, 5, 6.5], 0.7), rng.uniform(0.3, 2, 3)], seen, truth))
+        fits.append(
+            (np.r_[0.1, rng.uniform(1, 15, 3), rng.normal([3.5, 5, 6.5], 0.7), rng.uniform(0.3, 2, 3)], seen, truth)
+        )
     return residuals, (np.r_[np.zeros(7), np.full(3, 0.01)], np.r_[np.full(4, np.inf), np.full(6, 10)]), fits
 
 

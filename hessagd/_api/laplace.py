@@ -10,7 +10,7 @@ import numpy as np
 from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives, KernelDerivatives
 from hessagd._curvature.differences import confirmed_sizes
-from hessagd._curvature.gaussian import dense_gaussian
+from hessagd._curvature.gaussian import Summary, dense_gaussian
 from hessagd._curvature.inverse import FLAT
 from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.factor import Matrix, upper_of
@@ -25,8 +25,8 @@ from hessagd._runtime import memory
 from hessagd._runtime.arrays import PyTree, count
 from hessagd._runtime.devices import fetch
 
-# Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
-_DENSE_LIMIT = 2000
+#: Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
+DENSE_LIMIT = 2000
 # Up to this size, sparse error bars that fail their check are replaced by dense ones.
 _DENSE_FALLBACK = 4000
 
@@ -84,7 +84,12 @@ def laplace(
             gaussian, summary = problem.jitted(_traced_gaussian, oracle)(binding.x, binding.data)
         else:
             with np.errstate(all="ignore"):
-                gaussian, summary = dense_gaussian(derivatives, oracle, fetch(binding.x))
+                gaussian, summary = dense_gaussian(derivatives, oracle, derivatives.evaluate(fetch(binding.x)))
+    return reported(binding, gaussian, summary)
+
+
+def reported(binding: Binding, gaussian: Any, summary: Summary, depth: int = 3) -> Laplace:
+    """With a warning if one is due. The user's call lies `depth` frames up."""
     is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
     x = (
         binding.x if binding.is_traced else binding.placement.results(np.array(fetch(binding.x)))
@@ -92,7 +97,7 @@ def laplace(
     gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))
     fit = Laplace(binding.tree(x), binding.variables_tree(std), *numbers, gaussian, doubt)  # type: ignore[call-arg]
     if is_doubtful:
-        warnings.warn(fit.message, RuntimeWarning, stacklevel=2)
+        warnings.warn(fit.message, RuntimeWarning, stacklevel=depth)
     return fit
 
 
@@ -104,7 +109,8 @@ def _derivatives(binding: Binding, oracle: Oracle | None) -> Derivatives:
 
 
 def _traced_gaussian(problem: Problem, oracle: Oracle, x: Any, data: Data) -> Any:
-    return dense_gaussian(Derivatives(problem, data, oracles.block_size(oracle, problem.size)), oracle, x)
+    derivatives = Derivatives(problem, data, oracles.block_size(oracle, problem.size))
+    return dense_gaussian(derivatives, oracle, derivatives.evaluate(x))
 
 
 def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) -> Any:
@@ -115,7 +121,7 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
             raise ValueError("`laplace` cannot use a sparse Hessian inside jax.jit, jax.vmap or jax.grad.")
         return None
     is_supplied = binding.has_sparse_hessian
-    if not (is_asked or is_supplied or (oracle is None and problem.size > _DENSE_LIMIT and problem.has_products)):
+    if not (is_asked or is_supplied or (oracle is None and problem.size > DENSE_LIMIT and problem.has_products)):
         return None
     point, box = derivatives.evaluate(fetch(binding.x)), derivatives.box
     free = np.ones(problem.size, bool) if box is None else box.is_inside(point.x)

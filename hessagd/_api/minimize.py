@@ -77,7 +77,7 @@ def minimize_critical(
         (True, -2.0)
     """
     options = tol, max_hessians, max_grads, max_seconds, hessian, method, second_order, callback, progress, history
-    return minimized(fun, x0, args, Returns(has_aux), trainable, bounds, *options)
+    return minimized(fun, x0, args, Returns(has_aux), trainable, bounds, *options)[1]
 
 
 def minimized(
@@ -97,7 +97,7 @@ def minimized(
     callback: Any,
     progress: Any,
     history: Any,
-) -> Result:
+) -> tuple[Binding, Result]:
     check_type("method", method, Adaptive | Certified, "Adaptive(...) or Certified(...)")
     if tol is not None and not is_traced(tol):
         tol = check_number("tol", tol)
@@ -135,14 +135,14 @@ def minimized(
                 fun, rounding.widened(binding), args, supplied, returns, layout.mask(), rounding.bounds_of(binding)
             )
         except TypeError:  # `fun` insists on the dtypes of x0
-            return solve(binding, request, monitor)
+            return binding, solve(binding, request, monitor)
         found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
         check = request._replace(max_grads=1, method=DEFAULT, second_order=False, is_unit_free=False, oracle=None)
         rounded = solve(rounding.moved_to(binding, found.x), check, Monitor())
-        return rounding.combined(
+        return binding, rounding.combined(
             found, rounded, second_order or is_unit_free, is_unit_free and layout.coarsest == np.float32
         )
-    return solve(binding, request, monitor)
+    return binding, solve(binding, request, monitor)
 
 
 def _check_certified(binding: Binding, oracle: Any) -> None:

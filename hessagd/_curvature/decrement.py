@@ -14,6 +14,7 @@ from hessagd._curvature.derivatives import BLOCK, Derivatives, product_queries
 from hessagd._curvature.differences import typical_change, typical_sizes
 from hessagd._curvature.inverse import FLAT, Decomposition
 from hessagd._curvature.lanczos import krylov
+from hessagd._curvature.sparse.factor import Factor, Shifts
 from hessagd._problem.run import Counts, Point
 from hessagd._runtime.arrays import count, dot, epsilon, maxima, norm, scrambled
 from hessagd._runtime.control import loop
@@ -25,6 +26,8 @@ _SCALING_PAIRS, _EVEN = 6, 100.0
 _LONGEST_BASIS, _BASIS_NUMBERS, _SHORTEST_BASIS = 64, 2**23, 8
 # Beside a valley of minima, what is left of the gradient bends the scaled Hessian by less than this.
 _CONCAVE = 1e-3
+# A flat direction stands out after this many solves with a sparse factor.
+_INVERSE_ITERATIONS = 2
 # An eigenvalue below this power of epsilon counts as 0 in the message: 2e-12 in float64, and 6e-6 in float32.
 _SINGULAR = 0.75
 
@@ -115,6 +118,19 @@ def of_matrix(hessian: Array, point: Point, box: Any, level: Array) -> Decrement
     value, steps, is_flat = _newton(found, slopes, level)
     rows = dot(xp.concatenate([steps, xp.where(is_flat, position, 0)[None]]), vectors.T) / scales[None, :]
     return Decrement._make((value, *rows, scales, values[0], Counts(*map(count, (1, 0, x.size)))))
+
+
+def of_factor(factor: Factor, point: Point, free: np.ndarray) -> Decrement | None:
+    """For a sparse matrix that has no negative curvature, and that the factor has loaded."""
+    grad, dtype = np.asarray(point.grad), point.x.dtype
+    if not factor.prepare(free, Shifts(), grad, np.zeros_like(grad)):
+        return None
+    step, scales, zeros = -factor.solve(grad).astype(dtype), factor.scales, np.zeros_like(grad)
+    v = free * scrambled(scales, 0)
+    for _ in range(_INVERSE_ITERATIONS):
+        v = scales * factor.solve(scales * v / norm(v))
+    lowest, spent = dtype.type(1 / norm(v) - factor.shift), Counts(count(0), count(0), count(0))
+    return Decrement._make((-dot(grad, step) / 2, step, zeros, step, zeros, scales.astype(dtype), lowest, spent))
 
 
 def decrement(derivatives: Derivatives, exact: bool, point: Point, level: Array, wanted: Any, budget: Any) -> Decrement:

@@ -133,32 +133,33 @@ class CompiledDerivatives(Derivatives):
         self._fetch: Any = (lambda array: array) if on_device else fetch
         self.box = self.box and self._fetch(self.box)
 
+    def evaluate_by(self, evaluate: Callable[[Array], Point]) -> None:
+        self._evaluate = evaluate
+
     def lowered_kernel(self) -> Any:
         rows = np.zeros((self.block, self.problem.size), self.problem.dtype)
         x, *rest = self._placement.arguments((rows[0], rows, np.int32(0)))
         return self.problem.jitted(_kernel).lower(x, self._data, *rest)  # type: ignore[attr-defined]
 
-    def _call(self, function: Callable[..., Any], x: Array, *rest: Any) -> Any:
+    def call(self, function: Callable[..., Any], x: Array, *rest: Any, options: tuple[Any, ...] = ()) -> Any:
+        """`function(problem, *options, x, data, *rest)`, compiled once."""
         x, rest = self._placement.arguments((x, rest))
         with self._placement.transfers():
-            return self._fetch(self.problem.jitted(function)(x, self._data, *rest))
+            return self._fetch(self.problem.jitted(function, *options)(x, self._data, *rest))
 
     def evaluate(self, x: Array) -> Point:
-        return self._fetch(self._evaluate(x)) if self._evaluate else self._call(Problem.evaluate, x)
+        return self._fetch(self._evaluate(x)) if self._evaluate else self.call(Problem.evaluate, x)
 
     def gradient(self, x: Array) -> Array:
         """A function without products has no kernel, and its gradient takes that place."""
-        point = self.evaluate(x) if self.problem.has_products else self._call(Problem.evaluate, x)
+        point = self.evaluate(x) if self.problem.has_products else self.call(Problem.evaluate, x)
         return point.full_grad
 
     def supplied_hessian(self, x: Array) -> list[Array]:
-        return self._call(Problem.supplied_hessian, x)
+        return self.call(Problem.supplied_hessian, x)
 
     def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
-        with self._placement.transfers():
-            return self._fetch(
-                self.problem.jitted(gauss_newton.matrix, for_errors)(self._placement.arguments(x), self._data)
-            )
+        return self.call(gauss_newton.matrix, x, options=(for_errors,))
 
     def frozen(self, for_errors: bool = False) -> "Derivatives":
         binding = self.binding._replace(problem=self.problem.built(gauss_newton.frozen, for_errors))
@@ -173,7 +174,7 @@ class CompiledDerivatives(Derivatives):
     def _products(self, x: Array, rows: Array) -> Array:
         def images(part: Array) -> Array:
             used, padding = len(part), np.zeros((self.block - len(part), x.size), x.dtype)
-            found = self._call(_kernel, x, xp.concatenate([part, padding]) if len(padding) else part, np.int32(used))[0]
+            found = self.call(_kernel, x, xp.concatenate([part, padding]) if len(padding) else part, np.int32(used))[0]
             return found[:used] if len(padding) else found
 
         parts = [images(rows[first : first + self.block]) for first in range(0, len(rows), self.block)]
@@ -184,5 +185,5 @@ class KernelDerivatives(CompiledDerivatives):
     """For a caller that has no inner loop. Values and gradients come from the kernel too, without `aux`."""
 
     def evaluate(self, x: Array) -> Point:
-        point = Point.of(x, *self._call(_kernel, x, np.zeros((self.block, x.size), x.dtype), np.int32(0))[1:])
+        point = Point.of(x, *self.call(_kernel, x, np.zeros((self.block, x.size), x.dtype), np.int32(0))[1:])
         return point if self.box is None else self.box.projected(point)

@@ -15,7 +15,7 @@ from hessagd._runtime.control import map_over_basis, varied
 # A larger Jacobian is never formed. Its columns are multiplied back one block at a time.
 _WHOLE_BYTES = 5e8
 # A block of columns is as many as keep the function's largest array within this many numbers.
-_BLOCK_NUMBERS = 2**21
+_BLOCK_NUMBERS = 2**19
 
 
 def _forward(problem: Problem) -> Any:
@@ -51,7 +51,8 @@ def matrix(problem: Problem, for_errors: bool, x: Array, data: Data) -> Array:
     forward, backward, _ = linearised(problem, x, data, for_errors)
     if problem.n_residuals * x.size * x.dtype.itemsize > min(_WHOLE_BYTES, memory.limit() / 4):
         return map_over_basis(lambda v: backward(forward(v)), x, problem.built(_block))
-    columns = map_over_basis(forward, x, problem.built(_block))
+    # XLA would otherwise work each column out again for every product with it.
+    columns = jax.lax.optimization_barrier(map_over_basis(forward, x, problem.built(_block)))
     return dot(columns, columns.T)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.differences import confirmed_sizes, difference_hessian
 from hessagd._curvature.inverse import Decomposition
-from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle, query
+from hessagd._curvature.oracles import FiniteDifferenceHessian, GaussNewton, Oracle, query
 from hessagd._laplace import FAR, Doubt
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import count, diagonal, dot, epsilon, is_traced
@@ -32,6 +32,9 @@ class DenseGaussian(NamedTuple):
     root: Array  # the covariance is root @ root.T, for the parameters that are identified
     std: Array
 
+    def widened(self, factor: Array) -> "DenseGaussian":
+        return DenseGaussian(self.root * factor, self.std * factor)
+
     def covariance(self) -> Array:
         return computed(DenseGaussian._covariance, self)
 
@@ -48,8 +51,9 @@ def _constant(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
-def dense_gaussian(derivatives: Derivatives, oracle: Oracle, x: Array) -> tuple[DenseGaussian, Summary]:
-    point, box, identity = derivatives.evaluate(x), derivatives.box, namespace(x).eye(x.size, dtype=x.dtype)
+def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tuple[DenseGaussian, Summary]:
+    x, box = point.x, derivatives.box
+    identity = namespace(x).eye(x.size, dtype=x.dtype)
     free, grad = np.ones(x.size, bool) if box is None else box.is_inside(x), _constant(point.grad)
     chooses_steps = isinstance(oracle, FiniteDifferenceHessian) and oracle.step is None
 
@@ -70,13 +74,13 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, x: Array) -> tuple[
     floor = found.floor * (epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1)
     along = dot(grad / scales, vectors)
     distance = xp.sqrt(dot(along, along / xp.maximum(xp.abs(values), floor)))
-    # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
-    nearer = _constant(x) - found.solve(xp.where(free, grad, 0))
-    later = _constant(
-        hessian(derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(sizes=sizes))
-    )
-    change = xp.sum(vectors * dot(later / scales[:, None] / scales[None, :], vectors), axis=0) - values
-    is_flat = (xp.abs(values) <= floor) | ((distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2))
+    is_flat = xp.abs(values) <= floor
+    if not isinstance(oracle, GaussNewton):
+        # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
+        nearer = _constant(x) - found.solve(xp.where(free, grad, 0))
+        later = hessian(derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(sizes=sizes))
+        change = xp.sum(vectors * dot(_constant(later) / scales[:, None] / scales[None, :], vectors), axis=0) - values
+        is_flat |= (distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2)
     is_saddle = xp.any(~is_flat & (values < 0))
 
     root = xp.where(is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, xp.abs(values)))[None, :])

@@ -82,6 +82,9 @@ class SparseGaussian:
         self._root, self._std = root, std
         self._weights = np.where(np.isfinite(std), std > 0, np.nan)
 
+    def widened(self, factor: Any) -> "SparseGaussian":
+        return SparseGaussian(self._root and self._root._replace(scales=self._root.scales / factor), self._std * factor)
+
     def covariance(self) -> Array:
         size = self._std.size
         memory.require(32.0 * size**2, f"The covariance at d = {size:,}", "Use `std`, `logdet` or `sample`")

@@ -20,10 +20,10 @@ def hubs_of(pattern: Any) -> np.ndarray:
     return is_hub
 
 
-def _greedy(pattern: Any) -> np.ndarray:
-    """Each column takes the lowest colour that none of its rows has seen. The colours of a row are bits."""
+def greedy(pattern: Any) -> np.ndarray:
+    """Each column takes the lowest colour that none of its rows has seen. The pattern is given transposed."""
     size = pattern.shape[0]
-    seen, colours = [0] * size, []
+    seen, colours = [0] * pattern.shape[1], []
     for first in range(0, size, _BATCH):
         bounds = pattern.indptr[first : first + _BATCH + 1]
         indices, ends = pattern.indices[bounds[0] : bounds[-1]].tolist(), (bounds - bounds[0]).tolist()
@@ -45,7 +45,7 @@ class Colouring:
         self.pattern, self.size, is_hub = pattern, pattern.shape[0], hubs_of(pattern)
         plain = np.flatnonzero(~is_hub)
         self.groups = np.empty(self.size, np.int32)
-        self.groups[plain] = _greedy(pattern[plain][:, plain] if is_hub.any() else pattern)
+        self.groups[plain] = greedy(pattern[plain][:, plain] if is_hub.any() else pattern)
         self.groups[is_hub] = self.groups[plain].max() + 1 + np.arange(is_hub.sum())
         self.count = int(self.groups.max()) + 1
         #: The entries of the upper triangle, column by column.

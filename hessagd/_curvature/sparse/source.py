@@ -43,6 +43,11 @@ class Structure(NamedTuple):
     fill: Fill
     products: int = 0  # that the search took
 
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The products for one Hessian, and the entries that it handles."""
+        return self.colouring.count + 1, self.colouring.pattern.nnz
+
     @classmethod
     def of(cls, pattern: Any, products: int = 0) -> "Structure":
         colouring = Colouring(pattern)
@@ -77,6 +82,17 @@ def _tolerance(problem: Problem) -> float:
     return epsilon(problem.dtype) ** (0.45 if problem.has_products else 0.2)
 
 
+def nearby(point: Point, box: Any) -> Iterator[Point]:
+    """Points at which to search for a pattern, each nearer than the last."""
+    x = np.asarray(point.x)
+    for move in _MOVES:
+        step = move * (1 + np.abs(x)) * scrambled(np.empty(x.size), 0)[::-1]
+        if box is not None:
+            step = np.where((x + step < box.lower) | (x + step > box.upper), -step, step)
+        moved: Any = (x + step).astype(x.dtype)
+        yield point._replace(x=moved if box is None else moved.clip(*box))
+
+
 class Source:
     """The sparse Hessians of one run, for a Python driver."""
 
@@ -108,17 +124,10 @@ class Source:
         return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
 
     def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        x, weights, box = np.asarray(point.x), self._weights, self._derivatives.box
-        for move in _MOVES:
-            step = move * (1 + np.abs(x)) * weights[::-1]
-            if box is not None:
-                step = np.clip(
-                    np.where((x + step < box.lower) | (x + step > box.upper), -step, step), box.lower - x, box.upper - x
-                )
-            moved = (x + step).astype(x.dtype)
-            moved = point._replace(x=moved if box is None else moved.clip(*box))
-            if np.isfinite(self._product(moved, weights)).all():
-                return search(functools.partial(self._multiply, moved), np.ones(x.size, bool), epsilon(x.dtype))
+        for moved in nearby(point, self._derivatives.box):
+            if np.isfinite(self._product(moved, self._weights)).all():
+                is_open = np.ones(point.x.size, bool)
+                return search(functools.partial(self._multiply, moved), is_open, epsilon(point.x.dtype))
         raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
 
     def establish(self, point: Point) -> None:

@@ -81,7 +81,7 @@ def _moved(now: Iterate, lower: Probe) -> Iterate:
 
     model = now.state.scalars.model
     state = now.state.replace_scalars(
-        n_grad=now.stats.counts.n_grad, model=model and model._replace(has_settled=np.False_)
+        n_grad=now.stats.counts.n_grad, model=model and model._replace(has_settled=np.False_, is_stale=np.True_)
     )
     return now._replace(state=masked(lower.has_fallen, moved, state))
 

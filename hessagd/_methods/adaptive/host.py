@@ -50,16 +50,19 @@ class HostDriver(Driver):
     def __init__(
         self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, is_exact: Any, monitor: Monitor
     ) -> None:
-        problem, is_sparse = binding.problem, binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
+        problem, self._binding, self._method, self._monitor = binding.problem, binding, method, monitor
         require_memory(None if binding.has_sparse_hessian else oracle, problem.size, problem.dtype, method.memory)
-        config = problem.built(make_config, None if is_sparse else oracle, method.memory, is_sparse)
-        self._binding, self._method, self._monitor, self._loop = binding, method, monitor, InnerLoop(binding, config)
-        derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size), self._loop.evaluate)
-        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
+        derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size))
         self._sparse, self._factor_ends = (
             SparseHessians(binding, oracle, derivatives, limits, monitor.require_time),
             UNLIMITED,
         )
+        is_sparse = binding.has_sparse_hessian or isinstance(oracle, SparseHessian) or bool(self._sparse.metric)
+        config = problem.built(make_config, None if is_sparse else oracle, method.memory, is_sparse)
+        config = config._replace(is_squares=False) if binding.has_sparse_hessian else config
+        self._loop = InnerLoop(binding, config)
+        derivatives.evaluate_by(self._loop.evaluate)
+        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
         step = self.cost.step * (1 + config.in_loop * self.cost.interval)
         monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.is_compiled)
@@ -80,6 +83,11 @@ class HostDriver(Driver):
 
     def evaluate(self, x: Array, is_start: Array) -> Point:
         return fetch(self._loop.evaluate(x, is_start))
+
+    def gauss_newton_decrement(self) -> Any:
+        if self.config.is_squares and self._sparse.metric:
+            return lambda point, _: self._sparse.decrement(point)
+        return super().gauss_newton_decrement()
 
     def gauss_newton(self, x: Array) -> Array:
         return self._loop.gauss_newton(x)
@@ -143,7 +151,8 @@ class HostDriver(Driver):
             now, self.cost = now._replace(state=self._without_factor(state)), self._own_cost
         if is_cpu():
             return super().query(now._replace(state=_fetched(now.state)))
-        derivatives = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
+        derivatives: Any = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
+        derivatives = derivatives.frozen() if self.config.is_squares else derivatives
         with jax.transfer_guard_host_to_device("allow"):  # eager operations upload their indices and constants
             hessian = oracles.query(oracle, derivatives, solver.sized_point(now.state), now.stats.counts.n_hess)
         small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]

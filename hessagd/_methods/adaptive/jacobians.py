@@ -15,22 +15,25 @@ from hessagd._runtime.arrays import count, diagonal
 from hessagd._runtime.namespace import namespace, xp
 
 # A step that gains more than this share of the value is far from the answer.
-_FAR = 1e-2
+_FAR = 1e-4
 # A prediction may be off by this share for each step that a new matrix costs, up to the limit.
-_SLACK, _MOST_SLACK = 0.02, 0.3
-# Near the answer the pairs get at least this many steps.
-_FEWEST_STEPS = 8
+_SLACK, _MOST_SLACK = 0.005, 0.3
 # The first step is at most this multiple of x, and a later one that multiple of the last, in the matrix's scales.
-_FIRST_RADIUS, _GROWTH = 1.0, 2.0
+_FIRST_RADIUS, _GROWTH = 0.5, 2.0
 # The scale of a variable falls by at most this factor at each refresh.
-_DECAY = 0.5
+_DECAY = 0.8
+# Far from the answer a variable goes at most this share of the way to a bound, where it might make others idle.
+_STEP_BACK = 0.65
+# A step has crossed a pole, or the like, if its decrease or its last slope is this many times what the first predicts.
+# Only the first trials of a search are doubted.
+_SURPRISE, _DOUBTED_TRIALS = 2.0, 3
 
 
 class Terms(NamedTuple):
     """Set by the driver for each run of the inner loop."""
 
     most: Array  # matrices, those so far included
-    interval: Array  # what one costs, in steps
+    interval: Array  # the steps for which one is kept at most
     negligible: Array  # the loop pauses after a step that gains less than this share of the value
 
 
@@ -61,9 +64,7 @@ class Model(NamedTuple):
         """After a step with this slope at its start. One that `is_whole` needed no line search."""
         slack, age = xp.minimum(_SLACK * terms.interval, _MOST_SLACK), self.age + 1
         is_predicted, is_far = is_whole & (abs(2 * decrease + slope) <= -slack * slope), decrease > _FAR * value
-        is_old = age.astype(value.dtype) >= xp.maximum(terms.interval, _FEWEST_STEPS) * xp.where(
-            is_predicted, 2, 1
-        ).astype(value.dtype)
+        is_old = age.astype(value.dtype) >= terms.interval
         return Model(self.taken, age, is_old | (is_far & ~is_predicted), is_far, decrease < terms.negligible * value)
 
 
@@ -76,6 +77,14 @@ class Matrix(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Matrix":
         return cls(namespace(x).zeros((x.size, x.size), x.dtype), xp.zeros_like(x))
+
+
+def is_surprising(model: Model, trials: Array, decrease: Array, before: Array, after: Array) -> Array:
+    return model.is_far & (trials < _DOUBTED_TRIALS) & (xp.maximum(decrease, abs(after)) > -_SURPRISE * before)
+
+
+def stepped_back(box: Any, x: Array, model: Model) -> Any:
+    return type(box)(*(xp.where(model.is_far, x + _STEP_BACK * (side - x), side) for side in box))
 
 
 def trusted_step(x: Array, last_step: Array, model: Model) -> Array:

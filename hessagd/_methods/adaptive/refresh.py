@@ -12,7 +12,6 @@ from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.derivatives import product_queries
 from hessagd._curvature.sparse.metric import Sparse
-from hessagd._curvature.sparse.source import Structure
 from hessagd._methods.adaptive.config import SPARSE_MEMORY, Config
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Limits
@@ -23,6 +22,8 @@ from hessagd._runtime.namespace import xp
 
 #: Pairs need a few steps to pay back before a refresh clears them.
 SHORTEST_INTERVAL = 5.0
+# A Gauss-Newton matrix is renewed sooner if it fails. Otherwise the pairs must have time to learn what it leaves out.
+_SHORTEST_FOR_SQUARES = 8.0
 # Under a cap, an interval is at least this many times the run so far, divided by the Hessians left.
 _RATIONING = 2.5
 # A Hessian has helped if log |grad| then falls by this much in the time that the Hessian took.
@@ -77,6 +78,10 @@ class RefreshCost(NamedTuple):
 UNKNOWN_SPARSE = RefreshCost(8.0, block=8, trusted=UNLIMITED)
 
 
+def _shortest(is_squares: bool) -> float:
+    return _SHORTEST_FOR_SQUARES if is_squares else SHORTEST_INTERVAL
+
+
 def _step_cost(problem: Problem, memory: int, is_dense: bool = False) -> float:
     """Without a Hessian's metric."""
     pairs = _BFGS_ENTRY * problem.size**2 if is_dense else cost.READ * problem.size * 4 * memory
@@ -103,7 +108,7 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
         first = first if problem.is_bounded else max(total, _BRIEF_FIT) / step
     # In steps without the metric: one that makes each step dearer has that much more to earn back.
     interval, gradients = (
-        max(total / step, 1 if config.in_loop else SHORTEST_INTERVAL),
+        max(total / step, _shortest(config.is_squares)),
         oracles.queries(config.oracle, problem).n_grad,
     )
     return RefreshCost(
@@ -115,13 +120,14 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     )
 
 
-def sparse_cost(problem: Problem, structure: Structure) -> RefreshCost:
+def sparse_cost(problem: Problem, structure: Any) -> RefreshCost:
     fill = structure.fill
-    products, step = structure.colouring.count + 1, _step_cost(problem, SPARSE_MEMORY) + fill.solve_cost
-    product = problem.product_cost(1) if problem.has_products else problem.gradient_cost
-    total = products * product + _SPARSE_ENTRY * structure.colouring.pattern.nnz + fill.factor_cost + _SPARSE_TRIP
-    interval = max(_SPARSE_DISCOUNT * total / step, SHORTEST_INTERVAL)
-    gradients = product_queries(problem, products, problem.has_products).n_grad
+    (products, entries), step = structure.sizes, _step_cost(problem, SPARSE_MEMORY) + fill.solve_cost
+    is_exact = bool(problem.n_residuals) or problem.has_products
+    product = problem.product_cost(1) if is_exact and not problem.n_residuals else problem.gradient_cost
+    total = products * product + _SPARSE_ENTRY * entries + fill.factor_cost + _SPARSE_TRIP
+    interval = max(_SPARSE_DISCOUNT * total / step, _shortest(bool(problem.n_residuals)))
+    gradients = product_queries(problem, products, is_exact).n_grad
     return RefreshCost(interval, gradients, int(interval), trusted=_TRUSTED_SPARSE, step=step)
 
 

@@ -183,6 +183,11 @@ def tell(
     change, is_low = xp.where(abs(rise) <= margin, (before + after) / 2, rise), progress.is_low(level, margin, eps)
     change = xp.where(level.finite & ((change > 0) | is_low), change, np.nan)
 
+    if now.model:
+        is_suspect = jacobians.is_surprising(now.model, now.search.trials, -change, before, after)
+        is_suspect &= (change < -margin) & ~now.is_fresh
+        change, is_low = xp.where(is_suspect, np.nan, change), is_low & ~is_suspect
+        level = level._replace(value=xp.where(is_suspect, np.finfo(rise.dtype).max, level.value))
     trial, moved = Trial(epoch.eta, epoch.eta * (change / -before), sums.slope / -before), sums.distance != 0
     search, is_searching = now.search.reopened(noise.measured > now.noise.measured), epoch.k == 0
     is_downhill, n_grad = (before < 0) & (before > -np.inf), now.n_grad + 1
@@ -254,6 +259,7 @@ def advance(
         x = state.x + xp.where(xp.isfinite(step), step, 0)  # the user's function may never return from a NaN
         if box is not None:
             room = box.avoiding(state.avoided, state.x)
+            room = jacobians.stepped_back(room, state.x, now.model) if now.model else room
             x, is_cut = room.project(x), (x < room.lower) | (x > room.upper)
             step, velocity = xp.where(is_cut, x - state.x, step), xp.where(is_cut, 0, velocity)
         point, avoided, astray = evaluate(x, now.is_fresh), None, None

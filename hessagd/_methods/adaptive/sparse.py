@@ -1,12 +1,17 @@
 """Sparse Hessians in a plain call: where they come from, and when "auto" changes to them."""
 
+import contextlib
 from typing import Any
 
+import numpy as np
+
 from hessagd._curvature import oracles
-from hessagd._curvature.derivatives import Derivatives, product_queries
+from hessagd._curvature.decrement import Decrement, of_factor
+from hessagd._curvature.derivatives import product_queries
 from hessagd._curvature.metric import Block, Built
 from hessagd._curvature.oracles import Oracle, SparseHessian
 from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, Factor, Matrix, upper_of
+from hessagd._curvature.sparse.jacobian import JacobianSource, sparse_source
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._curvature.sparse.source import Source
 from hessagd._methods.adaptive import solver
@@ -17,6 +22,7 @@ from hessagd._methods.adaptive.solver import State
 from hessagd._methods.monitor import OutOfTime
 from hessagd._problem.binding import Binding
 from hessagd._problem.run import Counts, Limits, Point
+from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.devices import fetch
 
@@ -41,38 +47,33 @@ def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -
 class SparseHessians:
     """Lives for one call."""
 
-    def __init__(
-        self, binding: Binding, oracle: Oracle | None, derivatives: Derivatives, limits: Limits, before: Any
-    ) -> None:
+    def __init__(self, binding: Binding, oracle: Oracle | None, derivatives: Any, limits: Limits, before: Any) -> None:
         """`before` is told the cost of each large piece of work, and raises `OutOfTime` to forbid it."""
-        self._before = before
         problem, self._binding, self._derivatives, self._limits = binding.problem, binding, derivatives, limits
-        self._is_requested = binding.has_sparse_hessian or isinstance(oracle, SparseHessian)
-        if self._is_requested and binding.placement.spans_processes:
+        is_requested, self._before = binding.has_sparse_hessian or isinstance(oracle, SparseHessian), before
+        if is_requested and binding.placement.spans_processes:
             raise ValueError("A sparse Hessian is factorised in one process, so jax.distributed cannot use it.")
+        may_search = oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
+        self._source: Any = None
+        try:
+            if problem.n_residuals and limits.max_hessians and (may_search or isinstance(oracle, SparseHessian)):
+                self._source = sparse_source(derivatives, Point.at(fetch(binding.x)), is_requested, before=before)
+            if isinstance(oracle, SparseHessian) and not self._source:
+                oracles.check_oracle(oracle, problem)
+                self._source = Source(derivatives, oracles.given_structure(oracle), before=before)
+                if limits.max_hessians:
+                    self._source.establish(Point.at(fetch(binding.x)))
+        except OutOfTime:
+            is_requested, self._source = False, None
         #: The last factor, if the run takes sparse Hessians.
-        self.metric = FactorMetric(Factor(before=before)) if self._is_requested else None
-        may_search = (
-            oracle is None
-            and problem.size >= SMALLEST_SPARSE
-            and binding.placement.mesh is None
-            and not problem.n_residuals
-        )
+        self.metric = FactorMetric(Factor(before=before)) if is_requested or self._source else None
+        may_search &= not problem.n_residuals
         #: The count of gradients at which `takes_over` wants to be asked.
         self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
-        self._source: Any = None
-        self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * self._is_requested
+        self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * bool(self.metric)
         #: The solver's scalars when it last took a Hessian, and when it then went back to plain steps, if it did.
         self._taken_at: Any = None
         self.dropped_at: Any = None
-        if isinstance(oracle, SparseHessian):
-            oracles.check_oracle(oracle, problem)
-            self._source = Source(derivatives, oracles.given_structure(oracle), before=before)
-            try:
-                if limits.max_hessians:
-                    self._source.establish(Point.at(fetch(binding.x)))
-            except OutOfTime:
-                self.metric = None
 
     def cost(self) -> RefreshCost:
         if not (structure := self._source and self._source.structure):
@@ -95,7 +96,7 @@ class SparseHessians:
         if self._source is None or self._source.spent == self._counted:
             return Counts()
         problem, new, self._counted = self._binding.problem, self._source.spent - self._counted, self._source.spent
-        return product_queries(problem, new, problem.has_products)
+        return product_queries(problem, new, isinstance(self._source, JacobianSource) or problem.has_products)
 
     def hessian(self, point: Point) -> Matrix | None:
         """If the Hessian has filled in it is None, and no more are taken."""
@@ -108,6 +109,19 @@ class SparseHessians:
         except ValueError:
             self.metric = None
             return None
+
+    def decrement(self, point: Point) -> Decrement:
+        """From a new matrix, which is loaded into the run's own factor."""
+        box, found = self._derivatives.box, None
+        free = np.ones(point.x.size, bool) if box is None else ~box.holds(point.x, point.full_grad)
+        with contextlib.suppress(OutOfTime):
+            if (
+                (metric := self.metric)
+                and (matrix := self.hessian(point))
+                and metric.factor.load(matrix, epsilon(point.x.dtype))
+            ):
+                found = of_factor(metric.factor, point, free)
+        return (found or Decrement.unknown(point.x))._replace(spent=self.spent())
 
     def takes_over(self, state: State, own: RefreshCost, is_due: bool, is_dense: bool) -> bool:
         """Search for a pattern once much work is ahead, and change to it once its factor costs less than that work."""

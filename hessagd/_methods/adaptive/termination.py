@@ -172,7 +172,7 @@ def test(
     start: Level,
     noise: Array,
     limits: Limits,
-    gauss_newton: Any = None,
+    gauss_newton: Any,
 ) -> tuple[Termination, Stats, Probe]:
     """Test a run. It comes back ended for good, or running, and perhaps with a lower point.
 
@@ -189,7 +189,10 @@ def test(
     def assessed(found: Decrement) -> tuple[Decrement, Info]:
         x, grad = found.scales * best.x, best.grad / found.scales
         excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
-        scalars = found.value, best.level, start, stats.spent(found.spent)
+        aged = stats.spent(found.spent)
+        if gauss_newton:  # a long run is not yet a valley without an end
+            aged = aged._replace(counts=aged.counts._replace(n_grad=aged.counts.n_grad * count(now.rounds > 0)))
+        scalars = found.value, best.level, start, aged
         return found, fused(
             assess, *scalars, (*map(xp.sqrt, dots((x, x), (grad, grad))), excess), now.vanishing, options=(eps,)
         )
