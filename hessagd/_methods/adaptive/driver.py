@@ -14,7 +14,7 @@ from hessagd._curvature.decrement import Decrement, of_matrix
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive import solver, termination
 from hessagd._methods.adaptive.config import Config
-from hessagd._methods.adaptive.jacobians import Terms
+from hessagd._methods.adaptive.jacobians import SETTLED, Terms
 from hessagd._methods.adaptive.probe import Probe, off_bounds
 from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordable
 from hessagd._methods.adaptive.solver import Scalars, State, Stop
@@ -135,7 +135,7 @@ class Driver:
         counts, dtype = now.stats.counts, now.state.x.dtype
         left = count(is_affordable(counts, self.limits, self.cost)) * (self.limits.max_hessians - counts.n_hess)
         share = (
-            (now.termination.rounds == 0) * dtype.type(termination.negligible(self.config.value_epsilon))
+            (now.termination.rounds == 0) * dtype.type(max(SETTLED, self.config.value_epsilon))
             if now.termination
             else dtype.type(0)
         )

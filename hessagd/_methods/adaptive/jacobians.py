@@ -14,10 +14,15 @@ from hessagd._curvature.metric import TRUST, Built, Context
 from hessagd._runtime.arrays import count, diagonal
 from hessagd._runtime.namespace import namespace, xp
 
-# A step that gains more than this share of the value is far from the answer.
-_FAR = 1e-4
-# A prediction may be off by this share for each step that a new matrix costs, up to the limit.
-_SLACK, _MOST_SLACK = 0.005, 0.3
+#: Steps. A matrix that costs no more is cheap, and unless it fails it is kept this long, for the pairs to learn.
+CHEAP = 8.0
+# A step that gains more than this share of the value is far from the answer. A dear matrix is held to account only for
+# larger ones, up to the second share.
+_FAR, _MOST_FAR = 1e-4, 0.03
+# A cheap matrix must predict the decrease to the first share, and a dear one to the second.
+_SLACK, _MOST_SLACK = 0.04, 0.5
+#: The loop pauses for the final test after a step that gains this share of the value, or one epsilon.
+SETTLED = 1e-13
 # The first step is at most this multiple of x, and a later one that multiple of the last, in the matrix's scales.
 _FIRST_RADIUS, _GROWTH = 0.5, 2.0
 # The scale of a variable falls by at most this factor at each refresh.
@@ -60,12 +65,17 @@ class Model(NamedTuple):
             is_stale=self.is_stale & xp.logical_not(when),
         )
 
+    def has_failed(self, is_too_long: Array, terms: Terms) -> Array:
+        """If a cheap matrix overshoots once it is no longer new, another costs less than a line search."""
+        return is_too_long & (self.age > 0) & (terms.interval < 2 * CHEAP) & (self.taken < terms.most)
+
     def after(self, decrease: Array, slope: Array, is_whole: Array, value: Array, terms: Terms) -> "Model":
         """After a step with this slope at its start. One that `is_whole` needed no line search."""
-        slack, age = xp.minimum(_SLACK * terms.interval, _MOST_SLACK), self.age + 1
-        is_predicted, is_far = is_whole & (abs(2 * decrease + slope) <= -slack * slope), decrease > _FAR * value
+        dearness, age = xp.maximum(terms.interval / CHEAP, 1) ** 2, self.age + 1
+        slack, least = xp.minimum(_SLACK * dearness, _MOST_SLACK), xp.minimum(_FAR * dearness**2, _MOST_FAR) * value
+        is_wrong = (~is_whole | (abs(2 * decrease + slope) > -slack * slope)) & (decrease > least)
         is_old = age.astype(value.dtype) >= terms.interval
-        return Model(self.taken, age, is_old | (is_far & ~is_predicted), is_far, decrease < terms.negligible * value)
+        return Model(self.taken, age, is_old | is_wrong, decrease > _FAR * value, decrease < terms.negligible * value)
 
 
 class Matrix(NamedTuple):

@@ -13,6 +13,7 @@ from hessagd._curvature.dense import Dense
 from hessagd._curvature.derivatives import product_queries
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive.config import SPARSE_MEMORY, Config
+from hessagd._methods.adaptive.jacobians import CHEAP
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Limits
 from hessagd._runtime import cost
@@ -22,8 +23,6 @@ from hessagd._runtime.namespace import xp
 
 #: Pairs need a few steps to pay back before a refresh clears them.
 SHORTEST_INTERVAL = 5.0
-# A Gauss-Newton matrix is renewed sooner if it fails. Otherwise the pairs must have time to learn what it leaves out.
-_SHORTEST_FOR_SQUARES = 8.0
 # Under a cap, an interval is at least this many times the run so far, divided by the Hessians left.
 _RATIONING = 2.5
 # A Hessian has helped if log |grad| then falls by this much in the time that the Hessian took.
@@ -79,7 +78,7 @@ UNKNOWN_SPARSE = RefreshCost(8.0, block=8, trusted=UNLIMITED)
 
 
 def _shortest(is_squares: bool) -> float:
-    return _SHORTEST_FOR_SQUARES if is_squares else SHORTEST_INTERVAL
+    return CHEAP if is_squares else SHORTEST_INTERVAL
 
 
 def _step_cost(problem: Problem, memory: int, is_dense: bool = False) -> float:

@@ -203,8 +203,9 @@ def tell(
     restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
     if model := now.model:
         stepped = model.after(-change, before, search.trials == 0, level.value, terms)
-        model = select(now.is_fresh, model._replace(is_stale=np.True_), select(accepts, stepped, model))
-        restarts |= accepts & model.is_stale
+        has_failed = ~accepts & ~has_stalled & model.has_failed(~(change <= margin), terms)
+        model = select(now.is_fresh | has_failed, model._replace(is_stale=np.True_), select(accepts, stepped, model))
+        restarts |= (accepts | has_failed) & model.is_stale
     search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
     new = Scalars(
         n_grad=n_grad,

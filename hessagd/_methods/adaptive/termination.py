@@ -70,16 +70,12 @@ def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
     return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
 
 
-def negligible(eps: float) -> float:
-    return max(_NEGLIGIBLE, eps)
-
-
 def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array) -> Info:
     """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x.
 
     `vanishing` comes from the test before.
     """
-    (length, slope, excess), share, size = sizes, negligible(eps), abs(best.value)
+    (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
     decrease, age = xp.maximum(start.value - best.value, 0), stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN
     # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
     vanishes, has_stalled = left > _VANISHING * size, stats.status == Status.PRECISION_LIMIT.value
