@@ -3,7 +3,9 @@
 from hessagd import plot, theory
 from hessagd._api.laplace import laplace
 from hessagd._api.least_squares import least_squares
+from hessagd._api.marginal import marginal
 from hessagd._api.minimize import minimize_critical
+from hessagd._api.profile import profile
 from hessagd._api.sparsity import sparsity
 from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian, SparseHessian
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
@@ -35,8 +37,10 @@ __all__ = [
     "hessian_agd",
     "laplace",
     "least_squares",
+    "marginal",
     "minimize_critical",
     "plot",
+    "profile",
     "scale_by_lazy_hessian",
     "scipy_method",
     "sparsity",

@@ -82,6 +82,7 @@ class Result:
     residuals: PyTree = None
     errors: Any = None
     _freedom: Any = None  # the residuals less the parameters
+    _is_held: Any = None  # for each variable, whether it is on a bound
 
     @property
     def success(self) -> Any:
@@ -96,12 +97,21 @@ class Result:
         statuses, notes = np.asarray(self.status), np.asarray(self._notes)
         names = self._runaway_names(statuses.ndim) if np.any(notes & Note.RUNS_OFF.value) else ""
         if statuses.ndim == 0:
-            return describe(Status(int(statuses)), Note(int(notes)), names) + self._about_the_fit()
+            return (
+                describe(Status(int(statuses)), Note(int(notes)), names)
+                + self._about_the_bounds()
+                + self._about_the_fit()
+            )
         outcomes, sizes = np.unique(np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True)
         return "\n".join(
             f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note), names)}"
             for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
         )
+
+    def _about_the_bounds(self) -> str:
+        held = np.flatnonzero(self._is_held if self._is_held is not None and self.success else [])
+        names = [entry_name(self.grad, index) for index in held[:_LONGEST_LISTING]]
+        return f" On a bound: {listing(names, held.size)}." if names else ""
 
     def _about_the_fit(self) -> str:
         if self.residuals is not None and Note.BAD_VALUE in Note(int(self._notes)):
@@ -139,6 +149,11 @@ class Result:
             lines += textwrap.wrap(paragraph, 88, initial_indent="  ", subsequent_indent="  ")
         lines += [f"  {name:<14}{text}" for name, text in rows.items()]
         return "\n".join([*lines, textwrap.indent(repr(self.errors), "  ")] if has_table else lines)
+
+
+def solution_of(x: Any) -> PyTree:
+    """For the calls that take a point, or the `Result` that holds it."""
+    return x.x if isinstance(x, Result) else x
 
 
 def _is_status(status: Any) -> bool:

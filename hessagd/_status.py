@@ -137,7 +137,8 @@ def describe(status: Status, notes: Note, runaway: str = "A parameter", advises:
     if Note.RUNS_OFF in notes:
         message += (
             f" {runaway} runs off to infinity: the value keeps falling as it grows, so its size means nothing. In a "
-            "classifier the classes are separable. Add a penalty or a prior."
+            "classifier the classes are separable, and for the logarithm of a variance that variance is 0. A penalty "
+            "or a prior would keep it finite."
         )
     if status == Status.CONVERGED and Note.SINGULAR in notes and Note.RUNS_OFF not in notes:
         message += (

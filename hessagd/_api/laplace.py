@@ -17,10 +17,12 @@ from hessagd._curvature.sparse.factor import Matrix, upper_of
 from hessagd._curvature.sparse.source import Source
 from hessagd._curvature.sparse_gaussian import sparse_gaussian
 from hessagd._laplace import FAR, Doubt, Laplace
+from hessagd._methods.adaptive.host import evaluator
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Point
+from hessagd._result import solution_of
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import PyTree, count
 from hessagd._runtime.devices import fetch
@@ -49,7 +51,7 @@ def laplace(
 
     Args:
         fun: As in `minimize_critical`, and so are `args`, `has_aux` and `trainable`.
-        x: The solution, usually `result.x`.
+        x: The solution, or the `Result` that holds it.
         bounds: As in `minimize_critical`. Variables on a bound are held there, with a standard error of 0, and
             the message names them.
         hessian: As in `minimize_critical`, except "low_rank". A function of your own is taken at its word.
@@ -66,7 +68,7 @@ def laplace(
     oracle, supplied = oracles.parse_oracle(hessian)
     if isinstance(oracle, LowRankHessian):
         raise ValueError('Error bars need the whole Hessian, and "low_rank" gives a part. Use hessian="auto".')
-    binding = bind(fun, x, args, supplied, Returns(has_aux), trainable, bounds)
+    binding = bind(fun, solution_of(x), args, supplied, Returns(has_aux), trainable, bounds)
     problem = binding.problem
     if oracle is not None:
         oracles.check_oracle(oracle, problem)
@@ -102,9 +104,11 @@ def reported(binding: Binding, gaussian: Any, summary: Summary, depth: int = 3) 
 
 
 def _derivatives(binding: Binding, oracle: Oracle | None) -> Derivatives:
-    """Gradients come from the kernel that a solve with this `hessian` compiles for its products."""
+    """Gradients come from code that a solve with this `hessian` has compiled."""
     problem = binding.problem
-    has_kernel = problem.has_products and not isinstance(oracle, FiniteDifferenceHessian)
+    if not problem.has_products:
+        return CompiledDerivatives(binding, evaluate=evaluator(binding))
+    has_kernel = not isinstance(oracle, FiniteDifferenceHessian)
     return (KernelDerivatives if has_kernel else CompiledDerivatives)(binding, oracles.block_size(oracle, problem.size))
 
 
@@ -156,9 +160,11 @@ def _from_products(source: Source, derivatives: Derivatives, point: Point, free:
     source.establish(point)
     error, disagree = derivatives.error, np.False_
     if not derivatives.problem.has_products:
-        sizes, disagree = confirmed_sizes(
-            lambda at: source.hessian(at).upper.diagonal().astype(at.x.dtype), point, free
-        )
+
+        def diagonal(at: Point, _: bool) -> Any:
+            return source.hessian(at).upper.diagonal().astype(at.x.dtype)[:, None]
+
+        sizes, _, disagree = confirmed_sizes(diagonal, point, free)
         point, error = point._replace(sizes=sizes), error**0.5 / FLAT
     gaussian, summary = sparse_gaussian(
         lambda step: source.hessian(_moved(derivatives, point, step)),

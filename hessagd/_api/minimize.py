@@ -12,6 +12,7 @@ from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor
 from hessagd._problem.binding import Binding, bind
+from hessagd._problem.layout import Layout
 from hessagd._problem.outputs import Returns
 from hessagd._result import Progress, Result
 from hessagd._runtime.arrays import PyTree, is_traced
@@ -114,7 +115,7 @@ def minimized(
         _check_certified(binding, oracle)
     is_unit_free = tol is None and isinstance(method, Adaptive)
     if tol is None:
-        tol = 1e-6 if layout.coarsest == np.float64 else 1e-3
+        tol = default_tol(layout)
     request = Request(tol, *budgets, oracle, method, bool(second_order), is_unit_free)
     is_traced_call = binding.is_traced or any(map(is_traced, request[:3]))
     if is_traced_call:
@@ -143,6 +144,11 @@ def minimized(
             found, rounded, second_order or is_unit_free, is_unit_free and layout.coarsest == np.float32
         )
     return binding, solve(binding, request, monitor)
+
+
+def default_tol(layout: Layout) -> float:
+    """The gradient norm at which a run without a `tol` is first tested."""
+    return 1e-6 if layout.coarsest == np.float64 else 1e-3
 
 
 def _check_certified(binding: Binding, oracle: Any) -> None:

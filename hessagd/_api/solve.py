@@ -85,15 +85,27 @@ def _blame_data(stats: Stats, data: Data) -> Stats:
 def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History | None) -> Result:
     """`numbers` are the status, the notes and the counts."""
     problem, placement, best = binding.problem, binding.placement, outcome.run.best
-    (status, notes, *counts), grad, on_bounds = numbers, best.grad, None
+    (status, notes, *counts), grad, on_bounds, is_held = numbers, best.grad, None, None
     if (box := problem.box(binding.data)) is not None:
         point, box = (best, box) if binding.is_traced or not is_cpu() else fetch((best, box))
-        grad, on_bounds = point.full_grad, placement.results(count(xp.sum(~box.is_inside(point.x))))
+        grad, is_held = point.full_grad, ~box.is_inside(point.x)
+        on_bounds = placement.results(count(xp.sum(is_held)))
     (value, *aux), grad_norm, min_curvature = placement.results((problem.outputs(best), best.grad_norm, outcome[1]))
     notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
     fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
     residuals = binding.residuals_tree(aux[0]) if problem.n_residuals else None
-    return Result(*fields, status, *counts, min_curvature, history, notes, outcome.diverging, on_bounds, residuals)  # type: ignore[call-arg]
+    return Result(
+        *fields,
+        status,
+        *counts,
+        min_curvature,
+        history,
+        notes,
+        outcome.diverging,
+        on_bounds,
+        residuals,
+        _is_held=is_held,
+    )  # type: ignore[call-arg]
 
 
 def _level(best: Point) -> Level:

@@ -41,10 +41,11 @@ def product_queries(problem: Problem, products: Any, exact: bool) -> Counts:
 def _default_block(problem: Problem) -> int:
     """A single product travels in a whole block, so moving one must cost no more than the product or the call does."""
     size = problem.size
-    if size <= BLOCK:
+    most = min(BLOCK, _BLOCK_NUMBERS / max(size, problem.n_residuals))
+    if size <= most:
         return size
     worthwhile = max(problem.product_cost(1), _CALL) / (_MOVE * size) if problem.has_products else 1
-    return int(max(1, min(BLOCK, _BLOCK_NUMBERS / size, worthwhile)))
+    return int(max(1, min(most, worthwhile)))
 
 
 class Derivatives:
@@ -93,7 +94,9 @@ class Derivatives:
     def hessian(self, point: Point) -> Array:
         """By differentiation."""
         return map_over_basis(
-            functools.partial(self.problem.product, point.x, self._data), point.x, self._block or BLOCK
+            functools.partial(self.problem.product, point.x, self._data),
+            point.x,
+            self._block or (self.block if self.problem.n_residuals else BLOCK),
         )
 
     def _linearised(self, x: Array) -> Callable[[Array], Array]:
@@ -151,9 +154,7 @@ class CompiledDerivatives(Derivatives):
         return self._fetch(self._evaluate(x)) if self._evaluate else self.call(Problem.evaluate, x)
 
     def gradient(self, x: Array) -> Array:
-        """A function without products has no kernel, and its gradient takes that place."""
-        point = self.evaluate(x) if self.problem.has_products else self.call(Problem.evaluate, x)
-        return point.full_grad
+        return self.evaluate(x).full_grad
 
     def supplied_hessian(self, x: Array) -> list[Array]:
         return self.call(Problem.supplied_hessian, x)

@@ -12,7 +12,7 @@ from jax import Array
 
 from hessagd._problem.box import Box
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import count, epsilon, norm, select
+from hessagd._runtime.arrays import count, diagonal, epsilon, norm, select
 from hessagd._runtime.control import loop, map_in_chunks
 from hessagd._runtime.namespace import namespace, xp
 
@@ -110,18 +110,22 @@ def difference_hessian(
 class _Trials(NamedTuple):
     number: Array
     sizes: Array  # of the next trial
-    last: Array  # the diagonal from the one before it
+    last: Array  # the rows from the one before it
     best: Array  # the sizes whose diagonal agreed best with the next
-    mismatch: Array  # by this share
+    rows: Array  # at those
+    mismatch: Array  # the share by which it did
 
 
-def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any) -> tuple[Array, Any]:
-    """For error bars: sizes at which a finer difference gives the same `diagonal` of the Hessian, and whether none do.
+def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: Any) -> tuple[Array, Array, Any]:
+    """For error bars: sizes at which a finer difference agrees on the Hessian's diagonal, the rows, and if none do.
 
-    A first difference is too fine to step over any feature. Its curvature gives generous sizes, which then shrink.
-    If the point has sizes, those are the generous ones.
+    `rows(point, central)` is the Hessian, or its diagonal as a column. A first difference is too fine to step over any
+    feature. Its curvature gives generous sizes, unless the point has its own, and these then shrink.
     """
     x, level, eps = point.x, typical_change(point.value), epsilon(point.x.dtype)
+
+    def own(matrix: Array) -> Array:
+        return matrix[:, 0] if matrix.shape[1] == 1 else diagonal(matrix)
 
     def is_open(now: _Trials) -> Array:
         """Finer steps only add noise once the agreement has got worse, and by chance noise may agree."""
@@ -129,18 +133,17 @@ def confirmed_sizes(diagonal: Callable[[Point], Array], point: Point, free: Any)
         return free & ~(now.mismatch <= eps ** (1 / 3) + 1e-4) & ~has_worsened & (now.sizes > eps * abs(x))
 
     def trial(now: _Trials) -> _Trials:
-        found = diagonal(point._replace(sizes=now.sizes))
-        mismatch = xp.where(found == now.last, 0, abs(found - now.last) / xp.maximum(abs(found), abs(now.last)))
+        found = rows(point._replace(sizes=now.sizes), True)
+        new, old = own(found), own(now.last)
+        mismatch = xp.where(new == old, 0, abs(new - old) / xp.maximum(abs(new), abs(old)))
         # Steps that are lost in rounding agree on 0.
-        is_better = (now.number > 1) & is_open(now) & (mismatch < now.mismatch) & ((found != 0) | (now.number == 2))
-        best, mismatch = (xp.where(is_better, *both) for both in ((_FINER * now.sizes, now.best), (mismatch, now[-1])))
-        generous = typical_sizes(x, found, level, 1) if point.sizes is None else point.sizes
-        finer = now.sizes / _FINER
-        return _Trials(
-            now.number + 1, *select(now.number == 0, (generous, found, generous), (finer, found, best)), mismatch
-        )
+        is_better = (now.number > 0) & is_open(now) & (mismatch < now.mismatch) & ((new != 0) | (now.number == 1))
+        kept = xp.where(is_better[:, None], now.last, select(now.number == 0, found, now.rows))
+        best, mismatch = xp.where(is_better, _FINER * now.sizes, now.best), xp.where(is_better, mismatch, now.mismatch)
+        return _Trials(now.number + 1, now.sizes / _FINER, found, best, kept, mismatch)
 
-    fine = eps**0.5 * xp.where(x == 0, 0.1, abs(x)) if point.sizes is None else point.sizes
-    first = _Trials(count(0), fine, xp.zeros_like(x), fine, xp.full_like(x, np.inf))
-    last = loop(lambda now: (now.number <= _TRIALS) & xp.any(is_open(now)), trial, first)
-    return last.best, xp.any(free & ~(last.mismatch <= _DISAGREEMENT))
+    fine = rows(point._replace(sizes=eps ** (1 / 3) * xp.where(x == 0, 0.1, abs(x))), False)
+    sizes = typical_sizes(x, own(fine), level, 1) if point.sizes is None else point.sizes
+    first = _Trials(count(0), sizes, fine, sizes, fine, xp.full_like(x, np.inf))
+    last = loop(lambda now: (now.number < _TRIALS) & xp.any(is_open(now)), trial, first)
+    return last.best, last.rows, xp.any(free & ~(last.mismatch <= _DISAGREEMENT))

@@ -18,6 +18,8 @@ from hessagd._runtime.namespace import cholesky, namespace, solve_triangular, xp
 
 # A parameter is not identified if flat directions would add this share to its variance, even at their stiffest.
 _FLAT_SHARE = 1e-2
+# As a share of the typical sizes, and of the lowest scaled curvature.
+_HARMLESS_STEP = 1e-3
 
 
 class Summary(NamedTuple):
@@ -57,19 +59,20 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
     free, grad = np.ones(x.size, bool) if box is None else box.is_inside(x), _constant(point.grad)
     chooses_steps = isinstance(oracle, FiniteDifferenceHessian) and oracle.step is None
 
-    def hessian(point: Point) -> Array:
+    def rows(point: Point, central: bool = True) -> Array:
         if chooses_steps:
-            matrix = difference_hessian(derivatives.gradient, point, None, True, box)
-        else:
-            matrix = query(oracle, derivatives, point).matrix
+            return difference_hessian(derivatives.gradient, point, None, central, box)
+        return query(oracle, derivatives, point).matrix
+
+    def inner(matrix: Array) -> Array:
         return xp.where(free[:, None] & free[None, :], matrix / 2 + matrix.T / 2, identity)
 
-    sizes, disagree = None, np.False_
+    sizes, matrix, disagree = None, None, np.False_
     if chooses_steps:
-        sizes, disagree = confirmed_sizes(
-            lambda at: _constant(diagonal(hessian(at))), jax.tree.map(_constant, point), free
+        sizes, matrix, disagree = confirmed_sizes(
+            lambda *at: _constant(rows(*at)), jax.tree.map(_constant, point), free
         )
-    matrix = hessian(point._replace(sizes=sizes))
+    matrix = inner(rows(point._replace(sizes=sizes)) if matrix is None or is_traced(matrix) else matrix)
     scales, values, vectors = found = Decomposition.of(_constant(matrix))
     floor = found.floor * (epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1)
     along = dot(grad / scales, vectors)
@@ -77,8 +80,13 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
     is_flat = xp.abs(values) <= floor
     if not isinstance(oracle, GaussNewton):
         # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
-        nearer = _constant(x) - found.solve(xp.where(free, grad, 0))
-        later = hessian(derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(sizes=sizes))
+        step, later = found.solve(xp.where(free, grad, 0)), matrix
+        # Differences are dear, and a step far shorter than the sizes can bend only what is nearly flat already.
+        if sizes is None or is_traced(step) or not np.max(abs(step) / sizes) <= _HARMLESS_STEP * np.min(abs(values)):
+            nearer = _constant(x) - step
+            later = inner(
+                rows(derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(sizes=sizes))
+            )
         change = xp.sum(vectors * dot(_constant(later) / scales[:, None] / scales[None, :], vectors), axis=0) - values
         is_flat |= (distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2)
     is_saddle = xp.any(~is_flat & (values < 0))

@@ -160,11 +160,11 @@ class HostObjective:
         if self.has_matrix or self.has_products:
             return self.query(point, None), False
 
-        def matrix(point: Point) -> Any:
-            return difference_hessian(self.gradient, point, None, True, self.box, self.error)
+        def matrix(point: Point, central: bool) -> Any:
+            return difference_hessian(self.gradient, point, None, central, self.box, self.error)
 
-        sizes, is_doubtful = confirmed_sizes(lambda point: matrix(point).diagonal(), point, free)
-        return DenseHessian(matrix(point._replace(sizes=sizes))), bool(is_doubtful)
+        _, rows, is_doubtful = confirmed_sizes(matrix, point, free)
+        return DenseHessian(rows), bool(is_doubtful)
 
     def query(self, point: Point, oracle: Oracle | None, number: Any = 0) -> Any:
         """A `Hessian`, or the upper triangle of a sparse one."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from hessagd._problem.fingerprint import apply
+from hessagd._problem.editing import edited, inlined
 
 # A reduction counts if it takes an array of at least this size. All together may give this many numbers.
 _LONG, _FEW = 128, 32
@@ -39,21 +39,6 @@ def _held(s: Any) -> Any:
 _held.defvjp(lambda s: (jax.lax.stop_gradient(s), None), lambda _, slope: (jax.lax.stop_gradient(slope),))
 
 
-def _evaluate(closed: Any, held: set[Any], *inputs: Any) -> list[Any]:
-    """With each `jit` inlined, and these variables held."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        operands, is_jit = read(equation.invars), equation.primitive.name == "jit"
-        outputs = _evaluate(equation.params["jaxpr"], held, *operands) if is_jit else apply(equation, *operands)
-        values |= {v: _held(out) if v in held else out for v, out in zip(equation.outvars, outputs, strict=True)}
-    return read(jaxpr.outvars)
-
-
 def _reductions(jaxpr: Any) -> set[Any]:
     """Those that depend on x, and on which the value depends other than linearly."""
     varied, steps = {jaxpr.invars[0]}, []
@@ -79,7 +64,11 @@ def _reductions(jaxpr: Any) -> set[Any]:
 
 def local_part(closed: Any, *example: Any) -> tuple[Callable[..., Any], int] | None:
     """A function like this jaxpr of (x, *data) whose Hessian is the local part, and the most rank that the rest has."""
-    flat = jax.make_jaxpr(lambda *inputs: _evaluate(closed, set(), *inputs))(*example)
+    flat = inlined(closed, *example)
     held = _reductions(flat.jaxpr)
     numbers = sum(v.aval.size * (1 + jnp.issubdtype(v.aval.dtype, jnp.complexfloating)) for v in held)
-    return (lambda *inputs: _evaluate(flat, held, *inputs), 2 * numbers) if 0 < numbers <= _FEW else None
+    return (
+        (lambda *inputs: edited(flat, dict.fromkeys(held, _held), *inputs), 2 * numbers)
+        if 0 < numbers <= _FEW
+        else None
+    )

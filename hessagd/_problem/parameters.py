@@ -14,6 +14,7 @@ from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced
 
 #: As `trainable`: every numeric array, as optax has it. The shapes of stored optax state follow from this choice.
 EVERY_ARRAY = object()
+_UNNAMED = object()
 
 
 class Start(NamedTuple):
@@ -35,7 +36,8 @@ def starts(tree: PyTree, trainable: Any = None, name: str = "x0") -> Iterator[St
     if trainable is None or trainable is EVERY_ARRAY:
         chosen = _by_default(tree, given, kinds, trainable is EVERY_ARRAY)
     else:
-        chosen = [wanted and bool(kind) for wanted, kind in zip(_wanted(tree, trainable), kinds, strict=True)]
+        flags = zip(wanted(tree, trainable), kinds, _by_default(tree, given, kinds, False), strict=True)
+        chosen = [usual if flag is None else flag and bool(kind) for flag, kind, usual in flags]
     if "u" in kinds and trainable is not EVERY_ARRAY:  # random keys and counters, unless there is nothing else
         chosen = _without(chosen, [kind == "u" for kind in kinds])
     layout = layout_of(structure, leaves, chosen)
@@ -126,25 +128,49 @@ def _statistics(tree: PyTree) -> list[bool]:
     ]
 
 
-def _wanted(tree: PyTree, trainable: Any) -> list[bool]:
+def wanted(tree: PyTree, trainable: Any, name: str = "trainable") -> list[bool | None]:
+    """For each leaf. It is None under a key that a dict leaves out."""
     # A model of booleans may be callable too, but it is no leaf.
     if callable(trainable) and jax.tree_util.all_leaves([trainable]):
         flags = [trainable(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
     else:
-        flags = spread("trainable", trainable, tree)
+        flags = spread(name, trainable, tree, _UNNAMED)
     for index, flag in enumerate(flags):
-        if flag is not None and (is_traced(flag) or np.shape(flag) != () or np.asarray(flag).dtype != bool):
+        if (
+            flag is not None
+            and flag is not _UNNAMED
+            and (is_traced(flag) or np.shape(flag) != () or np.asarray(flag).dtype != bool)
+        ):
             raise TypeError(
-                f"`trainable` must give True or False for whole leaves, known before tracing, but for "
+                f"`{name}` must give True or False for whole leaves, known before tracing, but for "
                 f"{leaf_name(tree, index)} it gives {flag!r}."
             )
-    return list(map(bool, flags))
+    return [None if flag is _UNNAMED else bool(flag) for flag in flags]
 
 
-def spread(name: str, prefix: PyTree, tree: PyTree) -> list[Any]:
+def _completed(name: str, prefix: PyTree, tree: PyTree, unnamed: Any) -> PyTree:
+    """With the keys that its dicts leave out."""
+    if isinstance(prefix, dict) and isinstance(tree, Mapping):
+        if unknown := [key for key in prefix if key not in tree]:
+            raise ValueError(
+                f"`{name}` names {unknown[0]!r}, which the structure of `x0` lacks. Its keys there are {list(tree)}."
+            )
+        parts = {key: _completed(name, prefix[key], tree[key], unnamed) if key in prefix else unnamed for key in tree}
+        children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+        keys = [getattr(path[0], "key", unnamed) for path, _ in children]
+        return jax.tree.unflatten(structure, [parts[key] for key in keys]) if set(keys) == set(parts) else prefix
+    if isinstance(prefix, list | tuple) and type(prefix) is type(tree) and len(prefix) == len(tree):
+        structure = jax.tree.structure(prefix, is_leaf=lambda node: node is not prefix)
+        return jax.tree.unflatten(
+            structure, [_completed(name, *pair, unnamed) for pair in zip(prefix, tree, strict=True)]
+        )
+    return prefix
+
+
+def spread(name: str, prefix: PyTree, tree: PyTree, unnamed: Any = None) -> list[Any]:
     """For each leaf of `tree`, the leaf of `prefix` above it. None is a leaf."""
     structure: Any
-    values, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    values, structure = jax.tree.flatten(_completed(name, prefix, tree, unnamed), is_leaf=lambda node: node is None)
     try:
         parts = structure.flatten_up_to(tree)
     except (ValueError, TypeError) as error:

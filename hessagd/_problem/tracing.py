@@ -68,7 +68,7 @@ class UntraceableError(TypeError):
     """A function needs the value of a traced array."""
 
 
-def _trace(name: str, function: FlatFunction, *inputs: Any) -> Any:
+def checked_trace(name: str, function: FlatFunction, *inputs: Any) -> Any:
     try:
         return jax.make_jaxpr(function)(*inputs)
     except NEEDS_VALUES as error:
@@ -106,7 +106,7 @@ def trace_problem(
     """Trace the functions at a vector like `x`. Code is shared between equal programs in an equal `context`."""
     outputs = Outputs(returns)
     name, is_squares = "fun" if returns.loss is None else "residuals", returns.loss is not None
-    jaxprs = [_trace(name, lambda *inputs: outputs.flatten(fun(*inputs), returns.f_scale), x, *arguments)]
+    jaxprs = [checked_trace(name, lambda *inputs: outputs.flatten(fun(*inputs), returns.f_scale), x, *arguments)]
     if jax.sharding.get_abstract_mesh().manual_axes:
         own, of_value = varying_axes(x), jaxprs[0].out_avals[0].manual_axis_type.varying
         if of_value - own:  # each shard has a problem of its own, and so needs a vector of its own
@@ -117,7 +117,9 @@ def trace_problem(
                 "Shard the data, and give every shard the whole of `x0`."
             )
     if hessian is not None:
-        jaxprs.append(_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments))
+        jaxprs.append(
+            checked_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments)
+        )
     program = Program(*jaxprs)
     key, captured = (layout, program.key, context, is_bounded, is_squares), tuple(program.data)
     problem = _problems.get(key) or _problems.put(

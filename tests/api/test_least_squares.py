@@ -10,7 +10,7 @@ import scipy.optimize
 
 from benchmarks.problems.residuals import michaelis_menten, rough_peaks
 from hessagd import Adaptive, Status, least_squares
-from hessagd._curvature import gauss_newton
+from hessagd._curvature import derivatives, gauss_newton
 from tests.helpers import START
 
 T = np.linspace(0, 4, 40)
@@ -22,6 +22,11 @@ ONES = np.ones(3)
 @jax.jit
 def decay(p, y):
     return p[0] * jnp.exp(-p[1] * T) + p[2] - y
+
+
+def brown_dennis(x):
+    t = np.arange(1, 21) / 5
+    return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
 
 
 def curve_fit(y, **options):
@@ -109,12 +114,7 @@ def test_a_parameter_ends_exactly_on_its_bound_and_a_fixed_one_costs_no_freedom(
 @pytest.mark.parametrize(
     ("residuals", "start", "cost", "most"),
     [
-        (
-            lambda x: (x[0] + T[1:21] * x[1] - np.exp(T[1:21])) ** 2 + (x[2] + x[3] * np.sin(T[1:21]) - 9) ** 2 + 50,
-            [25.0, 5, -5, -1],
-            None,
-            80,
-        ),
+        (brown_dennis, [25.0, 5, -5, -1], 42911.1008, 80),
         (
             lambda x: 2 + 2 * np.arange(1, 11) - jnp.exp(np.arange(1, 11) * x[0]) - jnp.exp(np.arange(1, 11) * x[1]),
             [0.3, 0.4],
@@ -188,7 +188,8 @@ def test_other_options(options):
 
 
 def test_float32(x64_off):
-    result = least_squares(decay, ONES, NOISY, errors="scaled")
+    t, y = np.float32([T, NOISY])
+    result = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, jnp.ones(3), errors="scaled")
     assert (result.success, result.errors.std.dtype) == (True, np.float32)
     assert result.n_grad < 30
     np.testing.assert_allclose(result.x, [2.5, 1.3, 0.5], atol=0.05)
@@ -207,6 +208,7 @@ def test_a_jacobian_that_would_not_fit_is_not_formed(monkeypatch):
 
     monkeypatch.setattr(gauss_newton, "_WHOLE_BYTES", 1e5)
     monkeypatch.setattr(gauss_newton, "_BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(derivatives, "_BLOCK_NUMBERS", 1e5)
     program = jax.make_jaxpr(lambda x: least_squares(residuals, x).x)(np.ones(13))
     assert "[13,20000]" not in str(program)
     result = least_squares(residuals, np.ones(13))

@@ -5,6 +5,7 @@ loop takes that step.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
 from hessagd._methods.adaptive.config import make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
-from hessagd._methods.adaptive.options import Adaptive
+from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.refresh import Schedule, is_affordable, refresh_cost
 from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
@@ -163,3 +164,9 @@ class HostDriver(Driver):
         blank, self._factor_ends = self._loop.init(state.x, count(0)), UNLIMITED
         self._sparse.dropped_at = state.scalars
         return solver.forget(state._replace(memory=blank.memory, metric=blank.metric))
+
+
+def evaluator(binding: Binding) -> Callable[[Array], Point]:
+    """Values and gradients from the code that a default solve compiles."""
+    loop = InnerLoop(binding, binding.problem.built(make_config, None, DEFAULT.memory, False))
+    return functools.partial(loop.evaluate, is_start=True)
