@@ -82,7 +82,7 @@ class Result:
     residuals: PyTree = None
     errors: Any = None
     _freedom: Any = None  # the residuals less the parameters
-    _is_held: Any = None  # for each variable, whether it is on a bound
+    _is_held: Any = None  # for each variable, whether it is on a bound, or all but
 
     @property
     def success(self) -> Any:

@@ -175,4 +175,4 @@ def _from_products(source: Source, derivatives: Derivatives, point: Point, free:
     )
     if summary.is_saddle and derivatives.problem.local:  # it may be only the sparse part that is indefinite
         return None
-    return gaussian, summary._replace(doubt=count(Doubt.STEPS.value)) if disagree else summary
+    return gaussian, summary._replace(doubt=count(Doubt.STEPS.value)) if disagree.any() else summary

@@ -90,6 +90,7 @@ def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History |
         point, box = (best, box) if binding.is_traced or not is_cpu() else fetch((best, box))
         grad, is_held = point.full_grad, ~box.is_inside(point.x)
         on_bounds = placement.results(count(xp.sum(is_held)))
+        is_held = is_held if outcome.cornered is None else is_held | outcome.cornered
     (value, *aux), grad_norm, min_curvature = placement.results((problem.outputs(best), best.grad_norm, outcome[1]))
     notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
     fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
@@ -189,6 +190,7 @@ def _traced_solver(problem: Problem, config: Config, tests: _Tests) -> Callable[
             return test_and_escape(derivatives, is_exact(outcome.run.stats.counts), outcome, limits)
 
         start = Outcome(problem.run_from(x), x.dtype.type(np.nan), none_diverging(x) if tests.decrement else None)
+        start = start._replace(cornered=np.zeros(x.size, bool) if tests.decrement and problem.is_bounded else None)
         outcome = alternate(descend, test, start) if tests.second_order else descend(start.run)
         return outcome._replace(run=Run(outcome.run.best, _blame_data(outcome.run.stats, data)))
 

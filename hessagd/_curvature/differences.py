@@ -117,7 +117,7 @@ class _Trials(NamedTuple):
 
 
 def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: Any) -> tuple[Array, Array, Any]:
-    """For error bars: sizes at which a finer difference agrees on the Hessian's diagonal, the rows, and if none do.
+    """For error bars: sizes at which a finer difference agrees on the Hessian's diagonal, the rows, and where none do.
 
     `rows(point, central)` is the Hessian, or its diagonal as a column. A first difference is too fine to step over any
     feature. Its curvature gives generous sizes, unless the point has its own, and these then shrink.
@@ -146,4 +146,4 @@ def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: An
     sizes = typical_sizes(x, own(fine), level, 1) if point.sizes is None else point.sizes
     first = _Trials(count(0), sizes, fine, sizes, fine, xp.full_like(x, np.inf))
     last = loop(lambda now: (now.number < _TRIALS) & xp.any(is_open(now)), trial, first)
-    return last.best, last.rows, xp.any(free & ~(last.mismatch <= _DISAGREEMENT))
+    return last.best, last.rows, free & ~(last.mismatch <= _DISAGREEMENT)

@@ -20,6 +20,8 @@ from hessagd._runtime.namespace import cholesky, namespace, solve_triangular, xp
 _FLAT_SHARE = 1e-2
 # As a share of the typical sizes, and of the lowest scaled curvature.
 _HARMLESS_STEP = 1e-3
+# If doubling a variable would change the value by less than this, noise in its curvature only means that it has none.
+_NO_EFFECT = 1e-4
 
 
 class Summary(NamedTuple):
@@ -53,6 +55,13 @@ def _constant(array: Any) -> Any:
     return jax.lax.stop_gradient(array) if is_traced(array) else array
 
 
+def _has_no_effect(hessian: Array, x: Array) -> Array:
+    """Whether a variable has next to no curvature, and shares none. So it is with a log variance far below 0."""
+    own = abs(diagonal(hessian))
+    shared = xp.sum(hessian**2 / xp.where(own > 0, own, np.inf)[None, :], axis=1) - own
+    return (own * xp.maximum(abs(x), 1) ** 2 < _NO_EFFECT) & (shared <= _FLAT_SHARE * own)
+
+
 def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tuple[DenseGaussian, Summary]:
     x, box = point.x, derivatives.box
     identity = namespace(x).eye(x.size, dtype=x.dtype)
@@ -73,6 +82,10 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
             lambda *at: _constant(rows(*at)), jax.tree.map(_constant, point), free
         )
     matrix = inner(rows(point._replace(sizes=sizes)) if matrix is None or is_traced(matrix) else matrix)
+    if sizes is not None:
+        is_lost = disagree & _has_no_effect(_constant(matrix), x)
+        matrix, disagree = xp.where(is_lost[:, None] | is_lost[None, :], 0, matrix), disagree & ~is_lost
+        grad = xp.where(is_lost, 0, grad)
     scales, values, vectors = found = Decomposition.of(_constant(matrix))
     floor = found.floor * (epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1)
     along = dot(grad / scales, vectors)
@@ -104,5 +117,5 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
     )
     is_void = is_saddle | ~point.finite
     std, logdet = (xp.where(is_void, np.nan, part) for part in (xp.where(free, std, 0), logdet))
-    summary = Summary(std, logdet, distance, is_saddle, count(disagree) * Doubt.STEPS.value)
+    summary = Summary(std, logdet, distance, is_saddle, count(xp.any(disagree)) * Doubt.STEPS.value)
     return DenseGaussian(xp.where(free[:, None], root, 0), std), summary

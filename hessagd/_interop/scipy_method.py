@@ -206,7 +206,7 @@ def scipy_method(
     first: Any = start if box is None else start.clip(*box)
     with np.errstate(all="ignore"):
         driver = _Driver(objective, first, adaptive, limits, steps, monitor, is_unit_free)
-        (best, stats), _, diverging = driver(Run.starting_at(Point.unevaluated(first, (), box is not None)))
+        (best, stats), _, diverging, _ = driver(Run.starting_at(Point.unevaluated(first, (), box is not None)))
     status = Status(int((stats if is_unit_free else with_success(stats, Point.of(*best[:3]).level, limits.tol)).status))
     # The advice on `second_order` is for minimize_critical.
     message = describe(status, Note(int(stats.notes)), f"x[{diverging[0]}]" if is_unit_free else "", advises=False)

@@ -164,7 +164,7 @@ class HostObjective:
             return difference_hessian(self.gradient, point, None, central, self.box, self.error)
 
         _, rows, is_doubtful = confirmed_sizes(matrix, point, free)
-        return DenseHessian(rows), bool(is_doubtful)
+        return DenseHessian(rows), bool(is_doubtful.any())
 
     def query(self, point: Point, oracle: Oracle | None, number: Any = 0) -> Any:
         """A `Hessian`, or the upper triangle of a sparse one."""

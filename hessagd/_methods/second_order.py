@@ -138,7 +138,7 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     stats = stats.ended(stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     stats = stats.ended(~lower.has_fallen, Status.NEGATIVE_CURVATURE)
     lowest = xp.where(is_unfinished | lower.has_fallen, np.nan, found.lowest)
-    return Outcome(Run(lower.point, stats), lowest, outcome.diverging)
+    return Outcome(Run(lower.point, stats), lowest, *outcome[2:])
 
 
 def alternate(descend: Callable[[Run], Outcome], test: Callable[[Outcome], Outcome], start: Outcome) -> Outcome:

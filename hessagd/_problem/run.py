@@ -143,6 +143,7 @@ class Outcome(NamedTuple):
     run: Run
     min_curvature: Any  # at the best point, or NaN if it has not been tested
     diverging: Any = None  # the variables that grow without limit, as indices padded with -1
+    cornered: Any = None  # with bounds: those that are all but on one
 
 
 class Report(NamedTuple):

@@ -60,7 +60,7 @@ class Cholesky(NamedTuple):
         storage = np.zeros(plan.length)
         storage[plan.entries], storage[plan.padding] = values, 1
         try:
-            with one_thread:
+            with one_thread():
                 for batch in plan.batches:
                     head, below = batch.panels(storage)
                     _factorise(batch, head, below)
@@ -80,7 +80,7 @@ class Cholesky(NamedTuple):
         x = np.zeros((len(v) + 1, v.size // len(v)))
         x[:-1], steps = v.reshape(len(v), -1), [(batch, *batch.panels(self.storage)) for batch in self.plan.batches]
         flat = x[:, 0] if x.shape[1] == 1 else x  # for which `at` is far quicker
-        with one_thread:
+        with one_thread():
             for batch, head, below in steps if forward else ():
                 x[batch.columns] = part = _divided(batch, head, x.take(batch.columns, 0), False)
                 np.subtract.at(flat, batch.rows.ravel(), (below @ part).reshape(-1, *flat.shape[1:]))
@@ -92,7 +92,7 @@ class Cholesky(NamedTuple):
     def selected_inverse(self) -> np.ndarray:
         """The inverse where L has entries, laid out as L is, by Takahashi's recurrence from the root down."""
         inverse = np.zeros_like(self.storage)
-        with one_thread:
+        with one_thread():
             for batch in reversed(self.plan.batches):
                 (head, below), (own, across) = batch.panels(self.storage), batch.panels(inverse)
                 members, r = batch.rows.shape

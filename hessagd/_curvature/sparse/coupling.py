@@ -31,11 +31,11 @@ class Coupling(NamedTuple):
             probes, images = np.vstack([probes, new]), np.vstack([images, rest(new / scales) / scales])
             if not np.isfinite(images).all():
                 return cls(images[:1], np.full(1, np.nan))
-            with one_thread:
+            with one_thread():
                 tall, triangle = scipy.linalg.qr(images.T, mode="economic", check_finite=False)
             turn, sizes, mixing = np.linalg.svd(triangle)
             rank = int(np.sum(sizes > _SEEN * eps * (sizes[0] + scales.size**0.5)))
-        with one_thread:  # the images lie in this basis, so they also show how the term acts within it
+        with one_thread():  # the images lie in this basis, so they also show how the term acts within it
             basis = turn.T[:rank] @ tall.T
             core = np.linalg.lstsq(probes @ basis.T, mixing.T[:, :rank] * sizes[:rank])[0]
             weights, turn = np.linalg.eigh(core / 2 + core.T / 2)
@@ -54,7 +54,7 @@ class Coupling(NamedTuple):
         """
         stiff, chosen = self.vectors[self.weights > 0], np.zeros(0, int)
         if len(stiff):
-            with one_thread:
+            with one_thread():
                 chosen = np.argsort(scipy.linalg.lu(stiff.T, p_indices=True, check_finite=False)[0])[: len(stiff)]
         units = chosen[:, None] == np.arange(self.vectors.shape[1])
         return Coupling(np.vstack([self.vectors, units]), np.append(self.weights, -np.ones(len(chosen)))), chosen
@@ -71,7 +71,7 @@ class Woodbury(NamedTuple):
     def of(cls, coupling: Coupling, solve: Callable[[np.ndarray], np.ndarray]) -> "Woodbury":
         vectors, weights = coupling
         solved = np.array(list(map(solve, vectors)))
-        with one_thread:
+        with one_thread():
             gram = vectors @ solved.T
             # The stiffest come first, so that the small eigenvalues survive beside theirs.
             order = np.argsort(-abs(weights) * gram.diagonal())

@@ -96,10 +96,13 @@ class Driver:
 
     def __call__(self, start: Run) -> Outcome:
         last = loop(lambda now: now.stats.running, self.round, self.begin(start))
-        return Outcome(Run(last.state.best, last.stats), None, last.termination and last.termination.diverging)
+        return Outcome(Run(last.state.best, last.stats), None, *(last.termination or ())[-2:])
 
     def begin(self, start: Run) -> Iterate:
-        n_grad, tests = start.stats.counts.n_grad, self.is_exact and Termination.first(start.best.x, self.limits.tol)
+        n_grad, tests = (
+            start.stats.counts.n_grad,
+            self.is_exact and Termination.first(start.best.x, self.limits.tol, self.config.is_bounded),
+        )
         return Iterate(self.init(start.best, n_grad), start.stats, Schedule.first(n_grad, start.best.x.dtype), tests)
 
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:

@@ -75,13 +75,15 @@ def probe(
     return loop(goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero))
 
 
-def is_one_sided(derivatives: Derivatives, origin: Point, step: Array, noise: Array) -> Array:
+def is_one_sided(
+    derivatives: Derivatives, origin: Point, step: Array, noise: Array, ratio: float = _ONE_SIDED
+) -> Array:
     """Whether the value rises against `step` and not along it, from two gradients.
 
     Around a minimum it rises both ways, and along a variable that the function ignores it rises neither way.
     """
     out, back = -map_in_chunks(lambda step: _trial(derivatives, origin, step)[1], xp.stack([step, -step]), 0)
-    return (back > 8 * noise) & (out <= noise + xp.where(back < np.inf, back / _ONE_SIDED, 0))
+    return (back > 8 * noise) & (out <= noise + xp.where(back < np.inf, back / ratio, 0))
 
 
 def off_bounds(derivatives: Derivatives, origin: Point, inwards: Array, noise: Array, budget: Any) -> Probe:

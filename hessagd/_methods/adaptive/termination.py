@@ -101,10 +101,19 @@ class Termination(NamedTuple):
     streak: Array  # of failed tests with a variable that diverges
     vanishing: Array  # as in `Info`
     diverging: Any  # indices of variables, padded with -1
+    cornered: Any = None  # with bounds: the variables that Newton's step would take most of the way to one
 
     @classmethod
-    def first(cls, x: Array, tol: Array) -> "Termination":
-        return cls(tol, count(0), count(0), count(0), x.dtype.type(0), none_diverging(x))
+    def first(cls, x: Array, tol: Array, is_bounded: bool) -> "Termination":
+        return cls(
+            tol,
+            count(0),
+            count(0),
+            count(0),
+            x.dtype.type(0),
+            none_diverging(x),
+            xp.zeros_like(x, bool) if is_bounded else None,
+        )
 
 
 def none_diverging(x: Array) -> Any:
@@ -235,12 +244,25 @@ def test(
     diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
     has_settled = is_known & ~is_suspect & (stats.status == Status.CONVERGED.value)
+    checks = has_settled & (now.diverging[0] >= 0) & (stats.counts.n_grad + 2 <= limits.max_grads)
+    # Noise in a curvature can look like settling too, so the value must also rise further out.
+    further = xp.where(xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1), _WAY_BACK * best.x, 0)
+    has_settled &= ~when(checks, lambda _: is_one_sided(derivatives, best, further, noise, np.inf), checks)
     named = when(diverges, lambda _: _largest(reach), xp.where(has_settled, -1, now.diverging))
 
-    scalars = now._replace(diverging=None), stats.spent(Counts(n_grad=2 * count(follows))), best.level, info
+    scalars = (
+        now._replace(diverging=None, cornered=None),
+        stats.spent(Counts(n_grad=2 * count(follows | checks))),
+        best.level,
+        info,
+    )
     tested, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
     stats = stats.noted(found.is_singular, Note.SINGULAR).noted(found.is_indefinite, Note.INDEFINITE)
-    decided = tested._replace(diverging=named), stats.noted(named[0] >= 0, Note.RUNS_OFF)
+    box, twice = derivatives.box, best.x + 2 * found.step
+    decided = (
+        tested._replace(diverging=named, cornered=box and (twice < box.lower) | (twice > box.upper)),
+        stats.noted(named[0] >= 0, Note.RUNS_OFF),
+    )
     return *select(is_due, decided, (now, scalars[1].resumed())), lower
 
 
