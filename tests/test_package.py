@@ -32,7 +32,18 @@ LAYERS = [
 #: The parts of one pass of the inner loop, and the compiled form of that loop. No other folder may see them.
 BEHIND_THE_SOLVER = {"epoch", "line_search", "noise", "compiled"}
 #: The inner loop. It knows nothing of the files that drive it.
-STEPPING = {"solver", "epoch", "line_search", "noise", "progress", "quasi_newton", "config", "options"}
+STEPPING = {
+    "solver",
+    "epoch",
+    "line_search",
+    "noise",
+    "progress",
+    "quasi_newton",
+    "jacobians",
+    "state",
+    "config",
+    "options",
+}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])

@@ -93,7 +93,7 @@ def laplace(
 def reported(binding: Binding, gaussian: Any, summary: Summary, depth: int = 3) -> Laplace:
     """With a warning if one is due. The user's call lies `depth` frames up."""
     is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
-    x = (
+    x: Any = (
         binding.x if binding.is_traced else binding.placement.results(np.array(fetch(binding.x)))
     )  # the user's may change
     gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))

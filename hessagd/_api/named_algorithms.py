@@ -18,6 +18,7 @@ from hessagd._methods.certified.driver import Pinned
 from hessagd._methods.certified.options import Certified
 from hessagd._problem.binding import bind
 from hessagd._problem.objective import Data, Problem
+from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Counts, Limits, Report, Run, pack_report, read_report
 from hessagd._result import Result
 from hessagd._runtime.arrays import PyTree, count, norm
@@ -85,7 +86,7 @@ def critical_or_progress(
     q = parameters.epoch_parameters(tol, L2, d1, parameters.band_count(L1, d1, polylog), polylog)
     if q.K > UNLIMITED:
         raise ValueError(f"These constants give an epoch of {q.K:.3g} steps. Raise `tol`, or use `polylog=False`.")
-    binding = bind(fun, x0, args, None, False)
+    binding = bind(fun, x0, args, None, Returns())
     problem = binding.problem
     matrix = jnp.asarray(hessian, problem.dtype)
     if jnp.atleast_2d(matrix).shape != (problem.size, problem.size):

@@ -122,10 +122,12 @@ def of_matrix(hessian: Array, point: Point, box: Any, level: Array) -> Decrement
 
 def of_factor(factor: Factor, point: Point, free: np.ndarray) -> Decrement | None:
     """For a sparse matrix that has no negative curvature, and that the factor has loaded."""
-    grad, dtype = np.asarray(point.grad), point.x.dtype
+    grad: Any = np.asarray(point.grad)
+    dtype = point.x.dtype
     if not factor.prepare(free, Shifts(), grad, np.zeros_like(grad)):
         return None
-    step, scales, zeros = -factor.solve(grad).astype(dtype), factor.scales, np.zeros_like(grad)
+    step: Any = -factor.solve(grad).astype(dtype)
+    scales, zeros = factor.scales, np.zeros_like(grad)
     v = free * scrambled(scales, 0)
     for _ in range(_INVERSE_ITERATIONS):
         v = scales * factor.solve(scales * v / norm(v))

@@ -17,6 +17,8 @@ _WHOLE_BYTES = 5e8
 # A block of columns is as many as keep the function's largest array within this many numbers.
 _BLOCK_NUMBERS = 2**19
 
+_vjp: Any = functools.partial(jax.vjp, has_aux=True)
+
 
 def _forward(problem: Problem) -> Any:
     """The jaxpr of one column, or None if the residuals have only a reverse derivative."""
@@ -36,7 +38,7 @@ def linearised(problem: Problem, x: Array, data: Data, for_errors: bool = False)
     def forward(v: Array) -> Array:
         return root * linear(varied(v, problem.axes))
 
-    return forward, lambda u: jax.vjp(residuals, x, has_aux=True)[1](root * u)[0], value
+    return forward, lambda u: _vjp(residuals, x)[1](root * u)[0], value
 
 
 def _block(problem: Problem) -> int:
@@ -45,7 +47,7 @@ def _block(problem: Problem) -> int:
 
 def matrix(problem: Problem, for_errors: bool, x: Array, data: Data) -> Array:
     if not has_columns(problem):
-        residuals, backward, (_, *weights) = jax.vjp(lambda x: problem.residuals(x, data), x, has_aux=True)
+        residuals, backward, (_, *weights) = _vjp(lambda x: problem.residuals(x, data), x)
         rows = map_over_basis(lambda u: backward(jnp.sqrt(weights[for_errors]) * u)[0], residuals, 0)
         return dot(rows.T, rows)
     forward, backward, _ = linearised(problem, x, data, for_errors)
@@ -67,7 +69,7 @@ def frozen(problem: Problem, for_errors: bool = False) -> Problem:
 
     def gradient(x: Array, data: Data) -> tuple[Array, Array]:
         here = jax.lax.stop_gradient(x)
-        residuals, backward, (value, *weights) = jax.vjp(lambda x: problem.residuals(x, data), here, has_aux=True)
+        residuals, backward, (value, *weights) = _vjp(lambda x: problem.residuals(x, data), here)
         change = problem.residuals(x, data)[0] - residuals
         return value, backward(weights[0] * residuals + weights[for_errors] * (change - jax.lax.stop_gradient(change)))[
             0

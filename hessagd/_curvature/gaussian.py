@@ -76,7 +76,8 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
     def inner(matrix: Array) -> Array:
         return xp.where(free[:, None] & free[None, :], matrix / 2 + matrix.T / 2, identity)
 
-    sizes, matrix, disagree = None, None, np.False_
+    sizes = matrix = None
+    disagree: Any = np.False_
     if chooses_steps:
         sizes, matrix, disagree = confirmed_sizes(
             lambda *at: _constant(rows(*at)), jax.tree.map(_constant, point), free

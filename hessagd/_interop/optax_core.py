@@ -14,11 +14,11 @@ from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.oracles import HessianArgument, JvpHessian, SparseHessian, dense_oracle, parse_oracle
 from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
-from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config, oracle_by_size, require_memory, sized_config
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, refresh_cost
+from hessagd._methods.adaptive.state import first_state
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.box import box_of
 from hessagd._problem.objective import Data, Problem
@@ -57,7 +57,7 @@ def read_params(params: PyTree) -> Start:
 
 def _first(config: Config, x: Array) -> Iterate:
     best, stats = Run.starting_at(Point.unevaluated(x, (), config.is_bounded))
-    return Iterate(solver.init(config, best, count(0)), stats, Schedule.first(count(0), x.dtype))
+    return Iterate(first_state(config, best, count(0)), stats, Schedule.first(count(0), x.dtype))
 
 
 class Options:

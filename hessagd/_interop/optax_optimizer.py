@@ -23,6 +23,7 @@ from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
+from hessagd._methods.adaptive.state import first_state
 from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
@@ -63,7 +64,7 @@ class _Informed(Driver):
 
 def _restarted(driver: Driver, now: Iterate, x: Array) -> Iterate:
     """Start afresh at x, perhaps on another batch, and keep what has been learnt about curvature."""
-    old, new = now.state.scalars, solver.init(driver.config, now.state.best.moved(x), now.state.scalars.n_grad)
+    old, new = now.state.scalars, first_state(driver.config, now.state.best.moved(x), now.state.scalars.n_grad)
     new = new.replace_scalars(forgets=old.forgets, uses_hessian=old.uses_hessian, scale=old.scale)
     memory = solver.direction(now.state, driver.derivatives.box, driver.cost.block)[0]
     state = new._replace(memory=memory, metric=now.state.metric, avoided=now.state.avoided)

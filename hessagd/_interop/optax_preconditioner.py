@@ -23,6 +23,7 @@ from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.progress import Progress
+from hessagd._methods.adaptive.state import Anchor, forget, restart
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Point
@@ -63,16 +64,12 @@ def _precondition(problem: Problem, config: Config, stored: dict[str, Array], ca
 def _followed(driver: Driver, now: Iterate, before: Point, point: Point) -> Iterate:
     """After a step that another method took from `before` to `point`."""
     is_first, stats = now.state.scalars.is_fresh, now.stats.spent(Counts(n_grad=1))
-    state = solver.restart(now.state, point).replace_scalars(n_grad=stats.counts.n_grad, is_fresh=np.False_)
-    first = solver.forget(state.replace_scalars(progress=Progress.at(point.level, 1 + norm(point.x))))
-    now = Iterate(
-        select(is_first, first, state._replace(anchor=solver.Anchor(before.x, before.grad))), stats, now.schedule
-    )
+    state = restart(now.state, point).replace_scalars(n_grad=stats.counts.n_grad, is_fresh=np.False_)
+    first = forget(state.replace_scalars(progress=Progress.at(point.level, 1 + norm(point.x))))
+    now = Iterate(select(is_first, first, state._replace(anchor=Anchor(before.x, before.grad))), stats, now.schedule)
     is_due = point.finite & (stats.counts.n_grad >= now.schedule.next_look(stats.counts, driver.limits, driver.cost))
     now = when(is_due, driver.refresh, now)
-    state = now.state._replace(
-        memory=solver.direction(now.state, None, 0)[0], anchor=solver.Anchor(point.x, point.grad)
-    )
+    state = now.state._replace(memory=solver.direction(now.state, None, 0)[0], anchor=Anchor(point.x, point.grad))
     return now._replace(state=state.replace_scalars(forgets=np.False_))
 
 

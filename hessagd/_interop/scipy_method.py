@@ -19,12 +19,12 @@ from hessagd._curvature.sparse.factor import Factor, Matrix
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._interop.scipy_inverse import InverseHessian
 from hessagd._interop.scipy_oracles import HostObjective
-from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import oracle_by_size, require_memory, sized_config
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.refresh import SHORTEST_INTERVAL, UNKNOWN_SPARSE, RefreshCost
 from hessagd._methods.adaptive.sparse import sparse_refresh
+from hessagd._methods.adaptive.state import context, sized_point
 from hessagd._methods.adaptive.termination import with_success
 from hessagd._methods.monitor import Monitor
 from hessagd._problem.box import Box, box_of
@@ -112,9 +112,9 @@ class _Driver(Driver):
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         state, box, spent = now.state, self.derivatives.box, Counts(self.cost.gradients, 1)
-        hessian = self.derivatives.query(solver.sized_point(state), self.config.oracle, now.stats.counts.n_hess)
+        hessian = self.derivatives.query(sized_point(state), self.config.oracle, now.stats.counts.n_hess)
         if not scipy.sparse.issparse(hessian):
-            return now, hessian.metric(solver.context(state, box)), spent
+            return now, hessian.metric(context(state, box)), spent
         self.cost = UNKNOWN_SPARSE.overridden(self._method.hessian_cost)
         factor = state.metric if isinstance(state.metric, FactorMetric) else FactorMetric(Factor())
         state, built = sparse_refresh(state, factor.loaded(Matrix(hessian), epsilon(float)), self._method.memory, box)

@@ -16,7 +16,7 @@ from jax import Array
 from hessagd._curvature.low_rank import LowRankMetric
 from hessagd._methods.adaptive.driver import Iterate
 from hessagd._methods.adaptive.quasi_newton import BFGS
-from hessagd._methods.adaptive.solver import Anchor
+from hessagd._methods.adaptive.state import Anchor
 from hessagd._runtime.arrays import is_traced, select
 from hessagd._runtime.control import when
 

@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 
 
 class Limit(NamedTuple):
-    index: int
+    variable: int
     sign: int
     bound: float
     lowest: float  # the value at the minimum

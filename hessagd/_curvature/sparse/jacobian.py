@@ -113,7 +113,9 @@ class JacobianSource:
             np.vstack([part, blank[len(part) :]], dtype=blank.dtype) if len(part) else blank
             for part, blank in zip((v, u), self._blank, strict=True)
         ]
-        found = self._derivatives.call(_kernel, point.x, *rows, np.int32([len(v), len(u)]), options=(self._for_errors,))
+        found = self._derivatives.call(
+            _kernel, point.x, *rows, np.array([len(v), len(u)], np.int32), options=(self._for_errors,)
+        )
         return [images[: len(part)] for images, part in zip(found, (v, u), strict=True)]
 
     def _blocks(self, rows: Callable[[np.ndarray], np.ndarray], count: int) -> Iterator[np.ndarray]:

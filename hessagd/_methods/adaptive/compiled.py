@@ -13,7 +13,7 @@ from hessagd._curvature.derivatives import Derivatives
 from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.jacobians import Terms
-from hessagd._methods.adaptive.solver import Anchor, State, Stop
+from hessagd._methods.adaptive.state import Anchor, State, Stop, first_state
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
@@ -45,7 +45,7 @@ class _Program:
             return state if config.in_loop else state._replace(metric=None)  # what is unchanged would be copied
 
         def first(x: Array) -> State:
-            return solver.init(config, problem.run_from(x).best, count(0))
+            return first_state(config, problem.run_from(x).best, count(0))
 
         blank = first(np.zeros(problem.size, problem.dtype))  # type: ignore[arg-type]
         # A loop that calls the host may fail, and is then repeated from its inputs.

@@ -17,7 +17,17 @@ from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.jacobians import SETTLED, Terms
 from hessagd._methods.adaptive.probe import Probe, off_bounds
 from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, is_affordable
-from hessagd._methods.adaptive.solver import Scalars, State, Stop
+from hessagd._methods.adaptive.state import (
+    Scalars,
+    State,
+    Stop,
+    adopt,
+    context,
+    first_state,
+    forget,
+    restart,
+    sized_point,
+)
 from hessagd._methods.adaptive.termination import Termination
 from hessagd._problem.run import Counts, Limits, Outcome, Point, Run, Stats
 from hessagd._runtime.arrays import count, norm, select
@@ -77,7 +87,7 @@ def _moved(now: Iterate, lower: Probe) -> Iterate:
 
     def moved(state: State) -> State:
         progress = state.scalars.progress._replace(mark=lower.point.level, stalls=count(0))
-        return solver.restart(state.replace_scalars(progress=progress), lower.point)
+        return restart(state.replace_scalars(progress=progress), lower.point)
 
     model = now.state.scalars.model
     state = now.state.replace_scalars(
@@ -146,7 +156,7 @@ class Driver:
 
     def _after_stall(self, now: Iterate) -> Iterate:
         best, scalars = self.fetch(now.state.best), now.state.scalars
-        state = solver.forget(solver.restart(now.state, best), scalars.progress.stalls < 2)
+        state = forget(restart(now.state, best), scalars.progress.stalls < 2)
         is_finite_x = (scalars.n_grad > 1) | xp.all(xp.isfinite(best.x))
         stats = now.stats.checked_start(is_finite_x, best.level)
         # A bad start changes nothing, so that under optax a bad batch costs no curvature.
@@ -174,7 +184,7 @@ class Driver:
         run, start = Run(self.fetch(state.best), now.stats), state.scalars.progress.start
         if exact is not True:
             vectors = self.fetch(state._replace(memory=None, metric=None))  # type: ignore[arg-type]
-            run = run._replace(best=run.best._replace(sizes=solver.sized_point(vectors).sizes))
+            run = run._replace(best=run.best._replace(sizes=sized_point(vectors).sizes))
         tests, stats, lower = termination.test(
             now.termination,
             self.derivatives,
@@ -196,7 +206,7 @@ class Driver:
         now, built, spent = self.query(now)
         is_usable = built.is_finite & (built.is_informative | (self.cost.trusted == UNLIMITED))
         stats = now.stats.spent(spent).noted(~built.had_finite_hessian, Note.BAD_HESSIAN)
-        state = solver.adopt(now.state, built.metric, is_usable)
+        state = adopt(now.state, built.metric, is_usable)
         state = state.replace_scalars(n_grad=stats.counts.n_grad, model=model and model.renewed())
         schedule = fused(
             Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
@@ -216,7 +226,7 @@ class Driver:
         return fused(Schedule.next_look, schedule, counts, limits, cost)
 
     def init(self, start: Point, n_grad: Array) -> State:
-        return solver.init(self.config, start, n_grad)
+        return first_state(self.config, start, n_grad)
 
     def advance(self, state: State, stop: Stop) -> State:
         return solver.advance(
@@ -234,7 +244,7 @@ class Driver:
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         """The metric of a new Hessian, and what it cost."""
-        oracle, derivatives, point = self.config.oracle, self.derivatives, solver.sized_point(now.state)
+        oracle, derivatives, point = self.config.oracle, self.derivatives, sized_point(now.state)
         derivatives = derivatives.frozen() if self.config.is_squares else derivatives
         hessian: Any
         if isinstance(self.config.form, Sparse):
@@ -244,7 +254,7 @@ class Driver:
             hessian = oracles.query(oracle, derivatives, point, now.stats.counts.n_hess)
         return (
             now,
-            hessian.metric(solver.context(now.state, derivatives.box)),
+            hessian.metric(context(now.state, derivatives.box)),
             oracles.queries(oracle, derivatives.problem),
         )
 

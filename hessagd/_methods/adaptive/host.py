@@ -24,8 +24,8 @@ from hessagd._methods.adaptive.config import make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.refresh import Schedule, is_affordable, refresh_cost
-from hessagd._methods.adaptive.solver import Anchor, State, Stop
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
+from hessagd._methods.adaptive.state import Anchor, State, Stop, context, forget, sized_point
 from hessagd._methods.monitor import Monitor, OutOfTime
 from hessagd._problem.binding import Binding
 from hessagd._problem.run import Counts, Limits, Point
@@ -34,7 +34,7 @@ from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.devices import fetch, is_cpu, read
 from hessagd._status import Note
 
-_metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(solver.context(state, box)))
+_metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(context(state, box)))
 # Warm calls ask the same at their start. Numbers of two dtypes may be equal, and then round differently.
 _first_look = functools.lru_cache(maxsize=256)(lambda _dtype, *numbers: Schedule.next_look(*numbers))
 
@@ -143,7 +143,7 @@ class HostDriver(Driver):
         binding, sparse, oracle, box = self._binding, self._sparse, self.config.oracle, self.derivatives.box
         if factor := sparse.metric:
             state = _fetched(now.state)
-            if matrix := sparse.hessian(solver.sized_point(state)):
+            if matrix := sparse.hessian(sized_point(state)):
                 state, built = sparse_refresh(
                     state, factor.loaded(matrix, epsilon(state.x.dtype)), self._method.memory, box
                 )
@@ -155,7 +155,7 @@ class HostDriver(Driver):
         derivatives: Any = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
         derivatives = derivatives.frozen() if self.config.is_squares else derivatives
         with jax.transfer_guard_host_to_device("allow"):  # eager operations upload their indices and constants
-            hessian = oracles.query(oracle, derivatives, solver.sized_point(now.state), now.stats.counts.n_hess)
+            hessian = oracles.query(oracle, derivatives, sized_point(now.state), now.stats.counts.n_hess)
         small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]
         metric, *flags = _metric_on_device(*binding.placement.arguments((hessian, small, box)))
         return now, Built(metric, *fetch(flags)), oracles.queries(oracle, binding.problem)
@@ -163,7 +163,7 @@ class HostDriver(Driver):
     def _without_factor(self, state: State) -> State:
         blank, self._factor_ends = self._loop.init(state.x, count(0)), UNLIMITED
         self._sparse.dropped_at = state.scalars
-        return solver.forget(state._replace(memory=blank.memory, metric=blank.metric))
+        return forget(state._replace(memory=blank.memory, metric=blank.metric))
 
 
 def evaluator(binding: Binding) -> Callable[[Array], Point]:

@@ -14,11 +14,10 @@ from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, Factor, Matrix, up
 from hessagd._curvature.sparse.jacobian import JacobianSource, sparse_source
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._curvature.sparse.source import Source
-from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import SPARSE_MEMORY
 from hessagd._methods.adaptive.quasi_newton import LBFGS
 from hessagd._methods.adaptive.refresh import UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
-from hessagd._methods.adaptive.solver import State
+from hessagd._methods.adaptive.state import Scalars, State, context, forget
 from hessagd._methods.monitor import OutOfTime
 from hessagd._problem.binding import Binding
 from hessagd._problem.run import Counts, Limits, Point
@@ -40,8 +39,8 @@ def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -
     """The state with pairs of its own on the host, and the metric of a sparse Hessian."""
     if not isinstance(state.metric, FactorMetric):
         pairs = LBFGS.empty(state.x, min(memory, SPARSE_MEMORY), box and Block.blank(state.x))
-        state = solver.forget(state._replace(memory=pairs))
-    return state, hessian.metric(solver.context(state, box))
+        state = forget(state._replace(memory=pairs))
+    return state, hessian.metric(context(state, box))
 
 
 class SparseHessians:
@@ -81,7 +80,7 @@ class SparseHessians:
         cost = sparse_cost(self._binding.problem, structure)
         return cost._replace(trusted=max(cost.trusted, self._trusted))
 
-    def compare(self, now: solver.Scalars, n_hess: int, sparse: RefreshCost, plain: RefreshCost) -> None:
+    def compare(self, now: Scalars, n_hess: int, sparse: RefreshCost, plain: RefreshCost) -> None:
         """At a refresh: if the last factor gained more for its cost than the steps after it, trust as many again."""
         taken, dropped, self._taken_at, self.dropped_at = self._taken_at, self.dropped_at, now, None
         if dropped is None:
