@@ -134,10 +134,13 @@ def starts(options):
         theirs = scipy.optimize.least_squares(function, start, jacobian, args=args, **bounds)
         return hessagd.least_squares(function, start, args, **bounds).x, theirs.x
 
-    jacobians, digits = {}, []
+    jacobians, digits, deviations = {}, [], []
     for fit in nist.fits(options.nist):
         function = jax.jit(fit.residuals)
         digits += [list(map(fit.digits, fitted(function, start))) for start in fit.starts]
+        std = hessagd.least_squares(function, fit.starts[1], errors="scaled").errors.std
+        deviations.append(np.max(abs(np.sort(std) / np.sort(fit.deviations) - 1)) < 1e-3)
+    print(f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits.")
     rows = [[f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)] for n in (4, 6)]
     function, bounds, fits = residuals.rough_peaks(120)
     function = jax.jit(function)

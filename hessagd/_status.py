@@ -63,8 +63,8 @@ class Note(enum.IntFlag):
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
 _NO_MINIMUM = (
     "The value kept falling and the gradient never became small, so `fun` may have no minimum: it may be unbounded "
-    "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: write "
-    "it in non-centred form, or keep the scale away from 0 with a prior. Otherwise look for a kink in `fun`."
+    "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: "
+    "integrate its effects out with `hessagd.marginal`, or write it in non-centred form. Otherwise look for a kink in `fun`."
 )
 
 # For each status, the first entry whose note is set gives the message. NONE always matches.

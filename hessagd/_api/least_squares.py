@@ -86,7 +86,7 @@ def least_squares(
 
 def _error_bars(binding: Binding, result: Result, is_scaled: bool, is_asked: bool) -> Laplace:
     problem, layout, source = binding.problem, binding.problem.layout, None
-    parts = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad), result.value
+    parts: Any = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad), result.value
     x, grad, value = parts if binding.is_traced else fetch(parts)
     x, grad, value = layout.ravel(x), layout.ravel_gradient(grad), value.astype(problem.dtype)
     derivatives: Any = Derivatives(problem, binding.data) if binding.is_traced else CompiledDerivatives(binding)

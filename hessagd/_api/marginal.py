@@ -141,7 +141,8 @@ def _sparse(program: Any, joint: Any, x: Array, u: Array) -> SparseLatent | None
                 found = sparsity(lambda copies, x, function=function: function(x, copies), u[origins], (moved.x,))
             except ValueError:  # dense, or outside the domain
                 continue
-            return SparseLatent(joint, function, origins, as_pattern(*found.tocoo().coords, origins.size))
+            rows, columns = found.tocoo().coords
+            return SparseLatent(joint, function, origins, as_pattern(rows, columns, origins.size))
     return None
 
 

@@ -95,18 +95,8 @@ def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History |
     notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
     fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
     residuals = binding.residuals_tree(aux[0]) if problem.n_residuals else None
-    return Result(
-        *fields,
-        status,
-        *counts,
-        min_curvature,
-        history,
-        notes,
-        outcome.diverging,
-        on_bounds,
-        residuals,
-        _is_held=is_held,
-    )  # type: ignore[call-arg]
+    rest = min_curvature, history, notes, outcome.diverging, on_bounds, residuals, None, None, is_held
+    return Result(*fields, status, *counts, *rest)  # type: ignore[call-arg]
 
 
 def _level(best: Point) -> Level:
