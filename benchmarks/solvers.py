@@ -22,7 +22,6 @@ import scipy.optimize
 import hessagd
 from benchmarks.harness import projected_gradient
 from hessagd._curvature.sparse.colouring import Colouring
-from hessagd._methods.adaptive.state import first_state
 
 
 class Answer(NamedTuple):
@@ -73,7 +72,7 @@ def optimistix_bfgs(objective, x0, tol, max_grads, solver=optimistix.BFGS):
         _, state, n_grad = carry
         return (n_grad == 0) | ((jnp.linalg.norm(state.f_info.grad) > tol) & (n_grad < max_grads))
 
-    state = first_state(y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common)
+    state = solver.init(y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common)
     x, _, n_grad = jax.lax.while_loop(goes_on, step, (x0, state, jnp.int32(0)))
     return x, n_grad
 

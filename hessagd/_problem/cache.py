@@ -14,7 +14,7 @@ _CAPACITY = 64
 class Recent(Generic[T]):
     """The entries that were used last."""
 
-    def __init__(self, capacity: int = _CAPACITY) -> None:
+    def __init__(self, capacity: int | None = None) -> None:
         self._capacity = capacity
         self._entries: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
         self._lock = threading.RLock()  # re-entrant: the garbage collector may evict at any moment
@@ -29,7 +29,7 @@ class Recent(Generic[T]):
     def put(self, key: Hashable, value: T) -> T:
         with self._lock:
             self._entries[key] = value
-            while len(self._entries) > self._capacity:
+            while len(self._entries) > (self._capacity or _CAPACITY):
                 self._entries.popitem(last=False)
         return value
 

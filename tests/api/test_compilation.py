@@ -65,14 +65,14 @@ def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(fun, si
     assert len(programs) == 2
 
 
-def test_a_function_without_products_is_compiled_twice_too(marked):
+def test_a_function_without_products_is_compiled_once(marked):
     mark, programs = marked
     fun = jax.custom_vjp(rosenbrock)
     fun.defvjp(lambda x: (fun(x), x), lambda x, weight: (weight * jax.grad(rosenbrock)(mark(x)),))
     result = minimize_critical(fun, np.zeros(3), method=OFTEN)
     assert (result.success, result.n_hvp, result.n_hess > 0) == (True, 0, True)
     assert laplace(fun, result.x).success
-    assert len(programs) == 2
+    assert len(programs) == 1
 
 
 def test_a_fit_with_a_tol_compiles_no_products_until_it_takes_a_hessian(marked, compilations):

@@ -69,8 +69,9 @@ def test_a_large_offset(added, removed):
 
 
 def test_start_is_the_answer():
-    result = minimize_critical(lambda x: x**2, 0.0)
-    assert (result.success, result.n_grad, result.n_hess) == (True, 1, 0)
+    for tol, n_grad in ((1e-6, 1), (None, 2)):  # the second measures the curvature, to tell of a saddle
+        result = minimize_critical(lambda x: x**2, 0.0, tol=tol)
+        assert (result.success, result.n_grad, result.n_hess) == (True, n_grad, 0)
 
 
 def test_steps_that_leave_the_domain():

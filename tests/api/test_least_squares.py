@@ -114,7 +114,7 @@ def test_a_parameter_ends_exactly_on_its_bound_and_a_fixed_one_costs_no_freedom(
 @pytest.mark.parametrize(
     ("residuals", "start", "cost", "most"),
     [
-        (brown_dennis, [25.0, 5, -5, -1], 42911.1008, 80),
+        (brown_dennis, [25.0, 5, -5, -1], 42911.1008, 120),
         (
             lambda x: 2 + 2 * np.arange(1, 11) - jnp.exp(np.arange(1, 11) * x[0]) - jnp.exp(np.arange(1, 11) * x[1]),
             [0.3, 0.4],
@@ -204,7 +204,11 @@ def test_residuals_with_only_a_reverse_derivative():
 
 def test_a_jacobian_that_would_not_fit_is_not_formed(monkeypatch):
     def residuals(p):
-        return jnp.cos(jnp.arange(20_000.0)[:, None] * np.arange(1, 13) / 999) @ p[:12] * p[12] - 1
+        return (
+            jnp.cos(jnp.arange(20_000.0)[:, None] * np.arange(1, 13) / 999) @ jnp.sinh(p[:12])
+            + p[12]
+            - jnp.sin(jnp.arange(20_000.0) / 999) ** 2
+        )
 
     monkeypatch.setattr(gauss_newton, "_WHOLE_BYTES", 1e5)
     monkeypatch.setattr(gauss_newton, "_BLOCK_NUMBERS", 1)

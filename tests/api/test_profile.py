@@ -99,9 +99,9 @@ def test_dicts_may_name_only_some_keys_and_a_result_stands_for_its_point():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"of": {"men": True}}, "`of` names 'men'"),
-        ({"bounds": ({"s": 0}, None)}, "`bounds` names 's'"),
-        ({"trainable": {"s": False}}, "`trainable` names 's'"),
+        ({"of": {"men": True}}, "`of` must.* names 'men'"),
+        ({"bounds": ({"s": 0}, None)}, "`bounds` must.* names 's'"),
+        ({"trainable": {"s": False}}, "`trainable` must.* names 's'"),
         ({"of": {}}, "at least one"),
         ({"level": 95}, "`level`"),
     ],

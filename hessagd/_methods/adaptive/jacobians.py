@@ -21,6 +21,9 @@ CHEAP = 8.0
 _FAR, _MOST_FAR = 1e-4, 0.03
 # A cheap matrix must predict the decrease to the first share, and a dear one to the second.
 _SLACK, _MOST_SLACK = 0.04, 0.5
+# A new matrix is too soft if its step had to be shortened, and gained less than this share of the value. The
+# first so many are never judged so: near a rough start, stale steps lead to another basin.
+_LITTLE, _EAGER = 0.05, 12
 #: The loop pauses for the final test after a step that gains this share of the value, or one epsilon.
 SETTLED = 1e-13
 # The first step is at most this multiple of x, and a later one that multiple of the last, in the matrix's scales.
@@ -50,10 +53,11 @@ class Model(NamedTuple):
     is_stale: Any
     is_far: Any
     has_settled: Any
+    is_too_soft: Any  # it overshot while new, for little gain: large residuals add curvature that only pairs can learn
 
     @classmethod
     def first(cls) -> "Model":
-        return cls(count(0), count(0), np.False_, np.True_, np.False_)
+        return cls(count(0), count(0), np.False_, np.True_, np.False_, np.False_)
 
     def is_wanted(self, terms: Terms) -> Array:
         return self.is_stale & (self.taken < terms.most)
@@ -67,15 +71,20 @@ class Model(NamedTuple):
 
     def has_failed(self, is_too_long: Array, terms: Terms) -> Array:
         """If a cheap matrix overshoots once it is no longer new, another costs less than a line search."""
-        return is_too_long & (self.age > 0) & (terms.interval < 2 * CHEAP) & (self.taken < terms.most)
+        return (
+            is_too_long & (self.age > 0) & ~self.is_too_soft & (terms.interval < 2 * CHEAP) & (self.taken < terms.most)
+        )
 
-    def after(self, decrease: Array, slope: Array, is_whole: Array, value: Array, terms: Terms) -> "Model":
-        """After a step with this slope at its start. One that `is_whole` needed no line search."""
+    def after(self, decrease: Array, slope: Array, length: Array, value: Array, terms: Terms) -> "Model":
+        """After a step with this slope at its start. Its `length` is 1 if it needed no line search."""
         dearness, age = xp.maximum(terms.interval / CHEAP, 1) ** 2, self.age + 1
         slack, least = xp.minimum(_SLACK * dearness, _MOST_SLACK), xp.minimum(_FAR * dearness**2, _MOST_FAR) * value
-        is_wrong = (~is_whole | (abs(2 * decrease + slope) > -slack * slope)) & (decrease > least)
+        is_wrong = ((length != 1) | (abs(2 * decrease + slope) > -slack * slope)) & (decrease > least)
         is_old = age.astype(value.dtype) >= terms.interval
-        return Model(self.taken, age, is_old | is_wrong, decrease > _FAR * value, decrease < terms.negligible * value)
+        overshot = (length < 1) & (decrease < _LITTLE * value) & (self.taken > _EAGER)
+        is_too_soft = xp.where(age == 1, overshot, self.is_too_soft)
+        is_stale, has_settled = is_old | (is_wrong & ~is_too_soft), decrease < terms.negligible * value
+        return Model(self.taken, age, is_stale, decrease > _FAR * value, has_settled, is_too_soft)
 
 
 class Matrix(NamedTuple):

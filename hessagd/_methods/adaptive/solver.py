@@ -111,7 +111,7 @@ def tell(
     epoch = select(accepts, epoch.advanced(speed, -change), epoch)
     restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
     if model := now.model:
-        stepped = model.after(-change, before, search.trials == 0, level.value, terms)
+        stepped = model.after(-change, before, now.epoch.eta, level.value, terms)
         has_failed = ~accepts & ~has_stalled & model.has_failed(~(change <= margin), terms)
         model = select(now.is_fresh | has_failed, model._replace(is_stale=np.True_), select(accepts, stepped, model))
         restarts |= (accepts | has_failed) & model.is_stale
