@@ -64,7 +64,8 @@ _RESUME = "`x` is the best point found; pass it as `x0` to go on"
 _NO_MINIMUM = (
     "The value kept falling and the gradient never became small, so `fun` may have no minimum: it may be unbounded "
     "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: "
-    "integrate its effects out with `hessagd.marginal`, or write it in non-centred form. Otherwise look for a kink in `fun`."
+    "integrate its effects out with `hessagd.marginal`, or write it in non-centred form. Otherwise look for a kink in "
+    "`fun`."
 )
 
 # For each status, the first entry whose note is set gives the message. NONE always matches.

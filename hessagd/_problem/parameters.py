@@ -153,7 +153,7 @@ def _completed(name: str, prefix: PyTree, tree: PyTree, unnamed: Any) -> PyTree:
     if isinstance(prefix, dict) and isinstance(tree, Mapping):
         if unknown := [key for key in prefix if key not in tree]:
             raise ValueError(
-                f"`{name}` must have the structure of `x0`, but it names {unknown[0]!r}. The keys there are {list(tree)}."
+                f"`{name}` must have the structure of `x0`, but it names {unknown[0]!r}. Its keys are {list(tree)}."
             )
         parts = {key: _completed(name, prefix[key], tree[key], unnamed) if key in prefix else unnamed for key in tree}
         children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)

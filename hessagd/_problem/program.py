@@ -173,10 +173,11 @@ def _parts(whole: Any) -> tuple[Sequence[Any], Any]:
     """Of anything in a jaxpr: what may hold an array, and the function that puts those parts together again."""
     if isinstance(whole, Literal):
         return [whole.val], lambda value: Literal(value, whole.aval)
+    if isinstance(whole, Jaxpr):  # in JAX 0.12 it holds its own constants, and there is no closed kind
+        fields = {name: list(getattr(whole, name)) for name in ("eqns", "outvars", "consts") if hasattr(whole, name)}
+        return list(fields.values()), lambda *values: whole.replace(**dict(zip(fields, values, strict=True)))
     if isinstance(whole, ClosedJaxpr):
         return [whole.jaxpr, list(whole.consts)], ClosedJaxpr
-    if isinstance(whole, Jaxpr):
-        return [list(whole.eqns), list(whole.outvars)], lambda eqns, out: whole.replace(eqns=eqns, outvars=out)
     if isinstance(whole, JaxprEqn):
         names, parts = whole.params, [list(whole.invars), *whole.params.values()]
         return parts, lambda atoms, *values: whole.replace(invars=atoms, params=dict(zip(names, values, strict=True)))
