@@ -93,9 +93,8 @@ def laplace(
 def reported(binding: Binding, gaussian: Any, summary: Summary, depth: int = 3) -> Laplace:
     """With a warning if one is due. The user's call lies `depth` frames up."""
     is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
-    x: Any = (
-        binding.x if binding.is_traced else binding.placement.replicate(np.array(fetch(binding.x)))
-    )  # the user's may change
+    # The user may write to their array later.
+    x: Any = binding.x if binding.is_traced else binding.placement.replicate(np.array(fetch(binding.x)))
     gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))
     fit = Laplace(binding.tree(x), binding.variables_tree(std), *numbers, gaussian, doubt)  # type: ignore[call-arg]
     if is_doubtful:

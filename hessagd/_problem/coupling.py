@@ -39,6 +39,13 @@ def _held(s: Any) -> Any:
 _held.defvjp(lambda s: (jax.lax.stop_gradient(s), None), lambda _, slope: (jax.lax.stop_gradient(slope),))
 
 
+def _is_reduction(equation: Any) -> bool:
+    """Such as `logsumexp`, which in JAX 0.12 has a rule of its own."""
+    return any(atom.aval.size >= _LONG for atom in equation.invars) and all(
+        v.aval.size <= _FEW for v in equation.outvars
+    )
+
+
 def _reductions(jaxpr: Any) -> set[Any]:
     """Those that depend on x, and on which the value depends other than linearly."""
     varied, steps = {jaxpr.invars[0]}, []
@@ -64,7 +71,7 @@ def _reductions(jaxpr: Any) -> set[Any]:
 
 def local_part(closed: Any, *example: Any) -> tuple[Callable[..., Any], int] | None:
     """A function like this jaxpr of (x, *data) whose Hessian is the local part, and the most rank that the rest has."""
-    flat = inlined(closed, *example)
+    flat = inlined(closed, *example, opens=_is_reduction)
     held = _reductions(flat.jaxpr)
     numbers = sum(v.aval.size * (1 + jnp.issubdtype(v.aval.dtype, jnp.complexfloating)) for v in held)
     return (
