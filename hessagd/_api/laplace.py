@@ -25,6 +25,7 @@ from hessagd._problem.run import Point
 from hessagd._result import solution_of
 from hessagd._runtime import memory
 from hessagd._runtime.arrays import PyTree, count
+from hessagd._runtime.checks import callers_level
 from hessagd._runtime.devices import fetch
 
 #: Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
@@ -90,15 +91,15 @@ def laplace(
     return reported(binding, gaussian, summary)
 
 
-def reported(binding: Binding, gaussian: Any, summary: Summary, depth: int = 3) -> Laplace:
-    """With a warning if one is due. The user's call lies `depth` frames up."""
+def reported(binding: Binding, gaussian: Any, summary: Summary) -> Laplace:
+    """With a warning if one is due."""
     is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
     # The user may write to their array later.
     x: Any = binding.x if binding.is_traced else binding.placement.replicate(np.array(fetch(binding.x)))
     gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))
     fit = Laplace(binding.tree(x), binding.variables_tree(std), *numbers, gaussian, doubt)  # type: ignore[call-arg]
     if is_doubtful:
-        warnings.warn(fit.message, RuntimeWarning, stacklevel=depth)
+        warnings.warn(fit.message, RuntimeWarning, stacklevel=callers_level())
     return fit
 
 

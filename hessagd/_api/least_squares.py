@@ -117,4 +117,4 @@ def _error_bars(binding: Binding, result: Result, is_scaled: bool, is_asked: boo
             distance=summary.distance / noise,
             doubt=xp.where(freedom > 0, summary.doubt, Doubt.NO_FREEDOM.value),
         )
-    return reported(binding._replace(x=x), gaussian, summary, depth=4)
+    return reported(binding._replace(x=x), gaussian, summary)

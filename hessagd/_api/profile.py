@@ -60,7 +60,7 @@ class Profile:
 
 
 class _LowerError(Exception):
-    """Carries the value and the point."""
+    """A point lower than x was met. The message says where."""
 
 
 def profile(
@@ -116,10 +116,8 @@ def profile(
     limits, (success, message) = np.full((2, layout.size), np.nan, layout.dtype), (False, "")
     try:
         ends = _intervals(binding, indices, std, scipy.special.erfinv(level) ** 2, limits)
-        names = {
-            end: [entry_name(binding.variables_tree(binding.x), i) for i in dict.fromkeys(found)]
-            for end, found in ends.items()
-        }
+        variables = binding.variables_tree(binding.x)
+        names = {end: [entry_name(variables, i) for i in dict.fromkeys(found)] for end, found in ends.items()}
         sentences = [text.format(listing(names[end])) for end, text in _SENTENCES.items() if end in names]
         success, message = (
             End.UNSURE not in ends,

@@ -74,9 +74,9 @@ class Derivatives:
     def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
         return gauss_newton.matrix(self.problem, for_errors, x, self._data)
 
-    def frozen(self, for_errors: bool = False) -> "Derivatives":
+    def frozen(self) -> "Derivatives":
         """Whose products are with the Gauss-Newton matrix."""
-        return Derivatives(self.problem.built(gauss_newton.frozen, for_errors), self._data, self._block)
+        return Derivatives(self.problem.built(gauss_newton.frozen), self._data, self._block)
 
     def product(self, point: Point, exact: bool) -> Callable[..., Array]:
         """v -> H v, by differentiation or else by differences. A second argument is for those: see there."""
@@ -162,8 +162,8 @@ class CompiledDerivatives(Derivatives):
     def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
         return self.call(gauss_newton.matrix, x, options=(for_errors,))
 
-    def frozen(self, for_errors: bool = False) -> "Derivatives":
-        binding = self.binding._replace(problem=self.problem.built(gauss_newton.frozen, for_errors))
+    def frozen(self) -> "Derivatives":
+        binding = self.binding._replace(problem=self.problem.built(gauss_newton.frozen))
         return type(self)(binding, self._block, self._evaluate, self._fetch is not fetch)
 
     def hessian(self, point: Point) -> Array:

@@ -29,16 +29,16 @@ def has_columns(problem: Problem) -> bool:
     return problem.built(_forward) is not None
 
 
-def linearised(problem: Problem, x: Array, data: Data, for_errors: bool = False) -> tuple[Any, Any, Array]:
-    """v -> sqrt(W) J v, its transpose, and the value."""
+def linearised(problem: Problem, x: Array, data: Data, for_errors: bool = False) -> tuple[Any, Any]:
+    """v -> sqrt(W) J v, and its transpose."""
     residuals = functools.partial(problem.residuals, data=data)
-    _, linear, (value, *weights) = jax.linearize(residuals, x, has_aux=True)
+    _, linear, (_, *weights) = jax.linearize(residuals, x, has_aux=True)
     root = jnp.sqrt(weights[for_errors])
 
     def forward(v: Array) -> Array:
         return root * linear(varied(v, problem.axes))
 
-    return forward, lambda u: _vjp(residuals, x)[1](root * u)[0], value
+    return forward, lambda u: _vjp(residuals, x)[1](root * u)[0]
 
 
 def _block(problem: Problem) -> int:
@@ -50,7 +50,7 @@ def matrix(problem: Problem, for_errors: bool, x: Array, data: Data) -> Array:
         residuals, backward, (_, *weights) = _vjp(lambda x: problem.residuals(x, data), x)
         rows = map_over_basis(lambda u: backward(jnp.sqrt(weights[for_errors]) * u)[0], residuals, 0)
         return dot(rows.T, rows)
-    forward, backward, _ = linearised(problem, x, data, for_errors)
+    forward, backward = linearised(problem, x, data, for_errors)
     if problem.n_residuals * x.size * x.dtype.itemsize > min(_WHOLE_BYTES, memory.limit() / 4):
         return map_over_basis(lambda v: backward(forward(v)), x, problem.built(_block))
     # XLA would otherwise work each column out again for every product with it.
@@ -64,16 +64,14 @@ def matrix_cost(problem: Problem) -> float:
     return (1 + passes) * problem.gradient_cost + cost.MULTIPLY_ADD * m * d * d
 
 
-def frozen(problem: Problem, for_errors: bool = False) -> Problem:
+def frozen(problem: Problem) -> Problem:
     """The same problem with J and W held fixed in its gradient, so that its Hessian is the Gauss-Newton matrix."""
 
     def gradient(x: Array, data: Data) -> tuple[Array, Array]:
         here = jax.lax.stop_gradient(x)
-        residuals, backward, (value, *weights) = _vjp(lambda x: problem.residuals(x, data), here)
+        residuals, backward, (value, weights, _) = _vjp(lambda x: problem.residuals(x, data), here)
         change = problem.residuals(x, data)[0] - residuals
-        return value, backward(weights[0] * residuals + weights[for_errors] * (change - jax.lax.stop_gradient(change)))[
-            0
-        ]
+        return value, backward(weights * residuals + weights * (change - jax.lax.stop_gradient(change)))[0]
 
     traced = problem.traced(gradient)
     return problem if traced is None else problem.with_gradient(traced)

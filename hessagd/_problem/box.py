@@ -1,9 +1,6 @@
 """Bounds on the variables."""
 
-import inspect
-import itertools
 import numbers
-import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,6 +12,7 @@ from jax import Array
 from hessagd._problem.parameters import Start, leaf_name, spread
 from hessagd._problem.run import Point
 from hessagd._runtime.arrays import PyTree, epsilon, is_array, is_number, is_traced, norm
+from hessagd._runtime.checks import callers_level
 from hessagd._runtime.namespace import xp
 
 _OPEN = -np.inf, np.inf
@@ -133,14 +131,6 @@ def _differs_as_pairs(bounds: Any) -> bool:
     return is_valid and lower != upper and theirs != ours
 
 
-def _callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-    return sum(
-        1 for _ in itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("hessagd."), frames)
-    )
-
-
 def box_of(bounds: Any, start: Start) -> Box | None:
     """None if nothing is bounded. Bounds are rounded to the dtype of their leaf."""
     if bounds is None:
@@ -177,6 +167,6 @@ def box_of(bounds: Any, start: Start) -> Box | None:
             f"`bounds` is read as (lower, upper), so lower={list(bounds[0])} and upper={list(bounds[1])}.{_FROM_PAIRS} "
             "If the reading is right, pass each side as an array, which silences this warning.",
             UserWarning,
-            stacklevel=_callers_level(),
+            stacklevel=callers_level(),
         )
     return Box(*((jnp if any(map(is_traced, side)) else np).concatenate(side) for side in sides))

@@ -103,12 +103,13 @@ class Problem:
         value, *weights, residuals = (part.astype(self.dtype) for part in _run(self._traced.value, x, *data)[:4])
         return residuals, (value, weights[0], weights[1])
 
-    def traced(self, function: Callable[..., Any]) -> Any:
-        """The jaxpr of `function(x, data)`, or None if JAX lacks a derivative that it needs."""
+    def traced(self, function: Callable[..., Any], *rest: Any) -> Any:
+        """The jaxpr of `function(x, data, *rest)`, or None if JAX lacks a derivative that it needs."""
         try:
-            traced = jax.make_jaxpr(function)(*self._example)
+            traced = jax.make_jaxpr(function)(*self._example, *rest)
         except _NOT_DIFFERENTIABLE:
             return None
+        # Forward mode through a custom_vjp traces without complaint, and leaves a primitive that cannot be compiled.
         return None if "custom_lin" in cost.primitives(traced.jaxpr) else traced
 
     def with_gradient(self, gradient: Any) -> "Problem":
@@ -150,12 +151,7 @@ class Problem:
             (value, grad), (_, image) = jax.jvp(lambda x: self.gradient_outputs(x, data)[:2], (x,), (v,))
             return image, value, grad
 
-        try:
-            traced = jax.make_jaxpr(product)(*self._example, self._example[0])
-        except _NOT_DIFFERENTIABLE:
-            return None
-        # Forward mode through a custom_vjp traces without complaint, and leaves a primitive that cannot be compiled.
-        return None if "custom_lin" in cost.primitives(traced.jaxpr) else traced
+        return self.traced(product, self._example[0])
 
     @functools.cached_property
     def local(self) -> tuple["Problem", int] | None:

@@ -1,5 +1,6 @@
 """Checks of scalar options. Each error names the argument and what it must be."""
 
+import inspect
 import math
 import numbers
 from typing import Any
@@ -54,3 +55,11 @@ def check_budget(name: str, value: Any, minimum: int) -> Any:
 def check_type(name: str, value: Any, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be {wanted}, but it is {value!r}.")
+
+
+def callers_level() -> int:
+    """For a warning: the `stacklevel` of the first frame outside this package."""
+    level, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("hessagd."):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -37,7 +37,7 @@ _MOST_FULL_ROWS, _FULL_ROW = 32, 128
 
 def _kernel(problem: Problem, for_errors: bool, x: Array, data: Data, v: Array, u: Array, used: Array) -> Any:
     """J times the first rows of v, and its transpose times the first of u."""
-    forward, backward, _ = gauss_newton.linearised(problem, x, data, for_errors)
+    forward, backward = gauss_newton.linearised(problem, x, data, for_errors)
     return (
         jax.lax.fori_loop(0, used[0], lambda k, images: images.at[k].set(forward(v[k])), jnp.zeros_like(u)),
         jax.lax.fori_loop(0, used[1], lambda k, images: images.at[k].set(backward(u[k])), jnp.zeros_like(v)),
