@@ -12,7 +12,7 @@ from jax import Array
 from hessagd._problem.cache import Recent
 from hessagd._problem.call import Call
 from hessagd._problem.tracing import Found
-from hessagd._runtime.arrays import abstract, is_array, is_traced
+from hessagd._runtime.arrays import is_array, is_traced
 from hessagd._runtime.control import varying_axes
 from hessagd._runtime.devices import Placement
 
@@ -30,7 +30,7 @@ class _Witness:
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         """Stands in for the function while it is traced."""
         function: Any = self._function()
-        self._types = jax.tree.map(lambda a: abstract(jax.typeof(a)) if is_traced(a) else a, (args, keywords))
+        self._types = jax.tree.map(lambda a: jax.typeof(a) if is_traced(a) else a, (args, keywords))
         output = function(*args, **keywords)
         self._jaxpr = weakref.ref(self._trace())
         return output

@@ -50,6 +50,17 @@ def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
     return for_any_member(jnp.any(condition)), False
 
 
+@jax.custom_batching.custom_vmap
+def _for_this_member(condition: Array) -> Array:
+    """Inside a branch on `for_any_member`. Without a batch it is known to hold, so XLA drops what selects by it."""
+    return jnp.ones((), bool)
+
+
+@_for_this_member.def_vmap
+def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
+    return condition, True
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` where the condition holds, and no work at all if it holds for no member of a batch.
 
@@ -60,9 +71,11 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
         return change(value) if condition else value
     axes = varying_axes((condition, value))
     value = varied(value, axes)
-    return jax.lax.cond(
-        for_any_member(condition), lambda: varied(select(condition, change(value), value), axes), lambda: value
-    )
+
+    def changed() -> T:
+        return varied(select(_for_this_member(condition), change(value), value), axes)
+
+    return jax.lax.cond(for_any_member(condition), changed, lambda: value)
 
 
 def masked(condition: Any, change: Callable[[T], T], value: T) -> T:

@@ -17,6 +17,7 @@ from hessagd._runtime.blas import quietly
 # Looking a type up takes a fifth of the time of `isinstance`, which matters beside an operation on scalars.
 _SCALAR_TYPES = frozenset({np.float64, np.float32, np.int32, np.bool_, float, int, bool})
 _HOST_TYPES = _SCALAR_TYPES | {np.ndarray}
+_COMMON_TYPES = {(a, b): np.result_type(a(0), b(0)).type for a in _SCALAR_TYPES for b in _SCALAR_TYPES}
 
 
 def is_jax(*values: Any) -> bool:
@@ -27,7 +28,7 @@ def is_jax(*values: Any) -> bool:
 def _any_jax(values: Sequence[Any]) -> bool:
     if _HOST_TYPES.issuperset(map(type, values)):
         return False
-    return any(isinstance(value, jax.Array) or (type(value) is list and _any_jax(value)) for value in values)
+    return any(_any_jax(value) if type(value) is list else isinstance(value, jax.Array) for value in values)
 
 
 def has_tracers(leaves: Sequence[Any]) -> bool:
@@ -41,9 +42,25 @@ def namespace(*like: Any) -> Any:
 
 def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
     chosen, other = (if_true, if_false) if condition else (if_false, if_true)
-    if type(chosen) is type(other) and isinstance(chosen, np.generic):
-        return chosen
-    return np.where(condition, if_true, if_false)[()]
+    if (kind := _COMMON_TYPES.get((type(chosen), type(other)))) is None:
+        return np.where(condition, if_true, if_false)[()]
+    return chosen if type(chosen) is kind else kind(chosen)
+
+
+def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda array, axis=None, **keywords: ufunc.reduce(array, axis, **keywords)
+
+
+# NumPy's own functions spend several times as long on their arguments as on a short array.
+_LEAN: dict[str, Callable[..., Any]] = {
+    "max": _reduction(np.maximum),
+    "min": _reduction(np.minimum),
+    "any": _reduction(np.logical_or),
+    "all": _reduction(np.logical_and),
+    "clip": lambda array, least, most: np.minimum(np.maximum(array, least), most),
+    "zeros_like": lambda array, dtype=None: np.zeros(array.shape, dtype or array.dtype),
+    "stack": np.array,
+}
 
 
 class _Dispatcher:
@@ -52,12 +69,14 @@ class _Dispatcher:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         on_host, on_device = (getattr(module, name) for module in self._modules)
+        on_host = _LEAN.get(name, on_host)
         on_scalars = _where if name == "where" else on_host
 
         def function(*args: Any, **keywords: Any) -> Any:
-            if _SCALAR_TYPES.issuperset(map(type, args)):
+            kinds = set(map(type, args))
+            if kinds <= _SCALAR_TYPES:
                 return on_scalars(*args, **keywords)
-            if _any_jax(args):
+            if not kinds <= _HOST_TYPES and _any_jax(args):
                 return on_device(*args, **keywords)
             result = on_host(*args, **keywords)
             return result[()] if type(result) is np.ndarray and not result.ndim else result  # scalars are far quicker

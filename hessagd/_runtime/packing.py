@@ -43,7 +43,10 @@ class Packed(Generic[T]):
 
 def pack(tree: T) -> Packed[T]:
     leaves, structure = jax.tree.flatten(tree)
-    form = _form(structure, tuple([leaf.dtype for leaf in leaves]))
+    return _packed(_form(structure, tuple([leaf.dtype for leaf in leaves])), leaves)
+
+
+def _packed(form: _Form, leaves: list[Any]) -> Packed[Any]:
     leaves = [leaves[index] for index in form.order]
     floats, rest = leaves[: form.floats], leaves[form.floats :]
     if has_tracers(leaves):
@@ -64,4 +67,9 @@ def unpack(scalars: T | Packed[T]) -> T:
 
 
 def pack_like(example: T | Packed[T], tree: T) -> T | Packed[T]:
-    return pack(tree) if isinstance(example, Packed) else tree
+    return _packed(example.form, jax.tree.leaves(tree)) if isinstance(example, Packed) else tree
+
+
+def flags_as_integers(tree: T) -> T:
+    """As they are packed. Outside the kernel that makes them, each flag would take a kernel of its own."""
+    return jax.tree.map(lambda leaf: leaf.astype(np.int32) if leaf.dtype == bool else leaf, tree)
