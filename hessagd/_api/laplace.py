@@ -1,5 +1,6 @@
 """`laplace`: standard errors, the covariance and samples, from the Hessian at a solution."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,7 @@ from hessagd._curvature.sparse.factor import Matrix, upper_of
 from hessagd._curvature.sparse.source import Source
 from hessagd._curvature.sparse_gaussian import sparse_gaussian
 from hessagd._laplace import FAR, Doubt, Laplace
-from hessagd._methods.adaptive.host import evaluator
+from hessagd._methods.adaptive.host import default_loop
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import Returns
@@ -107,7 +108,7 @@ def _derivatives(binding: Binding, oracle: Oracle | None) -> Derivatives:
     """Gradients come from code that a solve with this `hessian` has compiled."""
     problem = binding.problem
     if not problem.has_products:
-        return CompiledDerivatives(binding, evaluate=evaluator(binding))
+        return CompiledDerivatives(binding, evaluate=functools.partial(default_loop(binding).evaluate, is_start=True))
     has_kernel = not isinstance(oracle, FiniteDifferenceHessian)
     return (KernelDerivatives if has_kernel else CompiledDerivatives)(binding, oracles.block_size(oracle, problem.size))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from hessagd._api.laplace import DENSE_LIMIT, reported
 from hessagd._api.minimize import minimize_critical, minimized
@@ -13,9 +14,12 @@ from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
 from hessagd._curvature.gaussian import dense_gaussian
 from hessagd._curvature.oracles import GaussNewton, SparseHessian
+from hessagd._curvature.sparse.factor import SMALLEST_SPARSE
 from hessagd._curvature.sparse.jacobian import sparse_source
 from hessagd._curvature.sparse_gaussian import sparse_gaussian
 from hessagd._laplace import Doubt, Laplace
+from hessagd._methods.adaptive.host import default_config, default_loop
+from hessagd._methods.adaptive.options import DEFAULT
 from hessagd._problem.binding import Binding
 from hessagd._problem.outputs import LOSSES, Returns
 from hessagd._problem.run import Point
@@ -79,17 +83,26 @@ def least_squares(
     result = dataclasses.replace(result, _freedom=count(problem.n_residuals - problem.size + fixed))
     if errors is None:
         return result
-    is_asked = isinstance(oracles.parse_oracle(options["hessian"])[0], SparseHessian)
+    oracle = oracles.parse_oracle(options["hessian"])[0]
+    # The solver has then compiled the very matrix that error bars need.
+    is_default = oracle is None and options["method"] == DEFAULT and loss == "linear" and problem.size < SMALLEST_SPARSE
+    on_host = _FromLoop if is_default and default_config(problem).in_loop else CompiledDerivatives
+    derivatives = Derivatives(problem, binding.data) if binding.is_traced else on_host(binding)
     with np.errstate(all="ignore"):
-        return dataclasses.replace(result, errors=_error_bars(binding, result, errors == "scaled", is_asked))
+        found = _error_bars(binding, derivatives, result, errors == "scaled", isinstance(oracle, SparseHessian))
+    return dataclasses.replace(result, errors=found)
 
 
-def _error_bars(binding: Binding, result: Result, is_scaled: bool, is_asked: bool) -> Laplace:
+class _FromLoop(CompiledDerivatives):
+    def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
+        return default_loop(self.binding).gauss_newton(x)
+
+
+def _error_bars(binding: Binding, derivatives: Any, result: Result, is_scaled: bool, is_asked: bool) -> Laplace:
     problem, layout, source = binding.problem, binding.problem.layout, None
     parts: Any = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad), result.value
     x, grad, value = parts if binding.is_traced else fetch(parts)
     x, grad, value = layout.ravel(x), layout.ravel_gradient(grad), value.astype(problem.dtype)
-    derivatives: Any = Derivatives(problem, binding.data) if binding.is_traced else CompiledDerivatives(binding)
     # The residuals of a perfect fit are rounding, and in units of that the gradient is never small.
     point = Point.of(x, value, xp.where(result.success, 0, grad))
     if not binding.is_traced and point.finite and (is_asked or problem.size > DENSE_LIMIT):

@@ -38,6 +38,12 @@ class _Facts(NamedTuple):
     seconds: float  # that the last slice took
 
 
+class Pace:
+    """The least time for each gradient that a slice of one compiled program has taken."""
+
+    seconds = math.inf
+
+
 class OutOfTime(Exception):
     """A piece of work was not begun, because of `max_seconds` or Ctrl-C."""
 
@@ -68,7 +74,7 @@ class Monitor:
         self._records: list[Report] | None = [] if history else None
         self._to_tree: Callable[[Array], PyTree] = lambda x: x
         self._shared = self._interrupted = self._handles_signal = self._may_be_brief = False
-        self._slice_seconds = _SLICE_SECONDS
+        self._slice_seconds, self._pace = _SLICE_SECONDS, Pace()
         self._bar: Any = None
         self._latest: tuple[Report, Point] | None = None
         #: The last report and its best point, if a KeyboardInterrupt cut the run short.
@@ -80,15 +86,16 @@ class Monitor:
         #: Why the host stopped the run, if it did.
         self.stop: tuple[Status, Note] | None = None
 
-    def attach(self, binding: Binding, step_nanoseconds: float | None = None, is_warm: bool = False) -> None:
-        """Learn about the problem. `is_warm` says that the first slice needs no compilation."""
+    def attach(self, binding: Binding, step_nanoseconds: float | None = None, pace: Pace | None = None) -> None:
+        """Learn about the problem. The `pace` of earlier runs is read, and brought up to date."""
+        self._pace = pace or self._pace
         self._to_tree, self._shared = binding.tree, binding.placement.spans_processes
         self._slice_seconds = min(max(_SLICE_SECONDS, _SLICE_SECONDS_PER_VARIABLE * binding.problem.size), 1.0)
         if step_nanoseconds is not None and not self._shared:  # processes first agree on their options
-            # A tenth of a slice by the estimate. That may be off by any factor, so a deadline rests on the clock alone.
-            estimate = _power_of_two(0.1 * _SLICE_SECONDS * 1e9 / step_nanoseconds)
-            self.slice = estimate if self._max_seconds == math.inf else 1
-            self._may_be_brief = is_warm and estimate >= _BRIEF_RUN and not self.sees_every_step
+            # A tenth of a slice. The estimate may be off by any factor, so a deadline needs the clock too.
+            seconds = max(step_nanoseconds / 1e9, 0 if self._max_seconds == math.inf else self._pace.seconds)
+            self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) / seconds)
+            self._may_be_brief = self._pace.seconds < math.inf and self.slice >= _BRIEF_RUN and not self.sees_every_step
 
     def __enter__(self) -> "Monitor":
         if self._shows_progress:
@@ -140,6 +147,8 @@ class Monitor:
         asked_to_stop = spent > 0 and self._ask_callback(report, best.x)
         now = time.perf_counter()
         overdue, seconds = now - self._started - self._max_seconds, now - self._last_time
+        if spent:
+            self._pace.seconds = min(self._pace.seconds, max(seconds, 1e-9) / spent)
         facts = _Facts(asked_to_stop, self._interrupted, self.sees_every_step, overdue, seconds)
         facts = _agreed(facts) if self._shared else facts
         self._last_time, self.sees_every_step = now, bool(facts.sees_every_step)

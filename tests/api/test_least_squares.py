@@ -11,6 +11,7 @@ import scipy.optimize
 from benchmarks.problems.residuals import michaelis_menten, rough_peaks
 from hessagd import Adaptive, Status, least_squares
 from hessagd._curvature import derivatives, gauss_newton
+from hessagd._methods.adaptive.compiled import InnerLoop
 from tests.helpers import START
 
 T = np.linspace(0, 4, 40)
@@ -64,10 +65,18 @@ def test_robust_losses_are_scipys(loss):
     np.testing.assert_allclose(result.errors.std, np.sqrt(np.diag(covariance)), rtol=1e-4)
 
 
-def test_a_plain_fit_compiles_its_function_once(compilations):
-    least_squares(decay, ONES, NOISY)
+def test_the_final_test_uses_the_last_matrix_of_the_loop(monkeypatch):
+    calls, advance = [], InnerLoop.advance
+    monkeypatch.setattr(InnerLoop, "advance", lambda *args: calls.append(1) or advance(*args))
+    result = least_squares(lambda p: 1e4 * decay(p, NOISY), ONES)
+    assert (result.success, len(calls), result.n_hvp) == (True, 1, 3 * result.n_hess)
+    np.testing.assert_allclose(result.x, curve_fit(NOISY)[0], rtol=1e-7)
+
+
+def test_a_plain_fit_and_its_error_bars_compile_the_function_once(compilations):
+    least_squares(decay, ONES, NOISY, errors="scaled")
     compilations.clear()
-    assert least_squares(lambda p: p[0] * jnp.tanh(p[1] * T) + p[2] - NOISY, ONES).success
+    assert least_squares(lambda p: p[0] * jnp.tanh(p[1] * T) + p[2] - NOISY, ONES, errors="scaled").errors.success
     assert len(compilations) == 1
 
 

@@ -11,6 +11,7 @@ import pytest
 
 from hessagd import Adaptive, Status, minimize_critical
 from hessagd._methods import monitor
+from hessagd._methods.adaptive.compiled import InnerLoop
 from tests.helpers import START, Calls, rosenbrock
 
 calls = Calls()
@@ -152,9 +153,21 @@ def test_ctrl_c_while_a_brief_solve_compiles_is_not_lost():
 
 
 def test_max_seconds_trusts_no_estimate_of_a_gradients_cost(monkeypatch):
-    """Each reading of this clock is a second later, so the run has time for one slice."""
+    """Each reading of this clock is a second later, so a run has time for one slice."""
     ticks = itertools.count()
-    minimize_critical(rosenbrock, START, max_hessians=0, tol=0)
     monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=lambda: float(next(ticks))))
-    result = minimize_critical(rosenbrock, START, max_hessians=0, tol=0, max_seconds=0.5)
-    assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)
+    for _ in ("cold", "warm"):
+        result = minimize_critical(lambda x: rosenbrock(x) / 7, START, max_hessians=0, tol=0, max_seconds=0.5)
+        assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)
+
+
+def test_a_distant_deadline_does_not_cut_up_a_brief_warm_run(monkeypatch):
+    ticks, slices, advance = itertools.count(), [], InnerLoop.advance
+    monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=lambda: 1e-5 * next(ticks)))
+    monkeypatch.setattr(InnerLoop, "advance", lambda *args: slices.append(1) or advance(*args))
+    counts = []
+    for _ in ("cold", "warm"):
+        slices.clear()
+        assert minimize_critical(lambda x: rosenbrock(x) / 9, START, max_hessians=0, tol=1e-3, max_seconds=9).success
+        counts.append(len(slices))
+    assert counts[0] > counts[1] == 1

@@ -14,6 +14,7 @@ from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.config import Config
 from hessagd._methods.adaptive.jacobians import Terms
 from hessagd._methods.adaptive.state import Anchor, State, Stop, first_state
+from hessagd._methods.monitor import Pace
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
@@ -57,7 +58,7 @@ class _Program:
         )
         arrays = blank._replace(scalars=None, memory=blank.memory if is_shared else None)  # type: ignore[arg-type]
         self.blank = jax.tree.map(placement.replicate, arrays)._replace(scalars=blank.scalars)
-        self.is_compiled = False
+        self.is_compiled, self.pace = False, Pace()
         #: The scalars of a first slice, uploaded once.
         self.first_numbers = functools.lru_cache(maxsize=16)(
             lambda stop, block: jax.tree.map(placement.replicate, (pack(blank.scalars), stop, count(block)))

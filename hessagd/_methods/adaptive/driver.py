@@ -90,9 +90,7 @@ def _moved(now: Iterate, lower: Probe) -> Iterate:
         return restart(state.replace_scalars(progress=progress), lower.point)
 
     model = now.state.scalars.model
-    state = now.state.replace_scalars(
-        n_grad=now.stats.counts.n_grad, model=model and model._replace(has_settled=np.False_, is_stale=np.True_)
-    )
+    state = now.state.replace_scalars(n_grad=now.stats.counts.n_grad, model=model and model.resumed())
     return now._replace(state=masked(lower.has_fallen, moved, state))
 
 
@@ -193,7 +191,7 @@ class Driver:
             start,
             self._noise(state),
             self.limits,
-            self.gauss_newton_decrement(),
+            self.gauss_newton_decrement(state),
         )
         return _moved(Iterate(state, stats, now.schedule, tests), lower)
 
@@ -213,11 +211,18 @@ class Driver:
         )
         return Iterate(state, stats, schedule, now.termination)
 
-    def gauss_newton_decrement(self) -> Callable[[Point, Array], Decrement] | None:
+    def gauss_newton_decrement(self, state: State) -> Callable[[Point, Array], Decrement] | None:
         """A function of a point and a typical change of the value, if there is a whole matrix to be had."""
         if not self.config.in_loop:
             return None
-        return lambda point, level: of_matrix(self.gauss_newton(point.x), point, self.derivatives.box, level)
+        is_old = ~state.scalars.model.has_settled | (state.scalars.model.age > 1)
+
+        def measured(point: Point, level: Array) -> Decrement:
+            matrix = when(is_old, lambda _: self.gauss_newton(point.x), self.fetch(state.matrix.entries))
+            found = of_matrix(matrix, point, self.derivatives.box, level)
+            return found._replace(spent=Counts(*(count(is_old) * number for number in found.spent)))
+
+        return measured
 
     def gauss_newton(self, x: Array) -> Array:
         return self.derivatives.gauss_newton(x)

@@ -5,7 +5,6 @@ loop takes that step.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from hessagd._curvature.oracles import Oracle, SparseHessian
 from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._methods.adaptive import solver
 from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
-from hessagd._methods.adaptive.config import make_config, require_memory
+from hessagd._methods.adaptive.config import Config, make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
 from hessagd._methods.adaptive.refresh import Schedule, is_affordable, refresh_cost
@@ -28,6 +27,7 @@ from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
 from hessagd._methods.adaptive.state import Anchor, State, Stop, context, forget, sized_point
 from hessagd._methods.monitor import Monitor, OutOfTime
 from hessagd._problem.binding import Binding
+from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Limits, Point
 from hessagd._runtime.arrays import count, epsilon
 from hessagd._runtime.checks import UNLIMITED
@@ -66,7 +66,7 @@ class HostDriver(Driver):
         self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
         step = self.cost.step * (1 + config.in_loop * self.cost.interval)
-        monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.is_compiled)
+        monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.pace)
         # The final test needs the kernel.
         if not (self._loop.program.is_compiled or config.is_squares) and is_exact and is_exact(Counts()):
             self._loop.compile_beside(derivatives.lowered_kernel)
@@ -85,10 +85,10 @@ class HostDriver(Driver):
     def evaluate(self, x: Array, is_start: Array) -> Point:
         return fetch(self._loop.evaluate(x, is_start))
 
-    def gauss_newton_decrement(self) -> Any:
+    def gauss_newton_decrement(self, state: State) -> Any:
         if self.config.is_squares and self._sparse.metric:
             return lambda point, _: self._sparse.decrement(point)
-        return super().gauss_newton_decrement()
+        return super().gauss_newton_decrement(state)
 
     def gauss_newton(self, x: Array) -> Array:
         return self._loop.gauss_newton(x)
@@ -166,7 +166,10 @@ class HostDriver(Driver):
         return forget(state._replace(memory=blank.memory, metric=blank.metric))
 
 
-def evaluator(binding: Binding) -> Callable[[Array], Point]:
-    """Values and gradients from the code that a default solve compiles."""
-    loop = InnerLoop(binding, binding.problem.built(make_config, None, DEFAULT.memory, False))
-    return functools.partial(loop.evaluate, is_start=True)
+def default_config(problem: Problem) -> Config:
+    return problem.built(make_config, None, DEFAULT.memory, False)
+
+
+def default_loop(binding: Binding) -> InnerLoop:
+    """The code that a default solve compiles, for single gradients and Gauss-Newton matrices."""
+    return InnerLoop(binding, default_config(binding.problem))

@@ -52,12 +52,13 @@ class Model(NamedTuple):
     age: Array  # in steps
     is_stale: Any
     is_far: Any
+    gained_nothing: Any  # in the last step
     has_settled: Any
     is_too_soft: Any  # it overshot while new, for little gain: large residuals add curvature that only pairs can learn
 
     @classmethod
     def first(cls) -> "Model":
-        return cls(count(0), count(0), np.False_, np.True_, np.False_, np.False_)
+        return cls(count(0), count(0), np.False_, np.True_, np.False_, np.False_, np.False_)
 
     def is_wanted(self, terms: Terms) -> Array:
         return self.is_stale & (self.taken < terms.most)
@@ -83,8 +84,17 @@ class Model(NamedTuple):
         is_old = age.astype(value.dtype) >= terms.interval
         overshot = (length < 1) & (decrease < _LITTLE * value) & (self.taken > _EAGER)
         is_too_soft = xp.where(age == 1, overshot, self.is_too_soft)
-        is_stale, has_settled = is_old | (is_wrong & ~is_too_soft), decrease < terms.negligible * value
-        return Model(self.taken, age, is_stale, decrease > _FAR * value, has_settled, is_too_soft)
+        is_stale, is_none = is_old | (is_wrong & ~is_too_soft), decrease < terms.negligible * value
+        return Model(self.taken, age, is_stale, decrease > _FAR * value, is_none, is_none, is_too_soft)
+
+    def confirmed(self, accepts: Array, terms: Terms) -> "Model":
+        """After any trial. A run has settled once a new matrix gains nothing, and the final test can use that one."""
+        is_new = self.age <= count(accepts)
+        is_due = self.gained_nothing & ~is_new & (self.taken < terms.most)
+        return self._replace(is_stale=self.is_stale | is_due, has_settled=self.gained_nothing & ~is_due)
+
+    def resumed(self) -> "Model":
+        return self._replace(is_stale=np.True_, gained_nothing=np.False_, has_settled=np.False_)
 
 
 class Matrix(NamedTuple):

@@ -22,7 +22,7 @@ from hessagd._runtime.arrays import count, dots, is_coarse, is_in_range, is_long
 from hessagd._runtime.control import loop, when
 from hessagd._runtime.cpu import fused
 from hessagd._runtime.namespace import xp
-from hessagd._runtime.packing import pack_like, unpack
+from hessagd._runtime.packing import Packed, flags_as_integers, pack_like, unpack
 
 # The first trial moves no variable by more than this share of 1 + its size, or an angle beside a length would wrap.
 _FIRST_MOVE = 0.5
@@ -114,7 +114,8 @@ def tell(
         stepped = model.after(-change, before, now.epoch.eta, level.value, terms)
         has_failed = ~accepts & ~has_stalled & model.has_failed(~(change <= margin), terms)
         model = select(now.is_fresh | has_failed, model._replace(is_stale=np.True_), select(accepts, stepped, model))
-        restarts |= (accepts | has_failed) & model.is_stale
+        model = model.confirmed(accepts, terms) if config.in_loop else model
+        restarts |= ((accepts | has_failed) & model.is_stale) | model.has_settled
     search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
     new = Scalars(
         n_grad=n_grad,
@@ -134,9 +135,15 @@ def tell(
     return new, accepts, is_best | now.is_fresh
 
 
+def _tell_for_packing(*arguments: Any) -> tuple[Scalars, Array, Array]:
+    new, accepts, is_best = tell(*arguments)
+    return flags_as_integers(new), accepts, is_best
+
+
 def is_on_target(config: Config, now: Scalars, tol: Array) -> Array:
     aim = xp.where(now.n_grad > 1, _COARSE_AIM * tol, tol) if is_coarse(config.value_epsilon) else tol
-    return (now.best.grad_norm <= aim) | now.model.has_settled if now.model else now.best.grad_norm <= aim
+    is_there = now.best.grad_norm <= aim
+    return (is_there & ~now.model.gained_nothing) | now.model.has_settled if now.model else is_there
 
 
 def goes_on(config: Config, now: Scalars, stop: Stop) -> Array:
@@ -177,7 +184,8 @@ def advance(
             avoided = state.avoided | (is_cut & xp.isnan(point.grad))
             astray = (is_cut & avoided & (point.grad != 0) & (x != state.x)).astype(x.dtype)
         sums = _sums(state, ascent, step, point, now.is_fresh, astray)
-        new, accepts, is_best = fused(tell, now, point.value, sums, stop.tol, stop.terms, options=(config,))
+        decide = _tell_for_packing if isinstance(packed, Packed) else tell
+        new, accepts, is_best = fused(decide, now, point.value, sums, stop.tol, stop.terms, options=(config,))
         best = select(is_best, point, state.best)._replace(value=new.best.value, grad_norm=new.best.grad_norm)
         x, grad = select(accepts, (point.x, point.full_grad), (state.x, state.grad))
         anchor = select(now.restarts, Anchor(state.x, state.grad), state.anchor)

@@ -39,7 +39,7 @@ _WAY_BACK, _NEWTON_STEPS = 0.9, 10
 _DIVERGING_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
 _MOST_ROUNDS, _MOST_STALLS = 100, 4
-# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too.
+# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too, and then the tolerance grows.
 _GAUSS_NEWTON_ROUNDS = 2
 # Lanczos takes at least this many products, and a probe at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
@@ -196,7 +196,8 @@ def test(
         excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
         aged = stats.spent(found.spent)
         if gauss_newton:  # a long run is not yet a valley without an end
-            aged = aged._replace(counts=aged.counts._replace(n_grad=aged.counts.n_grad * count(now.rounds > 0)))
+            is_late = count(now.rounds > _GAUSS_NEWTON_ROUNDS)
+            aged = aged._replace(counts=aged.counts._replace(n_grad=is_late * aged.counts.n_grad))
         scalars = found.value, best.level, start, aged
         return found, fused(
             assess, *scalars, (*map(xp.sqrt, dots((x, x), (grad, grad))), excess), now.vanishing, options=(eps,)
