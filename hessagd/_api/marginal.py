@@ -73,6 +73,7 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
 
     program = detached(inlined(checked_trace("fun", on_vectors, x, u), x, u))
 
+    @jax.jit  # here and below, so that it is traced once
     def joint(x: Array, u: Array) -> Array:
         return edited(program, {}, x, u)[0]
 
@@ -92,7 +93,7 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
         return result.u
 
     first = found(x, u, "x0")
-    on_vector = _differentiable(functools.partial(value_and_gradient, joint, hessian, first))
+    on_vector = _differentiable(functools.partial(value_and_gradient, joint, hessian, lambda x: search(x, first)))
 
     def latent(x: PyTree) -> Laplace:
         """The mode of the latent variables at `x`, and their errors with `x` taken as known."""

@@ -49,10 +49,7 @@ def _is_regular(scaled_variances: Any, dtype: Any) -> Any:
 
 class DenseLatent:
     def __init__(self, joint: Joint) -> None:
-        self._joint = joint
-
-    def entries(self, x: Array, u: Array) -> Array:
-        return _products(self._joint, x, u, np.arange(u.size, dtype=np.int32))
+        self.entries = jax.jit(lambda x, u: _products(joint, x, u, np.arange(u.size, dtype=np.int32)))
 
     def is_complete(self, x: Array, u: Array, entries: Array) -> Any:
         return np.True_
@@ -79,20 +76,22 @@ class DenseLatent:
 
 
 class _HostFactor:
-    """Its methods are pure functions. The last factor is kept only to save time."""
+    """Its methods are pure functions. The last factor and its inverse are kept only to save time."""
 
     def __init__(self, upper: Any) -> None:
         self._upper, self._lock, self._loaded = upper, threading.Lock(), np.zeros(0)
         self._steps, self._free = Factor(), np.ones(upper.shape[0], bool)
         self._inverse = self._steps if analysis(upper).fill.is_supernodal else Factor(is_supernodal=True)
         self._shifts: Any = None
+        self._logdet: Any = None
+        self._rows, self._columns = upper.tocoo().coords
 
     def _load(self, entries: np.ndarray) -> bool:
         """Returns whether they are positive definite as they are."""
         if not np.array_equal(entries, self._loaded):
-            zeros, self._loaded = np.zeros(self._free.size), np.zeros(0)
+            self._loaded, self._logdet = np.zeros(0), None
             is_finite = self._steps.load(Matrix(with_values(self._upper, entries)), epsilon(float))
-            self._shifts, self._loaded = is_finite and self._steps.prepare(self._free, Shifts(), zeros, zeros), entries
+            self._shifts, self._loaded = is_finite and self._steps.factorise(self._free, Shifts()), entries
         return bool(self._shifts) and self._shifts.uniform <= 2 * epsilon(float)
 
     def solve(self, entries: np.ndarray, b: np.ndarray) -> tuple[Any, bool]:
@@ -102,16 +101,21 @@ class _HostFactor:
 
     def logdet(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
         with self._lock:
-            factor, is_definite, (rows, columns) = self._inverse, self._load(entries), self._upper.tocoo().coords
-            if is_definite and factor is not self._steps:
-                factor.load(Matrix(with_values(self._upper, entries)), epsilon(float))
-                is_definite = factor.attempt(self._free, 0.0)
-            if not is_definite:
+            if not self._load(entries):
                 return np.nan, np.nan * entries
-            inverse, plan, scales = factor.solver.selected_inverse(), factor.solver.plan, factor.scales
-            logdet = factor.solver.logdet() + 2 * np.log(scales).sum()
-            slopes = np.where(rows == columns, 1, 2) * inverse[plan.entries] / scales[rows] / scales[columns]
-            return logdet if _is_regular(inverse[plan.diagonal], entries.dtype) else np.nan, slopes
+            self._logdet = self._logdet or self._inverted(entries)
+            return self._logdet
+
+    def _inverted(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
+        factor, rows, columns = self._inverse, self._rows, self._columns
+        if factor is not self._steps:
+            factor.load(Matrix(with_values(self._upper, entries)), epsilon(float))
+            if not factor.attempt(self._free, 0.0):
+                return np.nan, np.nan * entries
+        inverse, plan, scales = factor.solver.selected_inverse(), factor.solver.plan, factor.scales
+        logdet = factor.solver.logdet() + 2 * np.log(scales).sum()
+        slopes = np.where(rows == columns, 1, 2) * inverse[plan.entries] / scales[rows] / scales[columns]
+        return logdet if _is_regular(inverse[plan.diagonal], entries.dtype) else np.nan, slopes
 
 
 class SparseLatent:
@@ -129,9 +133,9 @@ class SparseLatent:
         # An entry between two copies of one variable lies twice on its diagonal.
         is_twice = (ends[0] == ends[1]) & (colouring.rows != colouring.columns)
         self._sources, self._targets = (np.append(part, part[is_twice]) for part in (sources, targets))
-        self._groups, self._host = colouring.groups, _HostFactor(self.upper)
+        self._groups, self._host, self.entries = colouring.groups, _HostFactor(self.upper), jax.jit(self._entries)
 
-    def entries(self, x: Array, u: Array) -> Array:
+    def _entries(self, x: Array, u: Array) -> Array:
         images = _products(self._copied, x, u[self._origins], self._groups)
         return jax.ops.segment_sum(images.ravel()[self._sources], self._targets, self.upper.nnz)
 

@@ -6,6 +6,7 @@ search starts from the same point, which makes the value a pure function of x.
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -74,9 +75,9 @@ def mode(joint: Any, hessian: Any, x: Array, start: Array) -> Mode:
     return jax.lax.while_loop(lambda now: now.status == Search.RUNNING.value, newton, first)
 
 
-def value_and_gradient(joint: Any, hessian: Any, start: Array, x: Array) -> tuple[Array, Array]:
+def value_and_gradient(joint: Any, hessian: Any, search: Callable[[Array], Mode], x: Array) -> tuple[Array, Array]:
     """Of minus the logarithm of the integral. They are NaN if no mode was found."""
-    found = mode(joint, hessian, x, start)
+    found = search(x)
     u, (logdet, slopes) = found.u, hessian.logdet(found.entries)
     is_sound = (found.status == Search.FOUND.value) & hessian.is_complete(x, u, found.entries) & jnp.isfinite(logdet)
     direct, along = jax.vjp(hessian.entries, x, u)[1](slopes / 2)

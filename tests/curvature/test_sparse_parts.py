@@ -92,7 +92,7 @@ def test_a_bad_spot_that_stays_gets_a_shift_of_its_own():
     assert history[-1].uniform < 1e-8
     assert 0 < np.count_nonzero(history[-1].local) < 10
     expected = factor.solve(np.ones(200))
-    factor.restore(free, Shifts.of(history[-1].vector(200)))
+    factor.factorise(free, Shifts.of(history[-1].vector(200)))
     np.testing.assert_array_equal(factor.solve(np.ones(200)), expected)
 
 

@@ -42,6 +42,25 @@ def _triangular_inverse(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
+def _update(below: np.ndarray) -> np.ndarray:
+    """The lower triangle of each member times its transpose, row by row. To LAPACK that is a packed upper one."""
+    members, r, k = below.shape
+    if members == 1:
+        return lapack.dtrttp(blas.dsyrk(1.0, below[0].T, trans=1))[0]
+    square = below * below.mT if k == 1 else below @ below.mT
+    return square.reshape(members, -1).take(lower_triangle(r), 1).ravel()
+
+
+def _negated_product(triangles: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """With symmetric matrices that are packed in the same way."""
+    members, r, _ = right.shape
+    if members == 1:
+        return blas.dsymm(-1.0, lapack.dtpttr(r, triangles[0])[0], right[0].T, side=1).T[None]
+    lower = np.zeros((members, r, r))
+    lower.reshape(members, -1)[:, lower_triangle(r)] = triangles
+    return lower.diagonal(0, 1, 2)[..., None] * right - lower @ right - lower.mT @ right
+
+
 def _divided(batch: Batch, head: np.ndarray, v: np.ndarray, transposed: bool) -> np.ndarray:
     if batch.is_wide:
         return lapack.dtrtrs(head[0].T, v[0], trans=not transposed)[0][None]
@@ -64,9 +83,8 @@ class Cholesky(NamedTuple):
                 for batch in plan.batches:
                     head, below = batch.panels(storage)
                     _factorise(batch, head, below)
-                    update = below * below.mT if head.shape[1] == 1 else below @ below.mT
-                    triangle = update.reshape(len(update), -1).take(lower_triangle(below.shape[1]), 1)
-                    np.subtract.at(storage, batch.targets.ravel(), triangle.ravel())
+                    if below.size:
+                        np.subtract.at(storage, batch.targets.ravel(), _update(below))
         except np.linalg.LinAlgError:
             return None
         return cls(plan, storage) if np.isfinite(storage[plan.diagonal]).all() else None
@@ -95,15 +113,13 @@ class Cholesky(NamedTuple):
         with one_thread():
             for batch in reversed(self.plan.batches):
                 (head, below), (own, across) = batch.panels(self.storage), batch.panels(inverse)
-                members, r = batch.rows.shape
+                r = below.shape[1]
                 if batch.is_wide:
                     own[0] = lapack.dpotri(head[0].T)[0].T
                     weights = lapack.dtrtrs(head[0].T, below[0].T)[0].T[None] if r else below
                 else:
                     own[:], weights = head.mT @ head, below @ head
                 if r:
-                    known = np.zeros((members, r, r))
-                    known.reshape(members, -1)[:, lower_triangle(r)] = inverse.take(batch.targets)
-                    across[:] = known.diagonal(0, 1, 2)[..., None] * weights - known @ weights - known.mT @ weights
+                    across[:] = _negated_product(inverse.take(batch.targets), weights)
                     own -= weights.mT @ across
         return inverse

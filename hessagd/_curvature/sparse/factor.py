@@ -1,6 +1,7 @@
 """The sparse factor on the host: that of H + shift * diag, with about the least shift that makes it definite."""
 
 import collections
+import copy
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -56,7 +57,10 @@ def times(upper: Any, v: np.ndarray) -> np.ndarray:
 
 
 def with_values(matrix: Any, values: np.ndarray) -> Any:
-    return scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    """A copy, since SciPy's constructor would check the indices again."""
+    new = copy.copy(matrix)
+    new.data = values
+    return new
 
 
 class Matrix(NamedTuple):
@@ -224,15 +228,15 @@ class Factor:
             )
         return shifts if np.isfinite(length) else None
 
-    def restore(self, free: np.ndarray, shifts: Shifts) -> None:
-        """Factorise again with what `prepare` found."""
+    def factorise(self, free: np.ndarray, shifts: Shifts) -> Shifts | None:
+        """With these shifts, or with larger ones if need be, which it returns. No step is limited."""
         self._shifts = shifts
-        self._make_definite(free.copy(), shifts, lambda cost: None)
+        return self._make_definite(free.copy(), shifts, lambda cost: None)
 
     def solve(self, v: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
         """A change of the free variables needs a new factor, but no new Hessian."""
         if free is not None and not np.array_equal(free, self._free):  # type: ignore[arg-type]
-            self.restore(free, self._shifts)
+            self.factorise(free, self._shifts)
         return self._solved(v / self.scales) / self.scales
 
     def _solved(self, v: np.ndarray) -> np.ndarray:

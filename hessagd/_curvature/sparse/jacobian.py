@@ -18,7 +18,7 @@ from hessagd._curvature import gauss_newton
 from hessagd._curvature.derivatives import CompiledDerivatives
 from hessagd._curvature.sparse.colouring import greedy
 from hessagd._curvature.sparse.coupling import Coupling
-from hessagd._curvature.sparse.factor import Matrix
+from hessagd._curvature.sparse.factor import Matrix, with_values
 from hessagd._curvature.sparse.fill import analysis
 from hessagd._curvature.sparse.search import DenseError, search
 from hessagd._curvature.sparse.source import nearby, require_factor
@@ -74,9 +74,7 @@ class _Structure:
 
     def gram(self, entries: np.ndarray) -> Any:
         values = np.bincount(self.targets, entries.take(self.first) * entries.take(self.second), self.upper.nnz)
-        return scipy.sparse.csc_array(
-            (values.astype(float, copy=False), self.upper.indices, self.upper.indptr), self.upper.shape
-        )
+        return with_values(self.upper, values.astype(float, copy=False))
 
 
 def _kept(_: Problem) -> dict[str, Any]:

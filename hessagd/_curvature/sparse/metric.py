@@ -99,7 +99,7 @@ def _solve(name: Any, v: Any, free: Any, shifts: Any, indices: Any, values: Any)
         if factor is None:
             _cache.capacity = len(_cache.factors) + 1
             factor = _cache.load(indices, values, v.size)[0]
-            factor.restore(np.ones(v.size, bool) if free is None else free, Shifts.of(shifts))
+            factor.factorise(np.ones(v.size, bool) if free is None else free, Shifts.of(shifts))
             _cache.factors[name.tobytes()] = factor
         _cache.factors.move_to_end(name.tobytes())
         return factor.solve(v, free)
