@@ -17,7 +17,7 @@ import threadpoolctl
 
 import hessagd
 from benchmarks import harness
-from benchmarks.problems import nist, residuals
+from benchmarks.problems import curves, nist, residuals
 
 PARTS = ["dense", "sparse", "first", "starts"]
 EAGER = "a Jacobian at every step"
@@ -142,16 +142,25 @@ def starts(options):
         deviations.append(np.max(abs(np.sort(std) / np.sort(fit.deviations) - 1)) < 1e-3)
     print(f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits.")
     rows = [[f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)] for n in (4, 6)]
-    function, bounds, fits = residuals.rough_peaks(120)
-    function = jax.jit(function)
-    good = [
-        [
-            np.sum(function(x, seen) ** 2) <= np.sum(function(truth, seen) ** 2)
-            for x in fitted(function, start, (seen,), bounds=bounds)
+
+    def are_good(function, fits, **bounds):
+        function = jax.jit(function)
+        return [
+            [
+                np.sum(function(x, seen) ** 2) <= np.sum(function(truth, seen) ** 2)
+                for x in fitted(function, np.array(start), (seen,), **bounds)
+            ]
+            for start, seen, truth in fits
         ]
-        for start, seen, truth in fits
-    ]
+
+    function, bounds, fits = residuals.rough_peaks(120)
+    good = are_good(function, fits, bounds=bounds)
     rows.append(["overlapping peaks, as good as the truth", len(good), *np.sum(good, axis=0)])
+    good = []
+    for curve in curves.CURVES.values():
+        truths, data = curve.drawn(100)
+        good += are_good(lambda *at, c=curve: c.residuals(*at), zip([curve.start] * 100, data, truths, strict=True))
+    rows.append(["everyday curves, as good as the truth", len(good), *np.sum(good, axis=0)])
     harness.print_table(["from rough starts", "fits", "hessagd", "SciPy trf"], rows)
     return rows
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from benchmarks.problems.curves import CURVES
 from benchmarks.problems.residuals import michaelis_menten, rough_peaks
 from hessagd import Adaptive, Status, least_squares
 from hessagd._curvature import derivatives, gauss_newton
@@ -100,6 +101,16 @@ def test_pytrees_complex_residuals_trainable_and_aux():
 
 def test_michaelis_menten_from_ones():
     np.testing.assert_allclose(least_squares(*michaelis_menten()).x, [212.6837, 0.0641213], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["decay", "large decay", "growth"])
+def test_no_long_first_step_jumps_to_a_rate_of_the_wrong_sign(name):
+    curve = CURVES[name]
+    residuals = jax.jit(lambda p, seen: curve.model(p) - seen)
+    for truth, seen in zip(*curve.drawn(60), strict=True):
+        result = least_squares(residuals, np.array(curve.start), seen, max_grads=100)
+        assert result.success
+        assert result.value <= np.sum(residuals(truth, seen) ** 2) / 2
 
 
 def test_bounded_peaks_from_rough_starts_end_well_about_as_often_as_in_scipy():

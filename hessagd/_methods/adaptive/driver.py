@@ -127,8 +127,10 @@ class Driver:
 
     def descended(self, now: Iterate, each_step: bool) -> Iterate:
         """After the inner loop, and the remedy for its stall if it had one."""
-        limits = self.limits._replace(tol=now.termination.aim) if now.termination else self.limits
-        model, counts = now.state.scalars.model, now.stats.counts
+        model, counts, tests = now.state.scalars.model, now.stats.counts, now.termination
+        limits = self.limits._replace(tol=tests.aim) if tests else self.limits
+        if model and tests:  # the first aim proved too high for these units, so the run goes on until it settles
+            limits = limits._replace(tol=xp.where((tests.rounds == 1) & (tests.vanishing == 0), 0, tests.aim))
         next_look = count(UNLIMITED) if model else self.next_look(now.schedule, counts, limits, self.cost)
         # Under vmap a member that has ended must not hold up the others.
         stop = Stop(limits.tol, select(now.stats.running, limits.max_grads, count(0)), next_look)
@@ -142,11 +144,11 @@ class Driver:
         return now._replace(stats=stats, schedule=schedule)
 
     def _terms(self, now: Iterate) -> Terms:
-        """The loop's own estimate of what is left is trusted until a test has failed."""
+        """The loop's own estimate of what is left is trusted until two tests have failed."""
         counts, dtype = now.stats.counts, now.state.x.dtype
         left = count(is_affordable(counts, self.limits, self.cost)) * (self.limits.max_hessians - counts.n_hess)
         share = (
-            (now.termination.rounds == 0) * dtype.type(max(SETTLED, self.config.value_epsilon))
+            (now.termination.rounds < 2) * dtype.type(max(SETTLED, self.config.value_epsilon))
             if now.termination
             else dtype.type(0)
         )

@@ -50,8 +50,9 @@ class LineSearch(NamedTuple):
         """Forget the upper end of the bracket, which rounding noise may have set."""
         return self._replace(long=self.long._replace(step=xp.where(when, np.inf, self.long.step)))
 
-    def accepts(self, trial: Trial) -> Array:
-        is_lenient = self.is_bracketed & (self.trials >= _WOLFE_TRIALS)
+    def accepts(self, trial: Trial, is_longest: Any = False) -> Array:
+        """`is_longest` says that no longer step may be tried."""
+        is_lenient = (self.is_bracketed & (self.trials >= _WOLFE_TRIALS)) | is_longest
         return trial.has_decreased & ((trial.slope >= -_CURVATURE) | is_lenient)
 
     def has_failed(self, moved: Array) -> Array:

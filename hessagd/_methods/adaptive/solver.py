@@ -100,7 +100,8 @@ def tell(
     trial, moved = Trial(epoch.eta, epoch.eta * (change / -before), sums.slope / -before), sums.distance != 0
     search, is_searching = now.search.reopened(noise.measured > now.noise.measured), epoch.k == 0
     is_downhill, n_grad = (before < 0) & (before > -np.inf), now.n_grad + 1
-    accepts = now.is_fresh | (is_downhill & moved & xp.where(is_searching, search.accepts(trial), change < 0))
+    is_enough = search.accepts(trial, now.model.limits_step(terms) if now.model else False)
+    accepts = now.is_fresh | (is_downhill & moved & xp.where(is_searching, is_enough, change < 0))
     progress, is_best = progress.after(level, is_low, now.best, margin, tol)
     has_stalled = (is_searching & ~accepts & (search.has_failed(moved) | ~is_downhill)) | progress.is_idle(n_grad)
     has_stalled |= now.is_fresh & (moved | ~level.finite)  # x less itself is NaN just where x is not finite
@@ -112,10 +113,9 @@ def tell(
     restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
     if model := now.model:
         stepped = model.after(-change, before, now.epoch.eta, level.value, terms)
-        has_failed = ~accepts & ~has_stalled & model.has_failed(~(change <= margin), terms)
-        model = select(now.is_fresh | has_failed, model._replace(is_stale=np.True_), select(accepts, stepped, model))
+        model = select(now.is_fresh, model._replace(is_stale=np.True_), select(accepts, stepped, model))
         model = model.confirmed(accepts, terms) if config.in_loop else model
-        restarts |= ((accepts | has_failed) & model.is_stale) | model.has_settled
+        restarts |= (accepts & model.is_stale) | model.has_settled
     search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
     new = Scalars(
         n_grad=n_grad,
