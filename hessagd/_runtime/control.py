@@ -37,7 +37,13 @@ def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
             first = body(first)
         return first
     axes = varying_axes(first)
-    return jax.lax.while_loop(goes_on, lambda carry: varied(body(carry), axes), varied(first, axes))
+
+    def judged(carry: T) -> tuple[Any, T]:
+        """Under `vmap`, XLA would work the condition out again for each array of the carry."""
+        carry = varied(carry, axes)
+        return varied(goes_on(carry), axes), carry
+
+    return jax.lax.while_loop(lambda both: both[0], lambda both: judged(body(both[1])), judged(first))[1]
 
 
 @jax.custom_batching.custom_vmap
