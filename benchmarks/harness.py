@@ -116,7 +116,7 @@ def checker(objective, bounds=None):
 def record(answer, check, tol):
     value, grad_norm = check(answer.x)
     solved = bool(np.isfinite(value) and grad_norm <= tol)
-    counts = {name: getattr(answer, name) for name in ("n_grad", "n_hess", "n_hvp", "claimed")}
+    counts = {name: getattr(answer, name) for name in ("n_grad", "n_hess", "n_hvp", "claimed", "status")}
     return {"value": value, "grad_norm": grad_norm, "solved": solved, **counts}
 
 

@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     n_hess: int = 0
     n_hvp: int = 0
     claimed: bool | None = None  # the solver's own word on success, where it has one
+    status: str | None = None
 
 
 def ours(objective, **options):
@@ -37,7 +38,7 @@ def ours(objective, **options):
         result = hessagd.minimize_critical(
             objective, x0, tol=tol, max_grads=max_grads, max_seconds=max_seconds, **options
         )
-        return Answer(result.x, result.n_grad, result.n_hess, result.n_hvp, result.success)
+        return Answer(result.x, result.n_grad, result.n_hess, result.n_hvp, result.success, result.status.name)
 
     return solve
 

@@ -9,13 +9,14 @@ import scipy.sparse
 
 import hessagd
 from benchmarks import figures, harness
-from benchmarks.problems import fields, posteriors, shapes, structured, workloads
+from benchmarks.problems import brief, fields, posteriors, shapes, structured, workloads
 from benchmarks.solvers import DENSE_PEERS, SOLVERS, ipopt
 
 GROUPS = {
     "dense": workloads.DENSE,
     "wide": workloads.WIDE,
     "tuning": fields.TUNING,
+    "brief": brief.BRIEF,
     "held_out": fields.HELD_OUT,
     "posteriors": posteriors.POSTERIORS,
     "structured": structured.STRUCTURED,

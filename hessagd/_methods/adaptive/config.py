@@ -16,9 +16,11 @@ from hessagd._runtime.memory import limit, require
 
 # Beyond this size a factorisation takes seconds, and a dense metric outweighs most gradients. Optax state follows it.
 _DENSE_LIMIT = 2000
-# BFGS saves a third to a half of the gradients of L-BFGS, so its matrix may about double a step's cost. It may have
-# this many entries, and more for each nanosecond of the gradient. These also fix the shapes of stored optax state.
-_BFGS_ENTRIES, _BFGS_ENTRIES_PER_NANOSECOND = 60_606, 3
+# BFGS saves half of the gradients of L-BFGS in a long run and none in a short one, so its matrix may cost about as
+# much as the rest of a step. It may have this many entries, and more for each nanosecond of the gradient.
+_BFGS_ENTRIES, _BFGS_ENTRIES_PER_NANOSECOND = 2**15, 2
+# The largest matrix where the gradient's cost is unknown. This fixes the shapes of stored optax state.
+_BFGS_SIZE = 246
 _BFGS_SIZE_PER_PAIR = 50  # so that `memory` still bounds the storage
 # From this size on, half of the default pairs serve a cheap gradient better: reading them is most of a step.
 _LONG_VECTOR = 4000
@@ -38,11 +40,11 @@ class Config(NamedTuple):
 
 
 def sized_config(
-    oracle: Oracle, size: int, memory: int, value_epsilon: float, is_bounded: bool, gradient_cost: float = 0.0
+    oracle: Oracle, size: int, memory: int, value_epsilon: float, is_bounded: bool, gradient_cost: float | None = None
 ) -> Config:
     form = oracles.form_of(oracle, size, is_bounded)
-    is_affordable = size**2 <= _BFGS_ENTRIES + _BFGS_ENTRIES_PER_NANOSECOND * gradient_cost
-    is_dense = form == Dense() and is_affordable and size <= _BFGS_SIZE_PER_PAIR * memory
+    most = _BFGS_SIZE**2 if gradient_cost is None else _BFGS_ENTRIES + _BFGS_ENTRIES_PER_NANOSECOND * gradient_cost
+    is_dense = form == Dense() and size**2 <= most and size <= _BFGS_SIZE_PER_PAIR * memory
     return Config(oracle, form, memory, is_dense, value_epsilon, is_bounded)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import Dense
-from hessagd._curvature.derivatives import product_queries
+from hessagd._curvature.derivatives import BLOCK, product_queries
 from hessagd._curvature.sparse.metric import Sparse
 from hessagd._methods.adaptive.config import SPARSE_MEMORY, Config
 from hessagd._methods.adaptive.jacobians import CHEAP
@@ -40,9 +40,9 @@ _BRIEF_FIT = 1.8e6
 # With bounds it waits for no more than these steps. A variable of the wrong scale lags behind, and when it catches up
 # the others overshoot, often on to a bound that then holds them.
 _BOUNDED_START = 10.0
-# Pairs learn a whole Hessian in about d steps. So one that costs fewer is taken early, and one that costs more late:
-# its cost is scaled between these two, by the steps that it costs for each variable.
-_EARLIEST, _LATEST = 0.5, 2.0
+# Pairs learn a whole Hessian in about d steps. So one is taken later the more steps it costs for each variable, up
+# to this multiple of its cost.
+_LATEST = 2.0
 # Below this many variables a few secant pairs tell nearly all that a Hessian would.
 _FEW_VARIABLES = 4
 # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
@@ -53,6 +53,10 @@ _BLOCK_SHARE = 0.05
 _SPARSE_DISCOUNT = 0.6
 # On the host: handling one entry of a sparse Hessian, and the calls of one sparse refresh.
 _SPARSE_ENTRY, _SPARSE_TRIP = 40.0, 1.5e6
+#: The search for a pattern takes about this many products.
+SEARCH_PRODUCTS = 200
+# No forecast of the steps ahead is made from fewer.
+_FORECAST_STEPS = 11
 
 
 class RefreshCost(NamedTuple):
@@ -99,7 +103,7 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     first = 0.0
     if is_automatic:
         if isinstance(config.form, Dense):
-            total *= min(_EARLIEST + total / step / d, _LATEST)
+            total *= min(1 + total / step / d, _LATEST)
         elif 2 * problem.gradient_cost < step + applying:
             total *= _SPARSE_PENALTY
         first = max(total / step, _BOUNDED_START)
@@ -128,6 +132,16 @@ def sparse_cost(problem: Problem, structure: Any) -> RefreshCost:
     interval = max(_SPARSE_DISCOUNT * total / step, _shortest(bool(problem.n_residuals)))
     gradients = product_queries(problem, products, is_exact).n_grad
     return RefreshCost(interval, gradients, int(interval), trusted=_TRUSTED_SPARSE, step=step)
+
+
+def first_search(problem: Problem, config: Config) -> int:
+    """The gradients before a search for a pattern is thought of: they must have cost as much as it would.
+
+    A run too large for a dense Hessian pays only for the calls. It has little else to turn to, so a forecast decides.
+    """
+    products = SEARCH_PRODUCTS * problem.product_cost(BLOCK) if isinstance(config.form, Dense) else 0
+    steps = (products + 2 * _SPARSE_TRIP) / _step_cost(problem, config.memory, config.is_dense)
+    return max(int(steps), _FORECAST_STEPS)
 
 
 def steps_to_reach(aim: Any, norm: Any, earlier_norm: Any, steps: Any) -> Array:

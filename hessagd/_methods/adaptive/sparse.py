@@ -16,7 +16,7 @@ from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._curvature.sparse.source import Source
 from hessagd._methods.adaptive.config import SPARSE_MEMORY
 from hessagd._methods.adaptive.quasi_newton import LBFGS
-from hessagd._methods.adaptive.refresh import UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
+from hessagd._methods.adaptive.refresh import SEARCH_PRODUCTS, UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
 from hessagd._methods.adaptive.state import Scalars, State, context, forget
 from hessagd._methods.monitor import OutOfTime
 from hessagd._problem.binding import Binding
@@ -25,12 +25,10 @@ from hessagd._runtime.arrays import epsilon
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.devices import fetch
 
-# A large run is looked at after 11, 16, 24, 36... gradients, to see whether enough are ahead to pay for a search.
-_FIRST_LOOK, _LOOK_RATIO = 11, 1.5
+# A run is looked at each time that it has grown by this factor, to see whether enough is ahead to pay for a search.
+_LOOK_RATIO = 1.5
 # That forecast is not trusted beyond this multiple of the run so far.
 _FORESIGHT = 32
-# The search for a pattern takes about as long as this many steps.
-_SEARCH_STEPS = 200
 # This many sparse Hessians, twice what a run is expected to need, must cost less than the steps ahead.
 _REFRESHES = 8
 
@@ -66,9 +64,9 @@ class SparseHessians:
             is_requested, self._source = False, None
         #: The last factor, if the run takes sparse Hessians.
         self.metric = FactorMetric(Factor(before=before)) if is_requested or self._source else None
-        may_search &= not problem.n_residuals
+        self.may_search = may_search and not problem.n_residuals and limits.max_hessians and problem.has_products
         #: The count of gradients at which `takes_over` wants to be asked.
-        self.next_look = _FIRST_LOOK if may_search and limits.max_hessians and problem.has_products else UNLIMITED
+        self.next_look = UNLIMITED
         self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * bool(self.metric)
         #: The solver's scalars when it last took a Hessian, and when it then went back to plain steps, if it did.
         self._taken_at: Any = None
@@ -132,7 +130,7 @@ class SparseHessians:
             self.next_look, self._seen = int(_LOOK_RATIO * n_grad), (n_grad, norm)
         elif not is_due:
             return False
-        if work < _SEARCH_STEPS and not is_due:
+        if work < SEARCH_PRODUCTS and not is_due:
             return False
         try:
             self._source = self._source or Source(self._derivatives, before=self._before)
