@@ -21,6 +21,13 @@ from benchmarks.solvers import ours
 
 BASELINE = Path(__file__).with_name("accuracy.json")
 MAX_GRADS = 20_000
+SETS = {
+    "cutest": "small CUTEst",
+    "bounded": "CUTEst with bounds",
+    "nist": "NIST, with `tol=0`, to six digits",
+    "distorted_tol": "distorted, with `tol`",
+    "distorted": "distorted, without",
+}
 # Compiled code would otherwise exhaust a process's memory maps.
 _TASKS_PER_PROCESS = 40
 
@@ -79,7 +86,7 @@ def is_worse(now, before):
 
 
 def main():
-    suites = ["cutest", "bounded", "nist", "distorted_tol", "distorted"]
+    suites = list(SETS)
     parser = harness.parser(__doc__)
     parser.add_argument("folder", help="holds NIST's .dat files, such as Misra1a.dat")
     parser.add_argument("--sets", nargs="+", choices=suites, default=suites)
@@ -93,10 +100,13 @@ def main():
             runs[suite] += found
     now, before = {suite: figures(found) for suite, found in runs.items()}, json.loads(BASELINE.read_text())
     rows = [
-        [suite, *(f"{value:,} ({before[suite][key]:,})" if suite in before else value for key, value in row.items())]
+        [
+            SETS[suite],
+            *(f"{value:,} ({before[suite][key]:,})" if suite in before else value for key, value in row.items()),
+        ]
         for suite, row in now.items()
     ]
-    harness.print_table(["set, and in brackets the baseline", *now[options.sets[0]]], rows)
+    harness.print_table(["set, and in brackets the baseline", *now[options.sets[0]]], rows, "accuracy")
     for suite, found in runs.items():
         names, misses = np.unique([run["problem"] for run in found if not run["solved"]], return_counts=True)
         print(f"\nMissed in {suite}:", ", ".join(f"{name} ({n})" for name, n in zip(names, misses, strict=True)))

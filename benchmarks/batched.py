@@ -60,7 +60,7 @@ def main():
     parser.add_argument("--fits", type=int, help="of each curve, in place of 1,000 or 2,000")
     options = harness.start(parser)
     rows = [{"curve": name} | row for name, fits in FITS.items() for row in measure(CURVES[name], options.fits or fits)]
-    harness.print_table(list(rows[0]), [row.values() for row in rows])
+    harness.print_table(list(rows[0]), [row.values() for row in rows], "batched")
     harness.save(options, "batched", rows=rows)
 
 

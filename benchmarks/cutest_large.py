@@ -13,15 +13,21 @@ NAMES = ["hessagd", "optax.lbfgs", "L-BFGS-B"]
 MAX_GRADS = 10**7
 
 
-def summarise(times):
+def summarise(times, results):
     ours, rows = times["hessagd"], []
     for name, theirs in times.items():
         both = np.isfinite(ours) & np.isfinite(theirs)
         ratios = ours[both] / theirs[both]
-        spread = [harness.geometric_mean(ratios), ours[both].sum() / theirs[both].sum(), ratios.max(initial=0)]
-        rows.append([name, np.isfinite(theirs).sum(), *map(float, spread)])
-    header = ["solver", f"solved, of {len(ours)}", "hessagd's time / theirs: geometric mean", "in total", "worst"]
-    harness.print_table(header, rows)
+        rows.append([name, np.isfinite(theirs).sum(), harness.geometric_mean(ratios), float(ratios.max(initial=0))])
+    misses = [
+        f"{problem} (`{next(run['status'] for run in row['hessagd']['runs'] if not run['solved'])}`)"
+        for problem, row in results.items()
+        if row["hessagd"]["seconds"] == math.inf
+    ]
+    header = ["large CUTEst", f"solved, of {len(ours)}", "hessagd's time / theirs: mean", "worst"]
+    columns = len(header) if len(rows) > 1 else 2
+    note = f"hessagd misses {', '.join(misses) or 'none'}."
+    harness.print_table(header[:columns], [row[:columns] for row in rows], "cutest_large", note)
 
 
 def main():
@@ -40,7 +46,7 @@ def main():
         print(problem, x0.size, {name: round(run["seconds"], 4) for name, run in results[problem].items()}, flush=True)
         jax.clear_caches()
     times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in names}
-    summarise(times)
+    summarise(times, results)
     figures.performance_profile(times, "warm time", options.output / "cutest_large.png")
     harness.save(options, "cutest_large", problems=results)
 

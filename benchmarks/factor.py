@@ -66,10 +66,10 @@ def main():
     parser.add_argument("graphs", help="the folder of problem_01.bin")
     options = harness.start(parser)
     rows = [[name, p.shape[0], *(t := factor_times(p)), t[0] / t[1]] for name, p in patterns(options)]
-    harness.print_table(["factorisation, ms", "d", "hessagd", "CHOLMOD", "QDLDL alone", "/ CHOLMOD"], rows)
+    harness.print_table(["factorisation, ms", "d", "hessagd", "CHOLMOD", "QDLDL alone", "/ CHOLMOD"], rows, "factor")
     runs = list(coupled_runs())
     runs = [[*run, run[-1] / runs[0][-1]] for run in runs]
-    harness.print_table(["rank of the term", "solved", "gradients", "Hessians", "warm ms", "/ rank 0"], runs)
+    harness.print_table(["rank of the term", "solved", "gradients", "Hessians", "warm ms", "/ rank 0"], runs, "coupled")
     harness.save(options, "factor", factorisations=rows, coupled=runs)
 
 

@@ -72,9 +72,8 @@ def main():
             row += [*seconds, seconds[0] / seconds[1]]
         rows.append([*row, round(runs[0]["SciPy"]["value"] - runs[0]["hessagd"]["value"], 6) + 0.0])
     header = ["seconds", "fit", "SciPy", "ratio", "with error bars", "SciPy", "ratio", "SciPy's value less ours"]
-    harness.print_table(header, rows)
-    fit, both = (harness.geometric_mean(row[column] for row in rows) for column in (3, 6))
-    print(f"\nOver SciPy's time, geometric mean: the fit {fit:.2f}, with error bars {both:.2f}")
+    fit, both = (harness.spread(row[column] for row in rows) for column in (3, 6))
+    harness.print_table(header, rows, "first_call", f"The fit: {fit}. With error bars: {both}.")
     harness.save(options, "first_call", models=results)
 
 

@@ -24,12 +24,13 @@ _LONG_SECONDS = 20
 _COMPILING_SECONDS = 5
 # These make OpenBLAS use a kernel other than the best for the processor, so a benchmark restarts itself without them.
 _BLAS_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+_tables = {}
 
 
 def parser(description):
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     result.add_argument("--device", default="cpu", help="a JAX platform, with an optional index: cpu, gpu, gpu:1")
-    result.add_argument("--output", type=Path, default=Path("results"), help="the folder for JSON and figures")
+    result.add_argument("--output", type=Path, default=Path("results"), help="the folder for JSON, tables and figures")
     return result
 
 
@@ -74,6 +75,8 @@ def save(options, name, **results):
     path = options.output / f"{name}.json"
     content = {"arguments": sys.argv[1:], "hardware": hardware(), **results}
     path.write_text(json.dumps(content, indent=1, default=lambda number: number.item()))
+    for table, text in _tables.items():
+        (options.output / f"{table}.md").write_text(text + "\n", encoding="utf-8")
     print(f"\n{content['hardware']}\nWrote {path}")
 
 
@@ -165,14 +168,21 @@ def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values)))) if values else float("nan")
 
 
-def print_table(header, rows):
-    """As Markdown, ready for the docs."""
+def spread(ratios):
+    ratios = list(ratios)
+    return f"mean {geometric_mean(ratios):.2f}, worst {max(ratios, default=math.nan):.2f}"
+
+
+def print_table(header, rows, name=None, note=""):
+    """As Markdown. One with a name is also saved, for `benchmarks.publish` to put into the manual."""
 
     def cell(value):
         if isinstance(value, float):
             return "-" if not np.isfinite(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        return str(value)
+        return f"{value:,}" if isinstance(value, int | np.integer) and not isinstance(value, bool) else str(value)
 
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
-        print("| " + " | ".join(map(cell, row)) + " |")
+    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in (header, *rows)]
+    text = "\n".join([lines[0], "|" + "---|" * len(header), *lines[1:], "", note]).strip()
+    print(f"\n{text}", flush=True)
+    if name:
+        _tables[name] = text

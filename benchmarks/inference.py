@@ -90,13 +90,13 @@ def models():
         "effects, in errors",
         "errors, relative",
     ]
-    harness.print_table(header, rows)
+    harness.print_table(header, rows, "mixed")
     return rows
 
 
 def series():
     rows = [[length, *ours(str(length))[:3]] for length in (10_000, 100_000)]
-    harness.print_table(["steps", "first call, s", "warm, s", "peak GB"], rows)
+    harness.print_table(["steps", "first call, s", "warm, s", "peak GB"], rows, "series")
     return rows
 
 
@@ -127,8 +127,8 @@ def intervals():
     runs = [(harness.timed(method)[1], *harness.quickest(method)) for method in (profile, minos)]
     gap = np.max(abs(runs[0][1] - runs[1][1]) / np.diff(runs[0][1], axis=0))
     rows = [[name, first, 1e3 * warm] for name, (first, _, warm) in zip(("hessagd", "iminuit"), runs, strict=True)]
-    harness.print_table(["a fit and its eight limits", "first call, s", "warm, ms"], rows)
-    print(f"The limits differ by at most {gap:.2%} of an interval.")
+    note = f"The limits differ by at most {gap:.0e} of an interval."
+    harness.print_table(["a fit and its eight limits", "first call, s", "warm, ms"], rows, "intervals", note)
     return rows
 
 

@@ -80,7 +80,7 @@ def with_gtsam(name, folder):
     return lambda _: graph.error(gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
 
 
-def compared(problems, peers, options, closeness):
+def compared(table, problems, peers, options, closeness):
     rows = []
     for name in problems:
         function, start = load(name, options)
@@ -94,9 +94,9 @@ def compared(problems, peers, options, closeness):
         lowest, result = min(cost for cost, _ in runs.values()), hessagd.least_squares(function, start)
         times = [1e3 * seconds if cost <= lowest * (1 + closeness) else math.inf for cost, seconds in runs.values()]
         rows.append([name, *times, times[0] / min(times[2:]), result.n_grad, result.n_hess, f"{result.value:.6g}"])
-    harness.print_table(["warm ms", *runs, "/ fastest peer", "gradients", "Jacobians", "cost"], rows)
-    ratios, lazy = [row[-4] for row in rows], harness.geometric_mean(row[1] / row[2] for row in rows)
-    print(f"Mean {harness.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}. Lazy / eager: {lazy:.2f}.", flush=True)
+    lazy = harness.geometric_mean(row[1] / row[2] for row in rows)
+    note = f"Over the fastest peer: {harness.spread(row[-4] for row in rows)}. Over {EAGER}: mean {lazy:.2f}."
+    harness.print_table(["warm ms", *runs, "/ fastest peer", "gradients", "Jacobians", "cost"], rows, table, note)
     return rows
 
 
@@ -106,13 +106,17 @@ def dense(options):
             "Optimistix": with_optimistix(function)
         }
 
-    return compared([problem.__name__ for problem in residuals.DENSE], peers, options, 1e-6)
+    return compared("squares_dense", [problem.__name__ for problem in residuals.DENSE], peers, options, 1e-6)
 
 
 def sparse(options):
     """GTSAM measures the error of a pose in its own chart, which moves the cost in the fourth digit."""
     return compared(
-        ["pose_graph", "camera_track"], lambda name, _: {"GTSAM": with_gtsam(name, options.graphs)}, options, 1e-3
+        "squares_sparse",
+        ["pose_graph", "camera_track"],
+        lambda name, _: {"GTSAM": with_gtsam(name, options.graphs)},
+        options,
+        1e-3,
     )
 
 
@@ -123,8 +127,8 @@ def first(options):
 
     names = [problem.__name__ for problem in residuals.DENSE]
     rows = [[name, *(t := [seconds(name, solver) for solver in ("hessagd", "trf")]), t[0] / t[1]] for name in names]
-    harness.print_table(["first call, s", "hessagd", "SciPy trf", "ratio"], rows)
-    print(f"Mean {harness.geometric_mean(row[-1] for row in rows):.2f}")
+    note = f"Over SciPy: {harness.spread(row[-1] for row in rows)}."
+    harness.print_table(["first call, s", "hessagd", "SciPy trf", "ratio"], rows, "squares_first", note)
     return rows
 
 
@@ -140,7 +144,7 @@ def starts(options):
         digits += [list(map(fit.digits, fitted(function, start))) for start in fit.starts]
         std = hessagd.least_squares(function, fit.starts[1], errors="scaled").errors.std
         deviations.append(np.max(abs(np.sort(std) / np.sort(fit.deviations) - 1)) < 1e-3)
-    print(f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits.")
+    note = f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits."
     rows = [[f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)] for n in (4, 6)]
 
     def are_good(function, fits, **bounds):
@@ -161,7 +165,7 @@ def starts(options):
         truths, data = curve.drawn(100)
         good += are_good(lambda *at, c=curve: c.residuals(*at), zip([curve.start] * 100, data, truths, strict=True))
     rows.append(["everyday curves, as good as the truth", len(good), *np.sum(good, axis=0)])
-    harness.print_table(["from rough starts", "fits", "hessagd", "SciPy trf"], rows)
+    harness.print_table(["from rough starts", "fits", "hessagd", "SciPy trf"], rows, "squares_starts", note)
     return rows
 
 

@@ -41,11 +41,9 @@ def summarise(group, results):
         times = [1e3 * solvers[solver]["seconds"] if solver in solvers else math.nan for solver in names]
         rows.append([name, *times, warm[-1], first[-1], *counts])
     header = [f"{group}, warm ms", *names, "/ fastest peer", "first call / fastest", "gradients", "Hessians"]
-    harness.print_table(header, rows)
-    for label, ratios in (("Warm time", warm), ("First call", first)):
-        ratios = [ratio for ratio in ratios if ratio > 0]  # without those that no peer solves
-        mean, worst = harness.geometric_mean(ratios), max(ratios, default=0)
-        print(f"{label} / fastest peer: geometric mean {mean:.2f}, worst {worst:.2f}", flush=True)
+    # Without those that no peer solves.
+    spreads = [harness.spread(ratio for ratio in ratios if ratio > 0) for ratios in (warm, first)]
+    harness.print_table(header, rows, group, "Warm: {}. First call: {}.".format(*spreads))
 
 
 def solvers_for(group, workload, objective, x0):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._result import entry_name, flat, listing, register
+from hessagd._result import entry_name, flat, listing, register, table
 from hessagd._runtime.arrays import PyTree, is_array, is_traced
 from hessagd._runtime.devices import computed
 
@@ -141,10 +141,7 @@ class Laplace:
             (entry_name(self.std, i), f"{estimates[i]:.6g}", f"{errors[i]:.4g}" if errors[i] else "on a bound")
             for i in shown
         ]
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{name:<{width}}  {estimate:>13}  {error:>11}" for name, estimate, error in rows]
-        rest = [f"and {errors.size - len(shown):,} more"] * (errors.size > len(shown))
-        return "\n".join([*lines, *rest, self.message])
+        return f"{table(rows, errors.size)}\n{self.message}"
 
 
 def _is_sound(is_saddle: Any, distance: Any, doubt: Any) -> Any:

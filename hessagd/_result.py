@@ -196,6 +196,13 @@ def flat(tree: PyTree, batch_axes: int = 0) -> np.ndarray:
     return np.concatenate([part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1)
 
 
+def table(rows: list[tuple[str, str, str]], total: int) -> str:
+    """A header, and rows for some of `total` parameters."""
+    width, rest = max(len(row[0]) for row in rows), total + 1 - len(rows)
+    lines = [f"{name:<{width}}  {first:>13}  {second:>13}" for name, first, second in rows]
+    return "\n".join(lines + [f"and {rest:,} more"] * (rest > 0))
+
+
 def listing(names: list[str], total: int = 0) -> str:
     rest = (total or len(names)) - _LONGEST_LISTING
     return ", ".join(names[:_LONGEST_LISTING]) + (f" and {rest} more" if rest > 0 else "")

@@ -3,12 +3,13 @@
 import json
 import subprocess
 import sys
+import types
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import harness
+from benchmarks import harness, publish
 from benchmarks.baselines import cubic_newton, li_lin
 from benchmarks.problems.nist import Fit
 from benchmarks.solvers import SOLVERS
@@ -48,6 +49,15 @@ def test_a_benchmark_writes_json_with_its_hardware(tmp_path):
     written = json.loads((tmp_path / "scaling.json").read_text())
     assert written["hardware"]["device"].startswith("cpu")
     assert written["rosenbrock"]["hessagd"]["runs"][0]["solved"]
+
+
+def test_saved_tables_replace_only_their_own_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(harness, "_tables", {})
+    harness.print_table(["n", "ms"], [[1234, 0.12345], [2, np.inf]], "new", "A note.")
+    harness.save(types.SimpleNamespace(output=tmp_path), "run")
+    kept = "<!-- table: other -->\nkept\n<!-- end -->\nWords.\n<!-- table: new -->\n"
+    table = "\n| n | ms |\n|---|---|\n| 1,234 | 0.123 |\n| 2 | - |\n\nA note.\n\n"
+    assert publish.filled(kept + "old\n<!-- end -->", tmp_path) == kept + table + "<!-- end -->"
 
 
 def test_a_missing_device_is_a_clear_error():

@@ -13,8 +13,8 @@ from hessagd._api.laplace import laplace
 from hessagd._api.sparsity import sparsity
 from hessagd._curvature.latent import DenseLatent, SparseLatent
 from hessagd._curvature.oracles import SparseHessian
+from hessagd._curvature.sparse.pattern import nearby
 from hessagd._curvature.sparse.search import as_pattern
-from hessagd._curvature.sparse.source import nearby
 from hessagd._laplace import Laplace
 from hessagd._methods.laplace_method import Search, mode, value_and_gradient
 from hessagd._problem.editing import edited, inlined

@@ -18,7 +18,7 @@ from hessagd._methods.monitor import Monitor
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.outputs import Returns
 from hessagd._problem.parameters import wanted
-from hessagd._result import entry_name, flat, listing, solution_of
+from hessagd._result import entry_name, flat, listing, solution_of, table
 from hessagd._runtime.arrays import PyTree, rounding
 from hessagd._runtime.checks import check_number
 from hessagd._runtime.devices import fetch
@@ -50,13 +50,7 @@ class Profile:
             (entry_name(self.lower, i), f"{lower[i]:.6g}", f"{upper[i]:.6g}")
             for i in range(min(lower.size, _LONGEST_TABLE))
         ]
-        width, rest = (
-            max(len(row[0]) for row in rows),
-            [f"and {lower.size - _LONGEST_TABLE:,} more"] * (lower.size > _LONGEST_TABLE),
-        )
-        return "\n".join(
-            [*(f"{name:<{width}}  {low:>13}  {high:>13}" for name, low, high in rows), *rest, self.message]
-        )
+        return f"{table(rows, lower.size)}\n{self.message}"
 
 
 class _LowerError(Exception):

@@ -17,7 +17,7 @@ from hessagd._curvature.inverse import FLAT, equilibrated
 from hessagd._curvature.sparse.colouring import Colouring
 from hessagd._curvature.sparse.factor import Factor, Matrix, Shifts, upper_of, with_values
 from hessagd._curvature.sparse.fill import analysis
-from hessagd._curvature.sparse.source import require_factor
+from hessagd._curvature.sparse.pattern import require_factor
 from hessagd._runtime import cost
 from hessagd._runtime.arrays import diagonal, epsilon, scrambled
 from hessagd._runtime.control import loop, map_in_chunks

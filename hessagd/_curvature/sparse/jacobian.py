@@ -20,8 +20,8 @@ from hessagd._curvature.sparse.colouring import greedy
 from hessagd._curvature.sparse.coupling import Coupling
 from hessagd._curvature.sparse.factor import Matrix, with_values
 from hessagd._curvature.sparse.fill import analysis
+from hessagd._curvature.sparse.pattern import CheckedPattern, nearby
 from hessagd._curvature.sparse.search import DenseError, search
-from hessagd._curvature.sparse.source import nearby, require_factor
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Point
 from hessagd._runtime import memory
@@ -77,11 +77,7 @@ class _Structure:
         return with_values(self.upper, values.astype(float, copy=False))
 
 
-def _kept(_: Problem) -> dict[str, Any]:
-    return {}
-
-
-class JacobianSource:
+class JacobianSource(CheckedPattern):
     """As `Source` is for Hessians."""
 
     def __init__(
@@ -90,18 +86,11 @@ class JacobianSource:
         before: Callable[[float], None] = lambda cost: None,
         for_errors: bool = False,
     ) -> None:
-        self._derivatives, self._problem, self._before, self._for_errors = (
-            derivatives,
-            derivatives.problem,
-            before,
-            for_errors,
-        )
+        super().__init__(derivatives.problem, epsilon(derivatives.problem.dtype) ** 0.6, before, True)
+        self._derivatives, self._for_errors = derivatives, for_errors
         self._shape = self._problem.n_residuals, self._problem.size
         self._block = int(np.clip(_BLOCK_NUMBERS // sum(self._shape), 1, _BLOCK))
         self._blank = [np.zeros((self._block, size), self._problem.dtype) for size in self._shape[::-1]]
-        self._tolerance, self._may_be_stale = epsilon(self._problem.dtype) ** 0.6, False
-        self.structure: Any = None
-        self.spent = 0
 
     def _products(self, point: Point, v: Any, u: Any = ()) -> list[np.ndarray]:
         """For a block of rows at most."""
@@ -135,15 +124,6 @@ class JacobianSource:
             (np.ones(is_entry.sum(), bool), (rows[is_entry] - size, columns[is_entry])), (m, size)
         )
 
-    def establish(self, point: Point) -> None:
-        """Find a pattern unless there is one. It raises if the Jacobian is dense, or if the factor would not fit."""
-        if self.structure is None:
-            kept = self._problem.built(_kept)
-            self.structure, self._may_be_stale = kept.get("structure"), "structure" in kept
-            self.spent += self.structure.products if self.structure else 0
-            self.structure = kept["structure"] = self.structure or self._found(point)
-        require_factor(self.structure.fill)
-
     def _found(self, point: Point) -> _Structure:
         size, before = self._shape[1], self.spent
         sample = np.arange(size) == np.linspace(0, size - 1, _SAMPLE + 2, dtype=int)[1:-1, None]
@@ -155,8 +135,7 @@ class JacobianSource:
                 return _Structure(self._searched(moved), self.spent - before)
         raise ValueError("The Jacobian holds NaN or infinity at and around this point, so it has no pattern.")
 
-    def _recovered(self, point: Point) -> tuple[Matrix, bool]:
-        """Also whether a random product shows it to be wrong."""
+    def _recovered(self, point: Point) -> tuple[Matrix, np.ndarray]:
         known, (m, size) = self.structure, self._shape
         check = scrambled(np.empty(size, self._problem.dtype), 0)
         seeds = self._blocks(
@@ -174,24 +153,14 @@ class JacobianSource:
             units = self._blocks(lambda chosen: np.arange(m) == known.full_rows[chosen], known.full_rows.size)
             vectors = np.vstack([self._products(point, (), u)[1] for u in units]).astype(float)
             coupling = Coupling(vectors, np.where(np.isfinite(vectors).all(axis=1), 1.0, np.nan))
-        return Matrix(known.gram(entries), coupling), bool(is_wrong.any())
+        return Matrix(known.gram(entries), coupling), is_wrong
+
+    def _mended(self, point: Point, is_wrong: np.ndarray) -> _Structure | None:
+        pattern = self.structure.pattern + self._searched(point)
+        return _Structure(pattern) if pattern.nnz > self.structure.pattern.nnz else None
 
     def hessian(self, point: Point) -> Matrix:
-        (matrix, is_wrong), was_stale, self._may_be_stale = self._recovered(point), self._may_be_stale, False
-        if not is_wrong:
-            return matrix
-        if was_stale:  # it belongs to other data
-            self._problem.built(_kept).clear()
-            self.structure = None
-            self.establish(point)
-            return self.hessian(point)
-        pattern = self.structure.pattern + self._searched(point)
-        if pattern.nnz == self.structure.pattern.nnz:  # the check saw only rounding
-            self._tolerance *= 30
-            return matrix
-        self.structure = _Structure(pattern)
-        require_factor(self.structure.fill)
-        return self._recovered(point)[0]
+        return self._checked(point)
 
 
 def sparse_source(

@@ -15,27 +15,18 @@ from hessagd._curvature.sparse.coupling import Coupling
 from hessagd._curvature.sparse.factor import SLIGHT_GROWTH, Matrix, times
 from hessagd._curvature.sparse.fill import Fill, analysis
 from hessagd._curvature.sparse.metric import Entries
+from hessagd._curvature.sparse.pattern import CheckedPattern, nearby
 from hessagd._curvature.sparse.search import as_pattern, search
 from hessagd._problem.cache import Recent
 from hessagd._problem.fingerprint import content
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
-from hessagd._runtime import memory
 from hessagd._runtime.arrays import epsilon, is_traced, scrambled
-
-# The search moves each variable by this share, so that no entry vanishes by accident. Smaller ones follow if that
-# leaves the domain.
-_MOVES = (1e-3, 1e-7, 0.0)
 
 NO_PRODUCTS = (
     "Finding a sparsity pattern needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
     "may use a callback). Give the pattern, as SparseHessian(pattern)."
 )
-
-
-def require_factor(fill: Fill) -> None:
-    what = f"A sparse factor of this Hessian, with {fill.entries:,.0f} entries,"
-    memory.require(fill.bytes, what, 'Use hessian="auto" or "low_rank"')
 
 
 class Structure(NamedTuple):
@@ -82,19 +73,10 @@ def _tolerance(problem: Problem) -> float:
     return epsilon(problem.dtype) ** (0.45 if problem.has_products else 0.2)
 
 
-def nearby(point: Point, box: Any) -> Iterator[Point]:
-    """Points at which to search for a pattern, each nearer than the last."""
-    x = np.asarray(point.x)
-    for move in _MOVES:
-        step = move * (1 + np.abs(x)) * scrambled(np.empty(x.size), 0)[::-1]
-        if box is not None:
-            step = np.where((x + step < box.lower) | (x + step > box.upper), -step, step)
-        moved: Any = (x + step).astype(x.dtype)
-        yield point._replace(x=moved if box is None else moved.clip(*box))
-
-
-class Source:
+class Source(CheckedPattern):
     """The sparse Hessians of one run, for a Python driver."""
+
+    foreign_share = 0.1
 
     def __init__(
         self,
@@ -103,14 +85,9 @@ class Source:
         remembers: bool = True,
         before: Callable[[float], None] = lambda cost: None,
     ) -> None:
-        """`before` is called ahead of each block of products."""
-        self._whole, self._before, self._rank, self._most_rank = derivatives, before, 0, 0
-        self._derivatives, self._problem = derivatives, derivatives.problem
-        self._kept = self._problem.built(_kept) if remembers else {}
-        self._tolerance, self._may_be_stale = _tolerance(self._problem), False
-        self.structure: Any = structure
-        #: The products so far.
-        self.spent = 0
+        super().__init__(derivatives.problem, _tolerance(derivatives.problem), before, remembers)
+        self._whole, self._derivatives, self._rank, self._most_rank = derivatives, derivatives, 0, 0
+        self.structure = structure
 
     def _multiply(self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int) -> Iterator[np.ndarray]:
         product, weights = self._derivatives.block_product(point), weights.astype(self._problem.dtype)
@@ -131,29 +108,19 @@ class Source:
         raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
 
     def establish(self, point: Point) -> None:
-        """Find a pattern unless there is one. It raises if the Hessian is dense, or if its factor would not fit."""
         if self._derivatives is self._whole and (local := self._problem.local):
             self._problem, self._most_rank = local
             self._derivatives = CompiledDerivatives(
                 self._whole.binding._replace(problem=self._problem), self._whole.block
             )
-        if self.structure is None:
-            self._find(point)
-        require_factor(self.structure.fill)
+        super().establish(point)
 
-    def _find(self, point: Point) -> None:
-        """The pattern is kept for later runs of the same program, which count its products as if they had made them."""
-        kept, before = self._kept, self.spent
-        self._may_be_stale = "structure" in kept
-        if self._may_be_stale:
-            self.structure = kept["structure"]
-            self.spent += self.structure.products
-            return
-        pattern = as_pattern(*self.search_near(point), self._problem.size)
-        self.structure = kept["structure"] = Structure.of(pattern, self.spent - before)
+    def _found(self, point: Point) -> Structure:
+        before = self.spent
+        return Structure.of(as_pattern(*self.search_near(point), self._problem.size), self.spent - before)
 
-    def _recover(self, point: Point) -> tuple[Any, np.ndarray]:
-        """The upper triangle, and the rows that one random product shows to be wrong."""
+    def _recovered(self, point: Point) -> tuple[Any, np.ndarray]:
+        """The matrix is an upper triangle."""
         colouring = self.structure.colouring
         size, values = colouring.size, np.empty(len(colouring.rows))
         # A difference moves each variable by a share of its own size.
@@ -175,9 +142,9 @@ class Source:
             v = (is_used * v).astype(self._problem.dtype)
             error = np.abs(self._product(point, v) - times(upper, v))
             is_wrong = is_used & (error > self._tolerance * scales)
-            return upper, is_wrong & (
-                error > self._tolerance * times(abs(upper), np.abs(v))
-            ) if is_wrong.any() else is_wrong
+            if is_wrong.any():
+                is_wrong &= error > self._tolerance * times(abs(upper), np.abs(v))
+        return upper, is_wrong
 
     @functools.cached_property
     def _weights(self) -> np.ndarray:
@@ -185,7 +152,7 @@ class Source:
 
     def hessian(self, point: Point) -> Matrix:
         """It raises if mending shows that the Hessian is dense, or that its factor would not fit."""
-        upper, box = self._upper(point), self._whole.box
+        upper, box = self._checked(point), self._whole.box
         if not self._most_rank:
             return Matrix(upper)
         product, is_inside = self._whole.block_product(point), True if box is None else box.is_inside(point.x)
@@ -201,29 +168,15 @@ class Source:
         self._rank = len(coupling.weights)
         return Matrix(upper, coupling)
 
-    def _upper(self, point: Point) -> Any:
-        (upper, is_wrong), was_stale, self._may_be_stale = self._recover(point), self._may_be_stale, False
-        if not is_wrong.any() or not self._problem.has_products:
-            return upper
-        old = self.structure
-        if was_stale and is_wrong.mean() > 0.1:  # it belongs to other data, and would only add fill
-            self._kept.clear()
-            self.structure = None
-            self.establish(point)
-            return self._upper(point)
-        found = search(functools.partial(self._multiply, point), is_wrong, epsilon(self._problem.dtype))
+    def _mended(self, point: Point, is_wrong: np.ndarray) -> Structure | None:
+        if not self._problem.has_products:
+            return None
+        old, found = self.structure, search(functools.partial(self._multiply, point), is_wrong, epsilon(point.x.dtype))
         pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)
-        if pattern.nnz == old.colouring.pattern.nnz:  # the check saw only rounding
-            self._tolerance *= 30
-            return upper
+        if pattern.nnz == old.colouring.pattern.nnz:
+            return None
         is_slight = pattern.nnz < SLIGHT_GROWTH * old.colouring.pattern.nnz
-        self.structure = old._replace(colouring=Colouring(pattern)) if is_slight else Structure.of(pattern)
-        require_factor(self.structure.fill)
-        return self._recover(point)[0]
-
-
-def _kept(_: Problem) -> dict[str, Any]:
-    return {}
+        return old._replace(colouring=Colouring(pattern)) if is_slight else Structure.of(pattern)
 
 
 def entries_at(derivatives: Derivatives, point: Point, colouring: Colouring) -> Entries:

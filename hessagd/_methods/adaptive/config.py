@@ -8,7 +8,7 @@ from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Form
 from hessagd._curvature.oracles import GaussNewton, LowRankHessian, Oracle, SparseHessian
 from hessagd._curvature.sparse.metric import Sparse
-from hessagd._curvature.sparse.source import require_factor
+from hessagd._curvature.sparse.pattern import require_factor
 from hessagd._methods.adaptive.options import DEFAULT
 from hessagd._problem.objective import Problem
 from hessagd._runtime import cost

@@ -39,7 +39,7 @@ _WAY_BACK, _NEWTON_STEPS = 0.9, 10
 _DIVERGING_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
 _MOST_ROUNDS, _MOST_STALLS = 100, 4
-# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too, and then the tolerance grows.
+# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too. Then the tolerance grows.
 _GAUSS_NEWTON_ROUNDS = 2
 # Lanczos takes at least this many products, and a probe at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
