@@ -9,7 +9,9 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import hessagd
+from benchmarks.problems.brief import counts_map
 from hessagd import SparseHessian, Status, minimize_critical
+from hessagd._methods.adaptive.compiled import InnerLoop
 from tests.helpers import python, rosenbrock
 
 SIZE = 1200
@@ -52,6 +54,19 @@ def test_auto_finds_it_and_repeats_itself():
         assert (other.n_grad, other.n_hess, other.n_hvp) == (first.n_grad, first.n_hess, first.n_hvp)
         np.testing.assert_array_equal(other.x, first.x)
     assert not solve(max_hessians=0).success
+
+
+def test_with_ample_gradients_a_search_waits_until_the_steps_have_cost_as_much():
+    history = solve(max_grads=100_000, history=True).history
+    assert history.grad_norm[-1] <= 1e-5
+    assert 100 < history.n_grad[np.argmax(history.n_hvp > 0)] < 1000
+
+
+def test_a_brief_run_of_a_few_hundred_variables_spends_nothing_on_curvature(monkeypatch):
+    calls, advance, (loss, start) = [], InnerLoop.advance, counts_map()
+    monkeypatch.setattr(InnerLoop, "advance", lambda *args: calls.append(1) or advance(*args))
+    result = minimize_critical(loss, start, tol=1e-5)
+    assert (result.success, result.n_hvp, len(calls)) == (True, 0, 1)
 
 
 def test_auto_gives_sparse_hessians_up_where_they_do_not_help():

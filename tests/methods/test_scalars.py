@@ -109,6 +109,15 @@ def test_the_reason_for_a_stall(best, obstacle, status):
     assert progress.diagnosed(level(*best), stats()).status == status
 
 
+@pytest.mark.parametrize(("idle", "is_stall"), [(10, False), (30, True)])
+def test_a_few_hessians_without_progress_end_the_patience_of_a_long_run(idle, is_stall):
+    progress = Progress.at(level(1, 1), np.float64(1))._replace(idle=np.int32(idle))
+    assert not progress.is_idle(12_000)
+    for _ in range(6):
+        progress = progress.refreshed()
+    assert progress.is_idle(12_000) == is_stall
+
+
 @pytest.mark.parametrize(
     ("tol", "max_grads", "max_hessians", "look"),
     [(1e-6, 1000, 99, 50), (0, 1000, 99, 10), (0, 1000, 1, 25), (0, 1000, 0, UNLIMITED), (0, 4, 99, UNLIMITED)],

@@ -207,7 +207,8 @@ class Driver:
         is_usable = built.is_finite & (built.is_informative | (self.cost.trusted == UNLIMITED))
         stats = now.stats.spent(spent).noted(~built.had_finite_hessian, Note.BAD_HESSIAN)
         state = adopt(now.state, built.metric, is_usable)
-        state = state.replace_scalars(n_grad=stats.counts.n_grad, model=model and model.renewed())
+        progress, model = state.scalars.progress.refreshed(), model and model.renewed()
+        state = state.replace_scalars(n_grad=stats.counts.n_grad, progress=progress, model=model)
         schedule = fused(
             Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
         )

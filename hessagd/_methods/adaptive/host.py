@@ -22,7 +22,7 @@ from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
 from hessagd._methods.adaptive.config import Config, make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.refresh import Schedule, first_search, is_affordable, refresh_cost
+from hessagd._methods.adaptive.refresh import Schedule, first_search, is_affordable, refresh_cost, search_steps
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
 from hessagd._methods.adaptive.state import Anchor, State, Stop, context, forget, sized_point
 from hessagd._methods.monitor import Monitor, OutOfTime
@@ -63,7 +63,7 @@ class HostDriver(Driver):
         config = config._replace(is_squares=False) if binding.has_sparse_hessian else config
         self._loop = InnerLoop(binding, config)
         if self._sparse.may_search:
-            self._sparse.next_look = problem.built(first_search, config)
+            self._sparse.next_look = first_search(problem.built(search_steps, config), limits)
         derivatives.evaluate_by(self._loop.evaluate)
         self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
         super().__init__(config, derivatives, limits, self._cost(), is_exact)

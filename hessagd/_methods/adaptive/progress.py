@@ -49,6 +49,10 @@ class Progress(NamedTuple):
         progress = select(is_best & has_gained, gained, self._replace(idle=self.idle + 1, obstacle=obstacle))
         return progress._replace(lowest=lowest), is_best
 
+    def refreshed(self) -> "Progress":
+        """A long run's patience is meant for plain steps. A few Hessians that bring no progress use it up."""
+        return self._replace(idle=xp.where(self.idle > _PATIENCE, 2 * self.idle, self.idle))
+
     def is_idle(self, n_grad: Array) -> Array:
         return self.idle > _PATIENCE + n_grad // _PATIENCE_SHARE
 

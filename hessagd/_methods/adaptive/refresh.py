@@ -55,8 +55,8 @@ _SPARSE_DISCOUNT = 0.6
 _SPARSE_ENTRY, _SPARSE_TRIP = 40.0, 1.5e6
 #: The search for a pattern takes about this many products.
 SEARCH_PRODUCTS = 200
-# No forecast of the steps ahead is made from fewer.
-_FORECAST_STEPS = 11
+# No forecast of the steps ahead is made from fewer. A search waits for at most this share of `max_grads`.
+_FORECAST_STEPS, _SEARCH_SHARE = 11, 1 / 16
 
 
 class RefreshCost(NamedTuple):
@@ -134,14 +134,17 @@ def sparse_cost(problem: Problem, structure: Any) -> RefreshCost:
     return RefreshCost(interval, gradients, int(interval), trusted=_TRUSTED_SPARSE, step=step)
 
 
-def first_search(problem: Problem, config: Config) -> int:
-    """The gradients before a search for a pattern is thought of: they must have cost as much as it would.
+def search_steps(problem: Problem, config: Config) -> float:
+    """The steps that must come before a search for a pattern: they cost as much as it would.
 
     A run too large for a dense Hessian pays only for the calls. It has little else to turn to, so a forecast decides.
     """
     products = SEARCH_PRODUCTS * problem.product_cost(BLOCK) if isinstance(config.form, Dense) else 0
-    steps = (products + 2 * _SPARSE_TRIP) / _step_cost(problem, config.memory, config.is_dense)
-    return max(int(steps), _FORECAST_STEPS)
+    return (products + 2 * _SPARSE_TRIP) / _step_cost(problem, config.memory, config.is_dense)
+
+
+def first_search(steps: float, limits: Limits) -> int:
+    return max(int(min(steps, _SEARCH_SHARE * limits.max_grads)), _FORECAST_STEPS)
 
 
 def steps_to_reach(aim: Any, norm: Any, earlier_norm: Any, steps: Any) -> Array:
