@@ -41,8 +41,8 @@ _BRIEF_FIT = 1.8e6
 # the others overshoot, often on to a bound that then holds them.
 _BOUNDED_START = 10.0
 # Pairs learn a whole Hessian in about d steps. So one is taken later the more steps it costs for each variable, up
-# to this multiple of its cost.
-_LATEST = 2.0
+# to this multiple of its cost. With bounds, where a wrong scale does more harm, the multiple starts lower than 1.
+_LATEST, _EARLIEST_WITH_BOUNDS = 2.0, 0.5
 # Below this many variables a few secant pairs tell nearly all that a Hessian would.
 _FEW_VARIABLES = 4
 # A gradient cheaper than the pairs means a sparse Hessian, whose top eigenvectors seldom tell much.
@@ -103,7 +103,7 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     first = 0.0
     if is_automatic:
         if isinstance(config.form, Dense):
-            total *= min(1 + total / step / d, _LATEST)
+            total *= min((_EARLIEST_WITH_BOUNDS if problem.is_bounded else 1) + total / step / d, _LATEST)
         elif 2 * problem.gradient_cost < step + applying:
             total *= _SPARSE_PENALTY
         first = max(total / step, _BOUNDED_START)
