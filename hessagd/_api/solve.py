@@ -18,7 +18,8 @@ from hessagd._methods.adaptive.driver import Driver
 from hessagd._methods.adaptive.host import HostDriver
 from hessagd._methods.adaptive.options import Adaptive
 from hessagd._methods.adaptive.refresh import RefreshCost, refresh_cost
-from hessagd._methods.adaptive.termination import none_diverging, with_success
+from hessagd._methods.adaptive.suspects import none_diverging
+from hessagd._methods.adaptive.termination import with_success
 from hessagd._methods.certified.driver import CertifiedSolver
 from hessagd._methods.certified.options import Certified
 from hessagd._methods.monitor import Monitor

@@ -136,8 +136,9 @@ def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: An
         found = rows(point._replace(sizes=now.sizes), True)
         new, old = own(found), own(now.last)
         mismatch = xp.where(new == old, 0, abs(new - old) / xp.maximum(abs(new), abs(old)))
-        # Steps that are lost in rounding agree on 0.
+        # Steps that are lost in rounding agree on 0. If none agree, the first has the least noise.
         is_better = (now.number > 0) & is_open(now) & (mismatch < now.mismatch) & ((new != 0) | (now.number == 1))
+        is_better &= mismatch <= _DISAGREEMENT
         kept = xp.where(is_better[:, None], now.last, select(now.number == 0, found, now.rows))
         best, mismatch = xp.where(is_better, _FINER * now.sizes, now.best), xp.where(is_better, mismatch, now.mismatch)
         return _Trials(now.number + 1, now.sizes / _FINER, found, best, kept, mismatch)

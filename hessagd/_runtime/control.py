@@ -41,7 +41,7 @@ def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
     def judged(carry: T) -> tuple[Any, T]:
         """Under `vmap`, XLA would work the condition out again for each array of the carry."""
         carry = varied(carry, axes)
-        return varied(goes_on(carry), axes), carry
+        return varied(goes_on(jax.tree.map(jnp.asarray, carry)), axes), carry
 
     return jax.lax.while_loop(lambda both: both[0], lambda both: judged(body(both[1])), judged(first))[1]
 

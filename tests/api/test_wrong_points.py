@@ -159,3 +159,20 @@ def test_an_error_at_a_trial_of_the_curvature_test_does_not_end_the_run():
     result = minimize_critical(fun, np.zeros(2), tol=1e-8, second_order=True)
     assert result.success
     np.testing.assert_allclose(np.abs(result.x), 0.1)
+
+
+@pytest.mark.parametrize("way", ["exact", "finite_difference", "jit"])
+@pytest.mark.parametrize("far_out", [-90.0, -900.0])
+def test_a_log_variance_that_lies_far_past_its_valley_is_brought_back(way, far_out):
+    """The slope has underflowed, or is lost beside larger terms. The total variance of the answer is 9."""
+
+    def nll(x):
+        variance = 1 + jnp.exp(2 * x[0])
+        return 20 * (jnp.log(variance) + 9 / variance) + (x[1] - 3) ** 2
+
+    def solve(start):
+        return hessagd.minimize_critical(nll, start, hessian="auto" if way == "jit" else way)
+
+    result = (jax.jit(solve) if way == "jit" else solve)(np.array([far_out, 0]))
+    assert result.success
+    np.testing.assert_allclose(result.x, [np.log(8) / 2, 3], rtol=1e-5)

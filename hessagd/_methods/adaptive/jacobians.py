@@ -74,6 +74,11 @@ class Model(NamedTuple):
         """Far from the answer a new matrix's step is never lengthened: beyond its radius lie other basins."""
         return self.is_far & (self.age == 0) & (self.taken < terms.most)
 
+    def has_failed(self, is_too_long: Array, terms: Terms) -> Array:
+        """If a cheap matrix overshoots once it is no longer new, another costs less than a line search."""
+        is_cheap = terms.interval < 2 * CHEAP
+        return is_too_long & (self.age > 0) & ~self.is_too_soft & is_cheap & (self.taken < terms.most)
+
     def after(self, decrease: Array, slope: Array, length: Array, value: Array, terms: Terms) -> "Model":
         """After a step with this slope at its start. Its `length` is 1 if it needed no line search."""
         dearness, age = xp.maximum(terms.interval / CHEAP, 1) ** 2, self.age + 1

@@ -75,6 +75,20 @@ def probe(
     return loop(goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero))
 
 
+def across_plateau(derivatives: Derivatives, origin: Point, step: Array, least: Array, budget: Any) -> Probe:
+    """Where no slope is left to follow: bisect between a level value and a higher one, for a valley between them."""
+
+    def one(now: Probe) -> Probe:
+        point, decrease = _trial(derivatives, origin, now.length * step)
+        short, long = select(decrease >= -least, (now.length, now.long), (now.short, now.length))
+        point = select(decrease > least, point, origin)
+        return Probe(point, decrease > least, now.spent + 1, (short + long) / 2, short, long, now.decrease)
+
+    zero = step.dtype.type(0)
+    first = Probe(origin, np.False_, count(0), zero + 1, zero, zero + 1, zero)
+    return loop(lambda now: ~now.has_fallen & (now.short < now.long) & (now.spent < budget), one, first)
+
+
 def is_one_sided(
     derivatives: Derivatives, origin: Point, step: Array, noise: Array, ratio: float = _ONE_SIDED
 ) -> Array:

@@ -144,7 +144,7 @@ def search_steps(problem: Problem, config: Config) -> float:
 
 
 def first_search(steps: float, limits: Limits) -> int:
-    return max(int(min(steps, _SEARCH_SHARE * limits.max_grads)), _FORECAST_STEPS)
+    return max(int(min(steps, _SEARCH_SHARE * int(limits.max_grads))), _FORECAST_STEPS)
 
 
 def steps_to_reach(aim: Any, norm: Any, earlier_norm: Any, steps: Any) -> Array:

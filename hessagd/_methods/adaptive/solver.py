@@ -113,9 +113,10 @@ def tell(
     restarts = xp.where(accepts, epoch.is_over(config.memory > 0, n_grad), ~is_searching)
     if model := now.model:
         stepped = model.after(-change, before, now.epoch.eta, level.value, terms)
-        model = select(now.is_fresh, model._replace(is_stale=np.True_), select(accepts, stepped, model))
+        has_failed = ~accepts & ~has_stalled & model.has_failed(~(change <= margin), terms)
+        model = select(now.is_fresh | has_failed, model._replace(is_stale=np.True_), select(accepts, stepped, model))
         model = model.confirmed(accepts, terms) if config.in_loop else model
-        restarts |= (accepts & model.is_stale) | model.has_settled
+        restarts |= ((accepts | has_failed) & model.is_stale) | model.has_settled
     search, eta = select(restarts | accepts, (LineSearch.first(rise.dtype), epoch.eta), search.narrowed(trial))
     new = Scalars(
         n_grad=n_grad,

@@ -12,7 +12,8 @@ from jax import Array
 
 from hessagd._curvature.decrement import Decrement, decrement
 from hessagd._curvature.derivatives import Derivatives
-from hessagd._methods.adaptive.probe import Probe, is_one_sided, probe
+from hessagd._methods.adaptive import suspects
+from hessagd._methods.adaptive.probe import Probe, across_plateau, is_one_sided, probe
 from hessagd._problem.run import Counts, Level, Limits, Run, Stats
 from hessagd._runtime.arrays import count, dots, is_coarse, norm, select
 from hessagd._runtime.control import either_way, varied, when
@@ -31,19 +32,14 @@ _VANISHING = 0.01
 _CONFIRMING = 1e-3
 # Rounding has stopped a run at the answer if the gradient, and the decrement, are this many epsilons.
 _AT_ROUNDING = 64
-# A variable may diverge if Newton's step would add the first share to it, or if the second lies along flat directions.
-_GROWING_SHARE, _FLAT_SHARE = 0.01, 0.2
-# It is followed by this share of its size, since many functions are not defined at 0, or for this many Newton steps.
-_WAY_BACK, _NEWTON_STEPS = 0.9, 10
-# After this many failed tests in a row with such a variable, there is no minimum.
+# After this many failed tests in a row with a variable that may diverge, there is no minimum.
 _DIVERGING_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
 _MOST_ROUNDS, _MOST_STALLS = 100, 4
 # After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too. Then the tolerance grows.
 _GAUSS_NEWTON_ROUNDS = 2
-# Lanczos takes at least this many products, and a probe at most this many gradients.
-_FEWEST_PRODUCTS, _PROBE_TRIALS = 16, 12
-_MOST_NAMED = 8
+# Lanczos takes at least this many products, and a probe, or one across a plateau, at most this many gradients.
+_FEWEST_PRODUCTS, _PROBE_TRIALS, _CROSSING_TRIALS = 16, 12, 7
 _NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE).value
 
 
@@ -111,26 +107,9 @@ class Termination(NamedTuple):
             count(0),
             count(0),
             x.dtype.type(0),
-            none_diverging(x),
+            suspects.none_diverging(x),
             xp.zeros_like(x, bool) if is_bounded else None,
         )
-
-
-def none_diverging(x: Array) -> Any:
-    return np.full(min(x.size, _MOST_NAMED), -1, np.int32)
-
-
-def _suspects(found: Decrement, x: Array, box: Any) -> tuple[Array, Array]:
-    """For each variable that may be diverging, how far, in its own scale. And the step along which to follow them."""
-    is_open = True if box is None else abs(xp.where(x > 0, box.upper, box.lower)) > 2 * abs(x)
-    steps, positions = abs(found.curved * found.scales), abs(found.flat_position * found.scales)
-    growth, gone = found.curved / x, found.flat_position / x
-    # Beside a variable that diverges, one that is settling near 0 may also grow by a large share.
-    grows = is_open & (growth > _GROWING_SHARE) & (growth < 2) & (steps > xp.max(steps) / 100)
-    has_gone = is_open & (x != 0) & (gone > _FLAT_SHARE) & (positions > xp.max(positions) / 100)
-    length = xp.maximum(_WAY_BACK / xp.max(xp.where(grows, growth, 0)), _NEWTON_STEPS)
-    flat = xp.where(has_gone, positions, 0), _WAY_BACK * found.flat_position
-    return select(xp.any(grows), (xp.where(grows, steps, 0), length * found.curved), flat)
 
 
 def _decided(
@@ -239,17 +218,28 @@ def test(
     lower = probe(derivatives, best, step, left, least, noise, budget, may_be_plateau)
     stats = stats.spent(Counts(n_grad=lower.spent))
 
-    reach, outwards = _suspects(found, best.x, derivatives.box)
+    is_unfelt = suspects.on_plateau(found, best)
+    crosses = is_due & is_known & is_converged(best.level, limits.tol, info) & ~lower.has_fallen & xp.any(is_unfelt)
+    budget = count(crosses) * xp.minimum(_CROSSING_TRIALS, limits.max_grads - stats.counts.n_grad)
+    least = xp.maximum(8 * noise, info.tolerance)
+    beyond = across_plateau(derivatives, best, xp.where(is_unfelt, -best.x, 0), least, budget)
+    stats, lower = stats.spent(Counts(n_grad=beyond.spent)), select(crosses, beyond, lower)
+
+    reach, outwards = suspects.diverging(found, best.x, derivatives.box)
     is_suspect = is_due & is_known & xp.any(reach > 0)
-    follows = is_suspect & ~(may_be_plateau & lower.has_fallen) & (stats.counts.n_grad + 2 <= limits.max_grads)
+    follows = (
+        is_suspect & ~((may_be_plateau | crosses) & lower.has_fallen) & (stats.counts.n_grad + 2 <= limits.max_grads)
+    )
     diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
     has_settled = is_known & ~is_suspect & (stats.status == Status.CONVERGED.value)
     checks = has_settled & (now.diverging[0] >= 0) & (stats.counts.n_grad + 2 <= limits.max_grads)
     # Noise in a curvature can look like settling too, so the value must also rise further out.
-    further = xp.where(xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1), _WAY_BACK * best.x, 0)
+    further = xp.where(
+        xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1), suspects.WAY_BACK * best.x, 0
+    )
     has_settled &= ~when(checks, lambda _: is_one_sided(derivatives, best, further, noise, np.inf), checks)
-    named = when(diverges, lambda _: _largest(reach), xp.where(has_settled, -1, now.diverging))
+    named = when(diverges, lambda _: suspects.largest(reach), xp.where(has_settled, -1, now.diverging))
 
     scalars = (
         now._replace(diverging=None, cornered=None),
@@ -265,8 +255,3 @@ def test(
         stats.noted(named[0] >= 0, Note.RUNS_OFF),
     )
     return *select(is_due, decided, (now, scalars[1].resumed())), lower
-
-
-def _largest(sizes: Array) -> Array:
-    indices = count(xp.argsort(-sizes)[:_MOST_NAMED])
-    return xp.where(sizes[indices] > 0, indices, -1)
