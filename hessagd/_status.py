@@ -65,7 +65,7 @@ _NO_MINIMUM = (
     "The value kept falling and the gradient never became small, so `fun` may have no minimum: it may be unbounded "
     "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: "
     "integrate its effects out with `hessagd.marginal`, or write it in non-centred form. Otherwise look for a kink in "
-    "`fun`."
+    "`fun`, or for a minimum so far away that rounding stops the run first."
 )
 
 # For each status, the first entry whose note is set gives the message. NONE always matches.

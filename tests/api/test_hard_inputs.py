@@ -145,6 +145,16 @@ def test_unbounded(kind, dtype):
     assert np.isfinite(result.value)
 
 
+@pytest.mark.parametrize(("dtype", "far"), [(np.float64, 1e17), (np.float32, 1e8)])
+def test_ripples_that_rounding_cannot_resolve_are_not_called_unbounded(dtype, far):
+    def fun(x):
+        return jnp.sum(x * (x / (2 * far) - 1) + 0.3 * jnp.cos(x + 1))
+
+    result = minimize_critical(fun, np.linspace(0, 1, 5, dtype=dtype), tol=1e-5)
+    assert result.status == Status.PRECISION_LIMIT
+    assert float(result.value) == pytest.approx(-2.5 * far, rel=0.05)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_distant_minimum_is_not_called_unbounded(dtype):
     result = minimize_critical(lambda x: x * x / 2 - 1e12 * x, dtype(0), tol=1e6)

@@ -100,7 +100,6 @@ def test_the_best_point_is_the_lowest_and_within_noise_the_flattest(trial, is_be
         ((0, 1e-12), np.nan, Status.PRECISION_LIMIT),
         ((0, 0.5), np.nan, Status.NON_FINITE),
         ((0, 0.5), -np.inf, Status.UNBOUNDED),
-        ((-1e15, 1), 0, Status.UNBOUNDED),
         ((-1e15, 1e-9), 0, Status.PRECISION_LIMIT),
     ],
 )
@@ -144,10 +143,19 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
 
 
 @pytest.mark.parametrize(
-    ("best", "size", "escaped"), [((-5e19, 7e4), 6e15, True), ((-5e19, 1e-9), 6e15, False), ((5.0, 7e4), 6e15, False)]
+    ("start", "best", "size", "outwards", "escaped"),
+    [
+        ((1e40, 1e38), (-5e19, 7e4), 6e15, -5e19, True),
+        ((1e40, 1e38), (-5e19, 1e-9), 6e15, -6e6, False),
+        ((1e40, 1e38), (5.0, 7e4), 6e15, -5e19, False),
+        ((1, 1), (-1e16, 1), 1e14, -1e16, True),
+        ((1, 1), (-1e16, 1e-9), 1e14, -1e5, False),
+        ((200, 1), (-1e17, 0.1), 8e15, -1e13, False),
+    ],
+    ids=["steep start", "flat", "not low", "long fall", "flat after a long fall", "distant minimum"],
 )
-def test_an_escape_is_seen_after_a_steep_start(best, size, escaped):
-    assert Progress.at(level(1e40, 1e38), np.float64(300)).has_escaped(level(*best), size) == escaped
+def test_an_escape_needs_a_slope_that_matches_its_value(start, best, size, outwards, escaped):
+    assert Progress.at(level(*start), np.float64(300)).has_escaped(level(*best), size, outwards) == escaped
 
 
 @pytest.mark.parametrize(("earlier", "converged"), [(0, False), (3e-13, False), (1e-8, True)])

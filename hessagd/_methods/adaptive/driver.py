@@ -30,7 +30,7 @@ from hessagd._methods.adaptive.state import (
 )
 from hessagd._methods.adaptive.termination import Termination
 from hessagd._problem.run import Counts, Limits, Outcome, Point, Run, Stats
-from hessagd._runtime.arrays import count, norm, select
+from hessagd._runtime.arrays import count, dot, norm, select
 from hessagd._runtime.checks import UNLIMITED
 from hessagd._runtime.control import loop, masked, when
 from hessagd._runtime.cpu import fused
@@ -161,8 +161,8 @@ class Driver:
         stats = now.stats.checked_start(is_finite_x, best.level)
         # A bad start changes nothing, so that under optax a bad batch costs no curvature.
         state, is_last = select(stats.running, state, now.state), scalars.progress.stalls >= _MAX_STALLS
-        stats = stats.ended(is_last & scalars.progress.has_escaped(best.level, norm(best.x)), Status.UNBOUNDED)
-        return now._replace(state=state, stats=stats)
+        has_escaped = scalars.progress.has_escaped(best.level, norm(best.x), dot(best.grad, best.x))
+        return now._replace(state=state, stats=stats.ended(is_last & has_escaped, Status.UNBOUNDED))
 
     def _noise(self, state: State) -> Array:
         return state.scalars.noise.level(state.scalars.best.value, self.config.value_epsilon)

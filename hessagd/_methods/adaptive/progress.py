@@ -16,6 +16,8 @@ _PATIENCE, _PATIENCE_SHARE = 20, 8
 _NORM_PROGRESS = 0.9
 # A run that is still as steep as its start after this many gradients is not just slow.
 _LONG_RUN = 2000
+# A value that falls more slowly than this power of x is levelling off.
+_LEAST_POWER = 0.25
 
 
 class Progress(NamedTuple):
@@ -61,15 +63,23 @@ class Progress(NamedTuple):
         start = self.start
         return (start.value - best.value) / factor > abs(start.value) + start.grad_norm * self.start_size
 
-    def has_run_away(self, best: Level, has_stalled: bool = False) -> Array:
-        """Whether the value fell far and is still steep. A run that rounding has stopped need not have come as far."""
-        factor = 1e-3 / epsilon(best.value.dtype) if has_stalled else epsilon(best.value.dtype) ** -3
-        return self._has_fallen(best, factor) & (best.grad_norm > 1e-3 * self.start.grad_norm)
+    def _is_steep(self, best: Level) -> Array:
+        return best.grad_norm > 1e-3 * self.start.grad_norm
 
-    def has_escaped(self, best: Level, size: Array) -> Array:
-        """After a steep start the fall says nothing. But x, of this norm, may be far out, and the value far below 0."""
+    def has_run_away(self, best: Level) -> Array:
+        return self._has_fallen(best, epsilon(best.value.dtype) ** -3) & self._is_steep(best)
+
+    def has_escaped(self, best: Level, size: Array, outwards: Array) -> Array:
+        """For a run that rounding has stopped, and that need not have come as far. It has |x| and grad . x as given.
+
+        After a steep start the fall says nothing, but x may be far out and the value far below 0. Either way a value
+        that falls as a power of x has a slope to match, and one near a distant minimum has not.
+        """
         far = 1e-3 / epsilon(best.value.dtype)
-        return (size > far * self.start_size) & (best.value < -far) & (100 * best.grad_norm * size > -best.value)
+        is_far = (self._has_fallen(best, far) & self._is_steep(best)) | (
+            (size > far * self.start_size) & (best.value < -far)
+        )
+        return is_far & ~(abs(outwards) <= _LEAST_POWER * (xp.minimum(self.start.value, 0) - best.value))
 
     def diagnosed(self, best: Level, stats: Stats) -> Stats:
         """End a run that no remedy gets out of its stall."""
@@ -78,7 +88,7 @@ class Progress(NamedTuple):
         is_pole = (self.obstacle == -np.inf) | (self._has_fallen(best, 10) & (best.grad_norm * eps > start.grad_norm))
         # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
         is_wall = xp.isnan(self.obstacle) & (best.grad_norm > eps**0.5 * start.grad_norm)
-        stats = stats.ended(self.has_run_away(best, True) | is_pole, Status.UNBOUNDED)
+        stats = stats.ended(is_pole, Status.UNBOUNDED)
         return stats.ended(is_wall, Status.NON_FINITE).ended(True, Status.PRECISION_LIMIT)
 
     def suggests_no_minimum(self, best: Level, stats: Stats) -> Array:
