@@ -56,9 +56,8 @@ def ablate(options):
         pairs = [(run, results["default"][key]) for key, run in row.items() if np.isfinite(run["seconds"])]
         time = harness.geometric_mean(a["seconds"] / b["seconds"] for a, b in pairs)
         rows.append([name, len(pairs), time, harness.geometric_mean(gradients(a) / gradients(b) for a, b in pairs)])
-    harness.print_table(
-        ["variant", f"solved, of {len(workloads.DENSE)}", "time / default", "gradients / default"], rows
-    )
+    header = ["variant", f"solved, of {len(workloads.DENSE)}", "time / default", "gradients / default"]
+    harness.print_table(header, rows, "ablation")
     return results
 
 

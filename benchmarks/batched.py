@@ -3,33 +3,30 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 
 import hessagd
-from benchmarks import harness
+from benchmarks import harness, overview
 from benchmarks.problems.curves import CURVES
-from benchmarks.solvers import optax_lbfgs, optimistix_bfgs
+from benchmarks.solvers import optax_lbfgs, optimistix_bfgs, optimistix_lm
 
 MAX_GRADS = 500
 FITS = {"decay": 1000, "peak": 1000, "dose": 2000}
 
 
 def solvers(curve, loss):
-    """Each maps the data of one fit to its parameters. The last two have their default options."""
-    x0, marquardt = jnp.asarray(curve.start, float), optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    """Each maps the data of one fit to its parameters. The last three have their default options."""
+    x0, residuals = jnp.asarray(curve.start, float), curve.residuals
 
     def peer(method):
         return lambda seen: method(lambda p: loss(p, seen), x0, harness.TOL, MAX_GRADS)[0]
-
-    def residuals(p, seen):
-        return curve.residuals(p, seen)
 
     return {
         "hessagd": lambda seen: hessagd.minimize_critical(loss, x0, seen, tol=harness.TOL, max_grads=MAX_GRADS).x,
         "optax.lbfgs": peer(optax_lbfgs),
         "Optimistix BFGS": peer(optimistix_bfgs),
-        "least_squares": lambda seen: hessagd.least_squares(residuals, x0, seen).x,
-        "Optimistix LM": lambda seen: optimistix.least_squares(residuals, marquardt, x0, seen, throw=False).value,
+        "hessagd, no `tol`": lambda seen: hessagd.minimize_critical(loss, x0, seen).x,
+        "`least_squares`": lambda seen: hessagd.least_squares(residuals, x0, seen).x,
+        "Optimistix LM": lambda seen: optimistix_lm(lambda p: residuals(p, seen), x0),
     }
 
 
@@ -55,12 +52,28 @@ def measure(curve, fits):
         }
 
 
+def summarise(rows):
+    times = {name: [] for name in dict.fromkeys(row["solver"] for row in rows)}
+    for row in rows:
+        times[row["solver"]].append(overview.Times(row["ms"], row["first call, s"]))
+    good = {name: sum(row["best fit"] for row in rows if row["solver"] == name) for name in times}
+    table = [[name, *(curve.warm for curve in curves), good[name]] for name, curves in times.items()]
+    harness.print_table(["warm ms", *FITS, "good fits"], table, "batched")
+    general, squares = [], []
+    for ours, lbfgs, bfgs, default, fitted, marquardt in zip(*times.values(), strict=True):
+        general.append(overview.ratios(ours._replace(first=default.first), [lbfgs, bfgs]))
+        squares.append(overview.ratios(fitted, [marquardt]))
+    overview.record("batched", general)
+    overview.record("batched_squares", squares)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--fits", type=int, help="of each curve, in place of 1,000 or 2,000")
     options = harness.start(parser)
     rows = [{"curve": name} | row for name, fits in FITS.items() for row in measure(CURVES[name], options.fits or fits)]
-    harness.print_table(list(rows[0]), [row.values() for row in rows], "batched")
+    harness.print_table(list(rows[0]), [row.values() for row in rows])
+    summarise(rows)
     harness.save(options, "batched", rows=rows)
 
 

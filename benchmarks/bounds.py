@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks import harness
+from benchmarks import harness, overview
 from benchmarks.problems import cutest
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import SOLVERS, first_default_call
 
 NAMES = ["hessagd", "L-BFGS-B"]
 MAX_GRADS = 10**7
@@ -36,25 +36,30 @@ def least_squares():
     return problem, scipy.optimize.nnls(design, seen)[0]
 
 
-def measure(objective, x0, bounds, max_seconds, names=NAMES):
+def measure(objective, x0, bounds, max_seconds):
     objective, starts = jax.jit(objective), [jnp.clip(x0, *bounds)]
     check = harness.checker(objective, bounds)
-    return {
+    check(starts[0])
+    first = first_default_call(objective, starts[0], bounds)
+    runs = {
         name: harness.measure(SOLVERS[name](objective, bounds=bounds), starts, check, MAX_GRADS, max_seconds)
-        for name in names
+        for name in NAMES
     }
+    runs["hessagd"]["first_default_call"] = first
+    return runs
 
 
 def summarise(results):
-    times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in NAMES}
-    ratios = np.divide(*times.values(), where=np.isfinite(sum(times.values())), out=np.full(len(results), np.nan))
-    ours = [row["hessagd"]["runs"][0] for row in results.values()]
-    rows = [[name, np.isfinite(times[name]).sum()] for name in NAMES]
-    harness.print_table(["solver", f"solved, of {len(results)}"], rows)
-    false = [run["claimed"] and not (np.isfinite(run["value"]) and run["grad_norm"] <= harness.TOL) for run in ours]
-    print("\nFalse successes:", sum(false))
-    mean = harness.geometric_mean(ratios[np.isfinite(ratios)])
-    print(f"Warm time / L-BFGS-B where both solve: geometric mean {mean:.2f}, worst {np.nanmax(ratios):.1f}")
+    ratios, misses = [], []
+    for name, row in results.items():
+        ours, theirs = (overview.Times.of(row[solver]) for solver in NAMES)
+        ratios.append(overview.ratios(ours._replace(first=row["hessagd"]["first_default_call"]), [theirs]))
+        if ours.warm == np.inf:
+            misses.append(f"{name} (`{row['hessagd']['runs'][0]['status']}`)")
+    rows = [[name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES]
+    note = f"hessagd misses {', '.join(misses) or 'none'}."
+    harness.print_table(["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", note)
+    overview.record("bounds", ratios)
 
 
 def main():

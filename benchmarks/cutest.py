@@ -4,7 +4,7 @@ import jax
 
 from benchmarks import harness
 from benchmarks.problems import cutest
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import PEERS, SOLVERS
 
 MAX_GRADS = 20_000
 
@@ -19,11 +19,11 @@ def summarise(results, names):
     for name in names:
         runs = [row[name] for row in results.values()]
         lowest = [min(run["value"] for run in row.values() if run["value"] == run["value"]) for row in results.values()]
-        false = sum(bool(run["claimed"]) and not run["solved"] for run in runs) if name == "hessagd" else "-"
         worse = sum(is_worse(run["value"], best) for run, best in zip(runs, lowest, strict=True))
-        rows.append([name, sum(run["solved"] for run in runs), worse, false])
-    harness.print_table(["solver", f"solved, of {len(results)}", "ends at a worse value", "false successes"], rows)
-    print("\nhessagd misses:", [problem for problem, row in results.items() if not row["hessagd"]["solved"]])
+        rows.append([name, sum(run["solved"] for run in runs), worse])
+    misses = [problem for problem, row in results.items() if not row["hessagd"]["solved"]]
+    header = ["small CUTEst", f"solved, of {len(results)}", "ends above the lowest value found"]
+    harness.print_table(header, rows, "cutest", f"hessagd misses {', '.join(misses) or 'none'}.")
     if "trust-exact" in names:
         both = [(row["hessagd"], row["trust-exact"]) for row in results.values()]
         both = [(a, b) for a, b in both if a["solved"] and b["solved"]]
@@ -34,7 +34,7 @@ def summarise(results, names):
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--peers", nargs="*", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
+    harness.add_peers(parser, PEERS)
     parser.add_argument("--max-seconds", type=float, default=8.0, help="for each SciPy solve")
     options = harness.start(parser)
     names, results = ["hessagd", *options.peers], {}

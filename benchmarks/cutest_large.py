@@ -35,7 +35,7 @@ def main():
     parser.add_argument("--max-seconds", type=float, default=30.0, help="for each solve")
     parser.add_argument("--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own")
     parser.add_argument("--stride", type=int, default=1, help="run only every n-th problem")
-    parser.add_argument("--peers", nargs="*", choices=NAMES[1:], default=NAMES[1:])
+    harness.add_peers(parser, NAMES[1:])
     options = harness.start(parser)
     names, results = ["hessagd", *options.peers], {}
     for problem, (objective, x0) in list(cutest.problems(1000, math.inf).items())[:: options.stride]:

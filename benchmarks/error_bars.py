@@ -31,7 +31,10 @@ def main():
     found = {fit.name: list(digits(fit)) for fit in nist.fits(options.folder)}
     harness.print_table(["digits", "true Hessian", "Gauss-Newton"], [[name, *row] for name, row in found.items()])
     first, warm = sparse_seconds()
-    print(f"\nThe standard errors of mixed_model: {first:.2f} s at the first call, and then {warm:.2f} s")
+    rows = [[n, *np.sum(np.array(list(found.values())) >= n, axis=0)] for n in (1, 3, 6)]
+    note = f"The 8,006 standard errors of `mixed_model` take {first:.1f} s, compiling included."
+    header = [f"of {len(found)} fits, digits matched", "true Hessian", "Gauss-Newton"]
+    harness.print_table(header, rows, "error_bars", note)
     harness.save(options, "error_bars", digits=found, seconds={"first": first, "warm": warm})
 
 

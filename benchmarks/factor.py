@@ -57,7 +57,7 @@ def coupled_runs(size=8000):
 
         hessagd.minimize_critical(energy, np.zeros(size))
         result, seconds = harness.quickest(hessagd.minimize_critical, energy, np.zeros(size))
-        yield [rank, result.success, result.n_grad, result.n_hess, 1e3 * seconds]
+        yield [rank, result.n_grad, result.n_hess, 1e3 * seconds if result.success else np.inf]
 
 
 def main():
@@ -69,7 +69,7 @@ def main():
     harness.print_table(["factorisation, ms", "d", "hessagd", "CHOLMOD", "QDLDL alone", "/ CHOLMOD"], rows, "factor")
     runs = list(coupled_runs())
     runs = [[*run, run[-1] / runs[0][-1]] for run in runs]
-    harness.print_table(["rank of the term", "solved", "gradients", "Hessians", "warm ms", "/ rank 0"], runs, "coupled")
+    harness.print_table(["rank of the term", "gradients", "Hessians", "warm ms", "/ rank 0"], runs, "coupled")
     harness.save(options, "factor", factorisations=rows, coupled=runs)
 
 

@@ -5,8 +5,10 @@ the start of JAX's back end are not timed.
 """
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
@@ -20,6 +22,7 @@ from benchmarks.problems import posteriors
 
 #: The models of `posteriors` with under 30 parameters.
 SMALL = ["earnings", "diamonds", "garch", "hidden_markov", "mixture", "gp_poisson", "lotka_volterra", "dugongs"]
+CASES = ["the fit", "with error bars", "the fit, from the cache"]
 
 
 def with_hessagd(objective, x0):
@@ -47,10 +50,17 @@ def run_here(solver, model, folder):
     return {"fit": fit, "both": both, "value": value, "std": std}
 
 
-def run_afresh(solver, model, options):
+def run_afresh(solver, model, options, environment=None):
     arguments = [options.folder, "--device", options.device, "--output", options.output, "--here", solver, model]
-    done = subprocess.run([sys.executable, "-m", __spec__.name, *arguments], check=True, stdout=subprocess.PIPE)
-    return json.loads(done.stdout)
+    command = [sys.executable, "-m", __spec__.name, *arguments]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout)
+
+
+def from_cache(solver, model, options):
+    """The seconds to the fit, in the second of two processes that share JAX's persistent compilation cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        return [run_afresh(solver, model, options, os.environ | settings) for _ in range(2)][1]["fit"]
 
 
 def main():
@@ -66,14 +76,18 @@ def main():
     results, rows = {}, []
     for model in options.only:
         runs = [{solver: run_afresh(solver, model, options) for solver in SOLVERS} for _ in range(options.repeats)]
-        results[model], row = runs, [model]
-        for key in ("fit", "both"):
-            seconds = [float(np.median([run[solver][key] for run in runs])) for solver in SOLVERS]
-            row += [*seconds, seconds[0] / seconds[1]]
-        rows.append([*row, round(runs[0]["SciPy"]["value"] - runs[0]["hessagd"]["value"], 6) + 0.0])
-    header = ["seconds", "fit", "SciPy", "ratio", "with error bars", "SciPy", "ratio", "SciPy's value less ours"]
-    fit, both = (harness.spread(row[column] for row in rows) for column in (3, 6))
-    harness.print_table(header, rows, "first_call", f"The fit: {fit}. With error bars: {both}.")
+        pairs = [[float(np.median([run[s][key] for run in runs])) for s in SOLVERS] for key in ("fit", "both")]
+        pairs.append([from_cache(solver, model, options) for solver in SOLVERS])
+        results[model], gap = runs, round(runs[0]["SciPy"]["value"] - runs[0]["hessagd"]["value"], 6) + 0.0
+        rows.append([model, *(figure for ours, theirs in pairs for figure in (ours, theirs, ours / theirs)), gap])
+    header = ["seconds", *(name for case in CASES for name in (case, "SciPy", "ratio")), "SciPy's value less ours"]
+    harness.print_table(header, rows)
+    figures = np.reshape([row[1:-1] for row in rows], (len(rows), len(CASES), 3))
+    table = [
+        [case, *map(harness.geometric_mean, figures[:, index].T), figures[:, index, 2].max()]
+        for index, case in enumerate(CASES)
+    ]
+    harness.print_table(["seconds", "hessagd", "SciPy", "ratio", "worst"], table, "first_call")
     harness.save(options, "first_call", models=results)
 
 

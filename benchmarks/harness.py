@@ -34,6 +34,11 @@ def parser(description):
     return result
 
 
+def add_peers(command_line, names):
+    text = "the other solvers to run: by default all, and none if the flag stands alone"
+    command_line.add_argument("--peers", nargs="*", choices=names, default=names, help=text)
+
+
 def start(command_line):
     """Parse the command line, switch on float64 and select the device."""
     options = command_line.parse_args()

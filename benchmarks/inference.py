@@ -15,7 +15,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import hessagd
-from benchmarks import harness
+from benchmarks import harness, overview
 from benchmarks.problems import mixed
 
 MODELS = {
@@ -79,18 +79,12 @@ def models():
         tmb, lme4, right, *table = map(float, output("Rscript", "-e", _R.format(*model, name)).split())
         effects, errors = np.reshape(table, (2, -1))
         misses = abs(value - right), np.max(abs(fixed - effects) / errors), np.max(abs(std / errors - 1))
-        rows.append([name, first, warm, tmb, lme4, *(f"{miss:.0e}" for miss in misses)])
-    header = [
-        "seconds",
-        "first call",
-        "warm",
-        "glmmTMB",
-        "lme4",
-        "value off by",
-        "effects, in errors",
-        "errors, relative",
-    ]
-    harness.print_table(header, rows, "mixed")
+        rows.append([name, first, warm, tmb, lme4, *misses])
+    misses = np.max([row[5:] for row in rows], axis=0)
+    note = "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and errors by {:.0e}."
+    header = ["seconds", "first call", "warm", "glmmTMB", "lme4"]
+    harness.print_table(header, [row[:5] for row in rows], "mixed", note.format(*misses))
+    overview.record("mixed", [overview.ratios(row[2:0:-1], [(r, r) for r in row[3:5]]) for row in rows])
     return rows
 
 

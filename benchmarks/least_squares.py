@@ -11,13 +11,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import optimistix
 import scipy.optimize
 import threadpoolctl
 
 import hessagd
-from benchmarks import harness
+from benchmarks import harness, overview
 from benchmarks.problems import curves, nist, residuals
+from benchmarks.solvers import optimistix_lm
 
 PARTS = ["dense", "sparse", "first", "starts"]
 EAGER = "a Jacobian at every step"
@@ -44,13 +44,7 @@ def with_scipy(function, method):
 
 
 def with_optimistix(function):
-    @jax.jit
-    def solve(x):
-        found = optimistix.least_squares(
-            lambda x, _: function(x), optimistix.LevenbergMarquardt(1e-8, 1e-8), x, throw=False
-        )
-        return (function(found.value) ** 2).sum() / 2
-
+    solve = jax.jit(lambda x: (function(optimistix_lm(function, x)) ** 2).sum() / 2)
     return lambda x: float(solve(x))
 
 
@@ -81,7 +75,7 @@ def with_gtsam(name, folder):
 
 
 def compared(table, problems, peers, options, closeness):
-    rows = []
+    everyone, rows, ratios = [], [], []
     for name in problems:
         function, start = load(name, options)
         function = jax.jit(function)
@@ -89,15 +83,21 @@ def compared(table, problems, peers, options, closeness):
         runs = {}
         for key, solve in (solvers | peers(name, function)).items():
             with threadpoolctl.threadpool_limits(1 if hasattr(solve, "runs_on_host") else None):
-                solve(start)
-                runs[key] = harness.quickest(solve, start)
-        lowest, result = min(cost for cost, _ in runs.values()), hessagd.least_squares(function, start)
-        times = [1e3 * seconds if cost <= lowest * (1 + closeness) else math.inf for cost, seconds in runs.values()]
-        rows.append([name, *times, times[0] / min(times[2:]), result.n_grad, result.n_hess, f"{result.value:.6g}"])
-    lazy = harness.geometric_mean(row[1] / row[2] for row in rows)
-    note = f"Over the fastest peer: {harness.spread(row[-4] for row in rows)}. Over {EAGER}: mean {lazy:.2f}."
-    harness.print_table(["warm ms", *runs, "/ fastest peer", "gradients", "Jacobians", "cost"], rows, table, note)
-    return rows
+                first_call = harness.timed(solve, start)[1]
+                runs[key] = *harness.quickest(solve, start), first_call
+        lowest, result = min(run[0] for run in runs.values()), hessagd.least_squares(function, start)
+        times = {
+            key: overview.Times(*(seconds if cost <= lowest * (1 + closeness) else [math.inf] * 2))
+            for key, (cost, *seconds) in runs.items()
+        }
+        everyone.append([name, *(1e3 * t.warm for t in times.values()), result.n_grad, result.n_hess, lowest])
+        own, eager = times.pop("hessagd"), times.pop(EAGER)
+        ratios.append(overview.ratios(own, times.values()))
+        rows.append([name, 1e3 * own.warm, min(times, key=times.get), *ratios[-1], own.warm / eager.warm])
+    harness.print_table(["warm ms", *runs, "gradients", "Jacobians", "cost"], everyone)
+    harness.print_table(["problem", "ms", "fastest peer", "warm", "first call", f"over {EAGER}"], rows, table)
+    overview.record(table, ratios)
+    return everyone
 
 
 def dense(options):
@@ -128,7 +128,7 @@ def first(options):
     names = [problem.__name__ for problem in residuals.DENSE]
     rows = [[name, *(t := [seconds(name, solver) for solver in ("hessagd", "trf")]), t[0] / t[1]] for name in names]
     note = f"Over SciPy: {harness.spread(row[-1] for row in rows)}."
-    harness.print_table(["first call, s", "hessagd", "SciPy trf", "ratio"], rows, "squares_first", note)
+    harness.print_table(["first call, s", "hessagd", "SciPy trf", "ratio"], rows, note=note)
     return rows
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from benchmarks import harness
 from benchmarks.problems import nist
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import PEERS, SOLVERS
 
 MAX_GRADS = 20_000
 DIGITS = 6
@@ -13,7 +13,7 @@ DIGITS = 6
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("folder", help="holds NIST's .dat files, such as Misra1a.dat")
-    parser.add_argument("--peers", nargs="*", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
+    harness.add_peers(parser, PEERS)
     parser.add_argument("--max-seconds", type=float, default=8.0, help="for each SciPy solve")
     options = harness.start(parser)
     results = {name: {} for name in ["hessagd", *options.peers]}
@@ -26,11 +26,10 @@ def main():
                 with harness.blas_threads(solve):
                     answer = solve(jnp.asarray(x0), 0.0, MAX_GRADS, None if name == "hessagd" else options.max_seconds)
                 runs[f"{fit.name}/{number}"] = harness.record(answer, check, 0.0) | {"digits": fit.digits(answer.x)}
-    rows = []
-    for name, runs in results.items():
-        missed = [run for run in runs if runs[run]["digits"] < DIGITS]
-        rows.append([name, len(runs) - len(missed), ", ".join(missed) if len(missed) < 7 else f"{len(missed)} runs"])
-    harness.print_table(["solver", f"six digits, of {len(results['hessagd'])}", "misses"], rows)
+    missed = {name: [run for run in runs if runs[run]["digits"] < DIGITS] for name, runs in results.items()}
+    total, note = len(results["hessagd"]), f"hessagd misses {', '.join(missed['hessagd']) or 'none'}."
+    rows = [[name, total - len(runs)] for name, runs in missed.items()]
+    harness.print_table(["NIST", f"six digits, of {total}"], rows, "nist", note)
     harness.save(options, "nist", solvers=results)
 
 

@@ -1,21 +1,37 @@
-"""Puts the tables that benchmarks have saved into the manual, each between its two marks."""
+"""Puts the tables that benchmarks have saved into the manual, each between its two marks, and their figures too."""
 
 import argparse
 import re
+import shutil
 from pathlib import Path
 
+from benchmarks.overview import KINDS
+
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-_BLOCK = re.compile(r"<!-- table: (\w+) -->\n.*?<!-- end -->", re.DOTALL)
+_BLOCK = re.compile(r"<!-- table: (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
+
+
+def _saved(folder, name):
+    path = folder / f"{name}.md"
+    return path.read_text(encoding="utf-8") if path.exists() else ""
+
+
+def _overview(old, folder):
+    """Its rows come from many benchmarks. Those that were not run again are kept."""
+    tables = [lines for text in (old, *(_saved(folder, f"overview_{k}") for k in KINDS)) if (lines := text.strip())]
+    rows = {line.split("|")[1].strip(): line for table in tables for line in table.splitlines()[2:]}
+    lines = (
+        [*tables[-1].splitlines()[:2], *(rows[label] for label, _ in KINDS.values() if label in rows)] if rows else []
+    )
+    return "".join(line + "\n" for line in lines)
 
 
 def filled(page, folder):
     """A table that the folder does not hold stays as it is."""
 
     def block(match):
-        path = folder / f"{match[1]}.md"
-        if not path.exists():
-            return match[0]
-        return f"<!-- table: {match[1]} -->\n\n{path.read_text(encoding='utf-8')}\n<!-- end -->"
+        table = _overview(match[2], folder) if match[1] == "overview" else _saved(folder, match[1])
+        return f"<!-- table: {match[1]} -->\n\n{table}\n<!-- end -->" if table else match[0]
 
     return _BLOCK.sub(block, page)
 
@@ -27,6 +43,9 @@ def main():
     if not any(folder.glob("*.md")):
         parser.error(f"{folder} holds no tables. Run a benchmark first.")
     PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), folder), encoding="utf-8")
+    for figure in (PAGE.parent / "figures").iterdir():
+        if (folder / figure.name).exists():
+            shutil.copy(folder / figure.name, figure)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import math
 import multiprocessing
 import resource
 import sys
@@ -50,12 +51,11 @@ def large(name, size):
     first = harness.timed(solve, x0, harness.TOL, MAX_GRADS if name == "hessagd" else 1)[1]
     answer, seconds = harness.timed(solve, x0, harness.TOL, MAX_GRADS)
     peak, run = _peak_gigabytes(), harness.record(answer, harness.checker(objective), harness.TOL)
-    speed = {"gradients": run["n_grad"], "s": seconds, "ms a gradient": 1e3 * seconds / run["n_grad"]}
     return {
         "solver": name,
         "d": size,
-        "solved": run["solved"],
-        **speed,
+        "gradients": run["n_grad"],
+        "warm, s": seconds if run["solved"] else math.inf,
         "first call, s": first + seconds * (name != "hessagd"),
         "peak GB": peak,
     }
@@ -71,7 +71,7 @@ def main():
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         runs = [pool.submit(large, name, size).result() for name in LARGE for size in options.sizes]
     if runs:
-        harness.print_table(list(runs[0]), [run.values() for run in runs])
+        harness.print_table(list(runs[0]), [run.values() for run in runs], "scaling")
     harness.save(options, "scaling", rosenbrock=small, large=runs)
 
 

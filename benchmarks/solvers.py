@@ -20,7 +20,7 @@ import optimistix
 import scipy.optimize
 
 import hessagd
-from benchmarks.harness import projected_gradient
+from benchmarks.harness import projected_gradient, timed
 from hessagd._curvature.sparse.colouring import Colouring
 
 
@@ -41,6 +41,12 @@ def ours(objective, **options):
         return Answer(result.x, result.n_grad, result.n_hess, result.n_hvp, result.success, result.status.name)
 
     return solve
+
+
+def first_default_call(objective, x0, bounds=None):
+    """The seconds that it takes, or infinity if it fails. It must come before any other solve of this objective."""
+    result, seconds = timed(lambda: hessagd.minimize_critical(objective, x0, bounds=bounds))
+    return seconds if result.success else math.inf
 
 
 def optax_lbfgs(objective, x0, tol, max_grads):
@@ -76,6 +82,11 @@ def optimistix_bfgs(objective, x0, tol, max_grads, solver=optimistix.BFGS):
     state = solver.init(y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common)
     x, _, n_grad = jax.lax.while_loop(goes_on, step, (x0, state, jnp.int32(0)))
     return x, n_grad
+
+
+def optimistix_lm(residuals, x0):
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8)
+    return optimistix.least_squares(lambda x, _: residuals(x), solver, x0, throw=False).value
 
 
 def _jitted(method, objective):

@@ -96,7 +96,7 @@ def slope(curve):
 
 
 def summary(curve):
-    first, *_, last = (f"{n:.2g}" if n == n else f"over {MAX_GRADS:.0g}" for n in curve["gradients"])
+    first, *_, last = (f"{float(f'{n:.2g}'):,.0f}" if n == n else f"over {MAX_GRADS:,}" for n in curve["gradients"])
     return f"{first} to {last} ({slope(curve)})".replace(" (nan)", "")
 
 
@@ -117,7 +117,7 @@ def main():
         "d (finite differences, eps = 0.001)": sweep([4, 8, 16, 32, 64], lambda m, d: run(m, waves(d), 1e-3, None)),
     }
     rows = [[method, *(summary(curves[method]) for curves in sweeps.values())] for method in METHODS]
-    harness.print_table(["gradients, first to last (slope), against", *sweeps], rows)
+    harness.print_table(["gradients, first to last (slope), against", *sweeps], rows, "tradeoff")
     print("\nHessians spent:", {method: by_budget[method]["hessians"] for method in METHODS})
     figures.curves(sweeps, "gradients", options.output / "tradeoff.png", dashed=BOUND)
     harness.save(options, "tradeoff", sweeps=sweeps)

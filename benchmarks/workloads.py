@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 import hessagd
-from benchmarks import figures, harness
+from benchmarks import figures, harness, overview
 from benchmarks.problems import brief, fields, posteriors, shapes, structured, workloads
-from benchmarks.solvers import DENSE_PEERS, SOLVERS, ipopt
+from benchmarks.solvers import DENSE_PEERS, SOLVERS, first_default_call, ipopt
 
 GROUPS = {
     "dense": workloads.DENSE,
@@ -25,31 +25,34 @@ GROUPS = {
 SPARSE_GROUPS = ("structured", "shapes")
 MAX_GRADS = 100_000
 _LARGEST_FOR_DENSE_PEERS = 2000
-# IPOPT cannot be stopped inside a factorisation, and this one would take minutes.
-_TOO_DENSE_FOR_IPOPT = ("tournament",)
+# IPOPT cannot be stopped inside a factorisation, and on these one can take a quarter of an hour.
+_STALLS_IPOPT = ("tournament", "denoising")
 
 
 def summarise(group, results):
+    """All times are shown. The table for the manual names only the fastest peer."""
     names = list(dict.fromkeys(name for solvers in results.values() for name in solvers))
-    rows, warm, first = [], [], []
+    everyone, rows, ratios = [], [], []
     for name, solvers in results.items():
-        ours, peers = solvers["hessagd"], [run for solver, run in solvers.items() if solver != "hessagd"]
-        warm.append(ours["seconds"] / min(run["seconds"] for run in peers))
-        solving = [run["first_call"] for run in peers if run["runs"][0]["solved"]]
-        first.append(ours["first_call"] / min(solving, default=math.nan))
+        times, ours = {solver: overview.Times.of(run) for solver, run in solvers.items()}, solvers["hessagd"]
         counts = [int(np.median([run[key] for run in ours["runs"]])) for key in ("n_grad", "n_hess")]
-        times = [1e3 * solvers[solver]["seconds"] if solver in solvers else math.nan for solver in names]
-        rows.append([name, *times, warm[-1], first[-1], *counts])
-    header = [f"{group}, warm ms", *names, "/ fastest peer", "first call / fastest", "gradients", "Hessians"]
-    # Without those that no peer solves.
-    spreads = [harness.spread(ratio for ratio in ratios if ratio > 0) for ratios in (warm, first)]
-    harness.print_table(header, rows, group, "Warm: {}. First call: {}.".format(*spreads))
+        everyone.append(
+            [name, *(1e3 * times[solver].warm if solver in times else math.nan for solver in names), *counts]
+        )
+        own = times.pop("hessagd")._replace(first=ours["first_default_call"])
+        ratios.append(overview.ratios(own, times.values()))
+        fastest = min(times, key=times.get) if min(times.values()).warm < math.inf else "none"
+        rows.append([name, 1e3 * own.warm, fastest, *(ratio or math.nan for ratio in ratios[-1])])
+    harness.print_table([f"{group}, warm ms", *names, "gradients", "Hessians"], everyone)
+    harness.print_table([f"`{group}`", "ms", "fastest peer", "warm", "first call"], rows, group)
+    if group in overview.KINDS:
+        overview.record(group, ratios)
 
 
 def solvers_for(group, workload, objective, x0):
     is_small = x0.size <= _LARGEST_FOR_DENSE_PEERS
     solvers = {name: make(objective) for name, make in SOLVERS.items() if is_small or name not in DENSE_PEERS}
-    if group in SPARSE_GROUPS and workload.__name__ not in _TOO_DENSE_FOR_IPOPT:
+    if group in SPARSE_GROUPS and workload.__name__ not in _STALLS_IPOPT:
         # Of another program, so that hessagd must still compile and search for itself.
         pattern = sum(hessagd.sparsity(lambda x: 2 * objective(x), x) for x in harness.moved_starts(x0, 2))
         solvers["IPOPT"] = ipopt(objective, (pattern + scipy.sparse.eye_array(x0.size)).astype(bool))
@@ -77,10 +80,12 @@ def main():
             objective = jax.jit(objective)
             starts, check = harness.moved_starts(x0, options.starts), harness.checker(objective)
             check(x0)  # so that no solver pays for starting JAX, or for tracing the functions that it calls
+            first = first_default_call(objective, starts[0])
             measured[workload.__name__] = {
                 name: harness.measure(solve, starts, check, MAX_GRADS, options.max_seconds)
                 for name, solve in solvers_for(group, workload, objective, x0).items()
             }
+            measured[workload.__name__]["hessagd"]["first_default_call"] = first
         if measured:
             summarise(group, measured)
         results |= {f"{group}/{name}": row for name, row in measured.items()}

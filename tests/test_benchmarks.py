@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import harness, publish
+from benchmarks import harness, overview, publish
 from benchmarks.baselines import cubic_newton, li_lin
 from benchmarks.problems.nist import Fit
 from benchmarks.solvers import SOLVERS
@@ -60,6 +60,23 @@ def test_saved_tables_replace_only_their_own_blocks(tmp_path, monkeypatch):
     assert publish.filled(kept + "old\n<!-- end -->", tmp_path) == kept + table + "<!-- end -->"
 
 
+def test_the_overview_counts_what_one_side_solves_and_keeps_rows_that_were_not_run(tmp_path, monkeypatch):
+    def published(page, kind, problems):
+        monkeypatch.setattr(harness, "_tables", {})
+        overview.record(kind, [overview.ratios(ours, peers) for ours, *peers in problems])
+        (tmp_path / kind).mkdir()
+        harness.save(types.SimpleNamespace(output=tmp_path / kind), "run")
+        return publish.filled(page, tmp_path / kind)
+
+    failed = (np.inf, np.inf)
+    problems = [[(1, 9), (8, 3), (4, 5)], [(4, 3), (1, 1), failed], [(1, 1), failed], [failed, (1, 1)], [failed] * 2]
+    page = published("<!-- table: overview -->\n<!-- end -->", "dense", problems)
+    assert published(page, "structured", problems[:1]).splitlines()[4:-2] == [
+        "| large and sparse | 1 | 0.25 | 0.25 | 3 | 3 | 0 | 0 | yes |",
+        "| dense | 5 | 1 | 4 | 3 | 3 | 1 | 1 | yes |",
+    ]
+
+
 def test_a_missing_device_is_a_clear_error():
     command = [sys.executable, "-m", "benchmarks.batched", "--device", "cpu:99"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
@@ -72,7 +89,8 @@ def test_li_and_lin_need_no_hessian():
     assert (spent.success, spent.n_hess) == (True, 0)
 
 
-def test_the_demo_shows_lazy_hessians_winning():
-    lazy, without = (line.split()[2:4] for line in python("-m", "benchmarks.demo").splitlines()[-2:])
+def test_the_demo_reaches_one_minimum_twice_and_sooner_with_hessians():
+    lazy, without = (line.split()[2:] for line in python("-m", "benchmarks.demo").splitlines()[-2:])
     assert int(lazy[1]) > 0 == int(without[1])
     assert int(lazy[0]) < int(without[0]) / 2
+    assert float(lazy[2]) == pytest.approx(float(without[2]), abs=1e-7)
