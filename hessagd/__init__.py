@@ -1,4 +1,4 @@
-"""Critical points of smooth non-convex functions, by restarted AGD in the norm of a lazily refreshed Hessian."""
+"""Minimise smooth functions in JAX, by BFGS that starts again from a true Hessian now and then."""
 
 from hessagd import plot, theory
 from hessagd._api.laplace import laplace

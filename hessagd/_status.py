@@ -158,7 +158,7 @@ def describe(status: Status, notes: Note, runaway: str = "A parameter", advises:
     if Note.INTERRUPTED in notes and status != Status.STOPPED:
         message += " Ctrl-C was pressed as the run ended."
     if Note.PATTERN_MISSED in notes:
-        message += " The Hessian has entries outside `pattern`, which slows the run but cannot change the answer."
+        message += " The Hessian has entries outside `pattern`, which slows the run: add them to it."
     if Note.BAD_HESSIAN in notes:
         message += " A Hessian held NaN or infinity and was not used."
     if Note.RAISED in notes:

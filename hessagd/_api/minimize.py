@@ -56,7 +56,7 @@ def minimize_critical(
         max_seconds: Stop after about this long, compilation included.
         hessian: "auto", "exact", "jvp", "finite_difference", "low_rank", "sparse", one of their objects, or a
             function `(x, *args) -> matrix`. The matrix may be sparse.
-        method: `Adaptive()`, or `Certified(...)` for the paper's algorithms to the letter.
+        method: `Adaptive()`, or `Certified(...)` for the paper's algorithms, with the repairs of docs/paper.md.
         second_order: Test the curvature at the end, and go on from a saddle or a maximum.
         has_aux: `fun` returns `(value, aux)`.
         callback: Called with a `Progress` after each step. It stops the run by returning True or by raising

@@ -132,12 +132,13 @@ def hessian_agd(
     method: Adaptive = DEFAULT,
     bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The method of `minimize_critical` as an optax optimizer. Each update is one accepted step.
+    """The steps of `Adaptive` as an optax optimizer, one for each update. It has no final test and no sparse factor.
 
     Call it as `optax.lbfgs` is called. Further keywords go to `value_fn`. The step is searched on `value_fn` and
-    follows `grad`, so links before this one in a chain have no effect on it. Links after it may change the update,
-    and the batch may change between calls: the optimizer notices, and restarts its epoch. Where no step lowers the
-    value, or the value is not finite, the update is zero.
+    follows `grad`, so links before this one in a chain have no effect on it. The exception is inside
+    `optax.MultiSteps`, where it follows their output, and clipping can all but stop it. Links after it may change the
+    update, and the batch may change between calls: the optimizer notices, and restarts its epoch. Where no step lowers
+    the value, or the value is not finite, the update is zero.
 
     Args:
         learning_rate: Scales the searched step. Below 1 it damps the steps on minibatches.

@@ -1,1 +1,1 @@
-"""The default method: restarted AGD in a lazily refreshed Hessian metric. docs/adaptive.md states it as pseudocode."""
+"""The default method: BFGS that starts again from a true Hessian now and then. See docs/adaptive.md."""

@@ -144,11 +144,12 @@ class Driver:
         return now._replace(stats=stats, schedule=schedule)
 
     def _terms(self, now: Iterate) -> Terms:
-        """The loop's own estimate of what is left is trusted until two tests have failed."""
+        """The loop's own estimate of what is left is trusted until the true Hessian has to be asked."""
         counts, dtype = now.stats.counts, now.state.x.dtype
         left = count(is_affordable(counts, self.limits, self.cost)) * (self.limits.max_hessians - counts.n_hess)
         share = (
-            (now.termination.rounds < 2) * dtype.type(max(SETTLED, self.config.value_epsilon))
+            (now.termination.rounds < termination.GAUSS_NEWTON_ROUNDS)
+            * dtype.type(max(SETTLED, self.config.value_epsilon))
             if now.termination
             else dtype.type(0)
         )

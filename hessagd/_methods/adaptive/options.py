@@ -7,9 +7,9 @@ from hessagd._runtime.checks import check_integer, check_number
 
 @dataclasses.dataclass(frozen=True)
 class Adaptive:
-    """Restarted AGD in the norm of a lazily refreshed Hessian, with constants measured as it runs.
+    """BFGS that starts again from a true Hessian now and then.
 
-    It keeps the structure of the paper and needs none of its constants. It carries no complexity proof.
+    It runs in the paper's loop of restarted AGD, and needs none of its constants. It has no complexity proof.
 
     Attributes:
         memory: How many secant pairs refine the metric between refreshes. Where a d x d matrix is as cheap, every

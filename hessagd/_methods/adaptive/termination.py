@@ -36,8 +36,8 @@ _AT_ROUNDING = 64
 _DIVERGING_ROUNDS = 5
 # Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
 _MOST_ROUNDS, _MOST_STALLS = 100, 4
-# After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too. Then the tolerance grows.
-_GAUSS_NEWTON_ROUNDS = 2
+#: After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too. Then the tolerance grows.
+GAUSS_NEWTON_ROUNDS = 2
 # Lanczos takes at least this many products, and a probe, or one across a plateau, at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS, _CROSSING_TRIALS = 16, 12, 7
 _NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE).value
@@ -163,7 +163,7 @@ def test(
     One that is still running does not end for want of progress, unless what is left is within the noise.
     """
     is_early, run = run.stats.running, run.ended(True, Status.PRECISION_LIMIT)
-    # The norm is taken afresh, so that no kernel of the solver has a say in success.
+    # The norm is taken afresh, from the gradient itself.
     best, stats = run = Run(run.best._replace(grad_norm=norm(run.best.grad)), run.stats)
     eps = derivatives.problem.value_epsilon
     # A point with a large gradient and no budget to go on needs no curvature.
@@ -175,7 +175,7 @@ def test(
         excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
         aged = stats.spent(found.spent)
         if gauss_newton:  # a long run is not yet a valley without an end
-            is_late = count(now.rounds > _GAUSS_NEWTON_ROUNDS)
+            is_late = count(now.rounds > GAUSS_NEWTON_ROUNDS)
             aged = aged._replace(counts=aged.counts._replace(n_grad=is_late * aged.counts.n_grad))
         scalars = found.value, best.level, start, aged
         return found, fused(
@@ -191,7 +191,7 @@ def test(
         is_taken = is_open & exact & (stats.counts.n_grad < limits.max_grads)
         found, info = assessed(when(is_taken, lambda _: gauss_newton(best, _level(best, start)), found))
         # Where the Jacobian loses rank at the answer, only the true Hessian can tell that it is one.
-        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (now.rounds >= _GAUSS_NEWTON_ROUNDS)
+        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (now.rounds >= GAUSS_NEWTON_ROUNDS)
         is_open &= xp.isnan(found.value) | (is_doubted & ~(info.is_negligible | info.is_rounding))
         run = run.spent(found.spent)
         measure = functools.partial(measure, run=run)

@@ -1,1 +1,1 @@
-"""The algorithms of the paper, to the letter. docs/paper.md lists each departure from print."""
+"""The algorithms of the paper, with repairs. docs/paper.md lists each departure from print."""

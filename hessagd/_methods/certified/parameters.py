@@ -202,7 +202,7 @@ class QueryBounds(NamedTuple):
         proved: Whether the call meets every hypothesis of the paper's proof. That proof itself has two steps that we
             have not been able to verify (see docs/paper.md). It is False with `polylog=False`, a
             `stiffness_threshold`, a low-rank Hessian with no `hessian_error`, or epochs shorter than the proof
-            assumes. The same formulas are then only a guide.
+            assumes, as they are with no cap on exact Hessians. The same formulas are then only a guide.
     """
 
     n_grad: int
