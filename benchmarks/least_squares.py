@@ -34,10 +34,11 @@ def ours(function, **options):
 
 
 def with_scipy(function, method):
-    jacobian = jax.jit(jax.jacfwd(function))
+    """With programs of its own, so that its first call compiles them."""
+    values, jacobian = jax.jit(lambda x: function(x)), jax.jit(jax.jacfwd(function))
 
     def solve(x):
-        return scipy.optimize.least_squares(function, np.asarray(x), jacobian, method=method).cost
+        return scipy.optimize.least_squares(values, np.asarray(x), jacobian, method=method).cost
 
     solve.runs_on_host = True
     return solve
