@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import tomllib
 import zipfile
 
 import pytest
@@ -122,5 +123,27 @@ def test_the_examples_of_a_page_run(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], target
+
+
+def test_the_headline_figures_are_those_of_the_benchmarks():
+    def rows(page, width):
+        cells = (line.strip("| ").split(" | ") for line in (ROOT / page).read_text().splitlines())
+        return [row for row in cells if len(row) == width and row[1][0].isdigit()]
+
+    measured, headlines = [[row[0], *row[2:5], row[8]] for row in rows("docs/benchmarks.md", 9)], rows("README.md", 5)
+    assert headlines
+    assert [row for row in headlines if row not in measured] == []
+
+
+def test_the_package_is_described_alike_everywhere():
+    description = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["description"]
+    citation = (ROOT / "CITATION.cff").read_text()
+    assert hessagd.__doc__ == f"{description}."
+    assert f"abstract: {description}.\nversion: {hessagd.__version__}\n" in citation
+    assert description.partition(", ")[2] in (ROOT / "README.md").read_text()
