@@ -59,6 +59,7 @@ def summarise(results):
     rows = [[name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES]
     note = f"hessagd misses {', '.join(misses) or 'none'}."
     harness.print_table(["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", note)
+    print("\nFalse successes:", sum(harness.is_false_success(row["hessagd"]["runs"][0]) for row in results.values()))
     overview.record("bounds", ratios)
 
 

@@ -23,7 +23,7 @@ def main():
     print(__doc__.strip(), lazy, f"{'':16}{'gradients':>10}{'Hessians':>10}{'value':>14}", sep="\n\n")
     for name, result in (("default options", lazy), ("no Hessians", without)):
         print(f"{name:16}{result.n_grad:>10}{result.n_hess:>10}{float(result.value):>14.8f}")
-    raise SystemExit(not (lazy.success and without.success))
+    raise SystemExit(not (lazy.success and without.success and lazy.n_grad < without.n_grad))
 
 
 if __name__ == "__main__":

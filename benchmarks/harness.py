@@ -128,6 +128,11 @@ def record(answer, check, tol):
     return {"value": value, "grad_norm": grad_norm, "solved": solved, **counts}
 
 
+def is_false_success(run):
+    """By the answer alone: a right one that came too late is only unsolved."""
+    return bool(run["claimed"]) and not (np.isfinite(run["value"]) and run["grad_norm"] <= TOL)
+
+
 def measure(solve, starts, check, max_grads, max_seconds):
     """The time of one solver's first call, and its median warm time. An unsolved start takes infinite time."""
     with blas_threads(solve):
