@@ -53,12 +53,11 @@ def summarise(results):
     ratios, misses = [], []
     for name, row in results.items():
         ours, theirs = (overview.Times.of(row[solver]) for solver in NAMES)
-        ratios.append(overview.ratios(ours._replace(first=row["hessagd"]["first_default_call"]), [theirs]))
+        ratios.append(overview.ratios(ours, [theirs]))
         if ours.warm == np.inf:
             misses.append(f"{name} (`{row['hessagd']['runs'][0]['status']}`)")
     rows = [[name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES]
-    note = f"hessagd misses {', '.join(misses) or 'none'}."
-    harness.print_table(["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", note)
+    harness.print_table(["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", harness.missed(misses))
     print("\nFalse successes:", sum(harness.is_false_success(row["hessagd"]["runs"][0]) for row in results.values()))
     overview.record("bounds", ratios)
 

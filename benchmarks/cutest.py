@@ -23,7 +23,7 @@ def summarise(results, names):
         rows.append([name, sum(run["solved"] for run in runs), worse])
     misses = [problem for problem, row in results.items() if not row["hessagd"]["solved"]]
     header = ["small CUTEst", f"solved, of {len(results)}", "ends above the lowest value found"]
-    harness.print_table(header, rows, "cutest", f"hessagd misses {', '.join(misses) or 'none'}.")
+    harness.print_table(header, rows, "cutest", harness.missed(misses))
     print("\nFalse successes:", sum(harness.is_false_success(row["hessagd"]) for row in results.values()))
     if "trust-exact" in names:
         both = [(row["hessagd"], row["trust-exact"]) for row in results.values()]

@@ -26,8 +26,7 @@ def summarise(times, results):
     ]
     header = ["large CUTEst", f"solved, of {len(ours)}", "hessagd's time / theirs: mean", "worst"]
     columns = len(header) if len(rows) > 1 else 2
-    note = f"hessagd misses {', '.join(misses) or 'none'}."
-    harness.print_table(header[:columns], [row[:columns] for row in rows], "cutest_large", note)
+    harness.print_table(header[:columns], [row[:columns] for row in rows], "cutest_large", harness.missed(misses))
 
 
 def main():

@@ -183,6 +183,10 @@ def spread(ratios):
     return f"mean {geometric_mean(ratios):.2f}, worst {max(ratios, default=math.nan):.2f}"
 
 
+def missed(names):
+    return f"hessagd misses {', '.join(names) or 'none'}."
+
+
 def print_table(header, rows, name=None, note=""):
     """As Markdown. One with a name is also saved, for `benchmarks.publish` to put into the manual."""
 

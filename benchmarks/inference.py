@@ -73,18 +73,19 @@ def ours(name):
 
 
 def models():
-    rows = []
+    rows, ratios = [], []
     for name, model in MODELS.items():
         first, warm, _, value, fixed, std = ours(name)
         tmb, lme4, right, *table = map(float, output("Rscript", "-e", _R.format(*model, name)).split())
         effects, errors = np.reshape(table, (2, -1))
         misses = abs(value - right), np.max(abs(fixed - effects) / errors), np.max(abs(std / errors - 1))
         rows.append([name, first, warm, tmb, lme4, *misses])
+        ratios.append(overview.ratios(overview.Times(warm, first), [(tmb, tmb), (lme4, lme4)]))  # R compiles nothing
     misses = np.max([row[5:] for row in rows], axis=0)
     note = "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and errors by {:.0e}."
     header = ["seconds", "first call", "warm", "glmmTMB", "lme4"]
     harness.print_table(header, [row[:5] for row in rows], "mixed", note.format(*misses))
-    overview.record("mixed", [overview.ratios(row[2:0:-1], [(r, r) for r in row[3:5]]) for row in rows])
+    overview.record("mixed", ratios)
     return rows
 
 

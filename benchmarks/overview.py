@@ -33,8 +33,9 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, measured):
-        """From `harness.measure`."""
-        return cls(measured["seconds"], measured["first_call"] if measured["runs"][0]["solved"] else math.inf)
+        """From `harness.measure`. A first call with default options, if one was added, counts in place of its own."""
+        first = measured["first_call"] if measured["runs"][0]["solved"] else math.inf
+        return cls(measured["seconds"], measured.get("first_default_call", first))
 
 
 def ratios(ours, peers):

@@ -18,12 +18,12 @@ def _saved(folder, name):
 
 def _overview(old, folder):
     """Its rows come from many benchmarks. Those that were not run again are kept."""
-    tables = [lines for text in (old, *(_saved(folder, f"overview_{k}") for k in KINDS)) if (lines := text.strip())]
-    rows = {line.split("|")[1].strip(): line for table in tables for line in table.splitlines()[2:]}
-    lines = (
-        [*tables[-1].splitlines()[:2], *(rows[label] for label, _ in KINDS.values() if label in rows)] if rows else []
-    )
-    return "".join(line + "\n" for line in lines)
+    header, rows = [], {}
+    for table in (old, *(_saved(folder, f"overview_{kind}") for kind in KINDS)):
+        lines = table.strip().splitlines()
+        header = lines[:2] or header
+        rows |= {line.split("|")[1].strip(): line for line in lines[2:]}
+    return "".join(f"{line}\n" for line in [*header, *(rows[label] for label, _ in KINDS.values() if label in rows)])
 
 
 def filled(page, folder):

@@ -39,7 +39,7 @@ def summarise(group, results):
         everyone.append(
             [name, *(1e3 * times[solver].warm if solver in times else math.nan for solver in names), *counts]
         )
-        own = times.pop("hessagd")._replace(first=ours["first_default_call"])
+        own = times.pop("hessagd")
         ratios.append(overview.ratios(own, times.values()))
         fastest = min(times, key=times.get) if min(times.values()).warm < math.inf else "none"
         rows.append([name, 1e3 * own.warm, fastest, *(ratio or math.nan for ratio in ratios[-1])])
