@@ -13,7 +13,7 @@ LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py te
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \
 	$$python -c '' 2>/dev/null && echo $$python && break; done)
 
-.PHONY: demo test lint unit newest newest-all newest-env notebooks render benchmarks-env
+.PHONY: demo test lint unit accuracy newest newest-all newest-env notebooks render benchmarks-env
 
 demo: $(VENV)/demo
 	$(VENV)/bin/python -m benchmarks.demo
@@ -21,6 +21,7 @@ demo: $(VENV)/demo
 test: $(VENV)/dev
 	$(MAKE) --jobs 2 lint notebooks
 	$(MAKE) unit
+	$(MAKE) accuracy
 	$(MAKE) newest
 
 lint: $(VENV)/dev
@@ -30,6 +31,10 @@ lint: $(VENV)/dev
 
 unit: $(VENV)/dev
 	$(VENV)/bin/python $(PYTEST)
+
+# The sets that need no outside data.
+accuracy: $(VENV)/dev
+	$(VENV)/bin/python -m benchmarks.accuracy
 
 ifeq ($(PYTHON_NEWEST),)
 newest newest-all newest-env:

@@ -67,13 +67,28 @@ def drawn_problems(seed=0, number=PROBLEMS):
     }
 
 
-def solve_all(objective, x0, dtype, seed, solves=SOLVES, jit=True, with_peer=True):
+def cases(objective, x0, dtype, seed, solves=SOLVES, jit=True, with_peer=True):
+    """For each distortion: a function that solves from a start and judges the run, and its start."""
+    fun = jax.jit(distorted(objective)) if jit else distorted(objective)
+    check = harness.checker(fun)
+    lbfgs = jax.jit(functools.partial(peer, fun)) if with_peer else None
+    x0 = np.asarray(x0, dtype)
     with jax.enable_x64(dtype == "float64"):
-        fun, x0 = jax.jit(distorted(objective)) if jit else distorted(objective), np.asarray(x0, dtype)
-        check, lbfgs = harness.checker(fun), jax.jit(functools.partial(peer, fun)) if with_peer else None
-        grad, rng = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float)), np.random.default_rng(seed)
-        downhill = -grad / max(np.linalg.norm(grad), 1e-300)
-        return [_solve(fun, check, lbfgs, *draw(rng, np.asarray(x0, float), downhill, dtype)) for _ in range(solves)]
+        downhill = downhill_at(objective, x0)
+
+    def run(kinds, distortion, start):
+        with jax.enable_x64(dtype == "float64"):
+            return _solve(fun, check, lbfgs, kinds, start, distortion)
+
+    rng = np.random.default_rng(seed)
+    for _ in range(solves):
+        kinds, start, distortion = draw(rng, np.asarray(x0, float), downhill, dtype)
+        yield functools.partial(run, kinds, distortion), start
+
+
+def downhill_at(objective, x0):
+    grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
+    return -grad / max(np.linalg.norm(grad), 1e-300)
 
 
 def _solve(fun, check, lbfgs, kinds, start, distortion):
@@ -104,7 +119,8 @@ def main():
     options, runs = harness.start(parser), []
     for name, problem in drawn_problems(options.seed, options.problems).items():
         if not options.only or name in options.only:
-            runs += [run | {"problem": name} for run in solve_all(*problem, options.solves, not options.no_jit)]
+            drawn = cases(*problem, options.solves, not options.no_jit)
+            runs += [run(start) | {"problem": name} for run, start in drawn]
     rows = []
     for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
         if chosen := [run for run in runs if kind in ("all", *run["kinds"])]:

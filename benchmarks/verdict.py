@@ -6,30 +6,45 @@ counts the gradients that the verdict adds on the undistorted problems.
 """
 
 import collections
+import functools
 
 import jax
 import numpy as np
 
 import hessagd
 from benchmarks import harness
-from benchmarks.robustness import MAX_GRADS, PROBLEMS, SOLVES, distorted, draw, drawn_problems
+from benchmarks.robustness import MAX_GRADS, PROBLEMS, SOLVES, distorted, downhill_at, draw, drawn_problems
 
 SHARE = 1e-4
+_WARNINGS = ("singular", "indefinite", "runs off")
 
 
-def solve_all(objective, x0, dtype, seed, solves=SOLVES):
-    fun, plain, rng = jax.jit(distorted(objective)), jax.jit(objective), np.random.default_rng(seed)
-    grad = np.nan_to_num(np.asarray(jax.jit(jax.grad(objective))(x0), float))
-    for _ in range(solves):
-        kinds, start, distortion = draw(rng, np.asarray(x0, float), -grad / max(np.linalg.norm(grad), 1e-300), dtype)
+def cases(objective, x0, dtype, seed, solves=SOLVES):
+    """For each distortion: a function that solves from a start and judges the run, and its start."""
+    fun = jax.jit(distorted(objective))
+    plain = jax.jit(objective)
+
+    def run(kinds, distortion, start):
         with jax.enable_x64(dtype == "float64"):
             result = hessagd.minimize_critical(fun, start, distortion, max_grads=MAX_GRADS)
         first, found = (np.asarray(x, float) * distortion.units for x in (start, result.x))
         lowest = float(hessagd.minimize_critical(plain, found, tol=0, max_grads=500).value)
         share = (float(plain(found)) - lowest) / max(float(plain(first)) - lowest, 1e-300)
-        run = {"kinds": kinds, "status": result.status.name, "n_grad": result.n_grad, "left": share}
-        run["is_plain"] = not any(word in result.message for word in ("singular", "indefinite", "runs off"))
-        yield run | {"claimed": result.success, "solved": result.success and share <= SHARE}
+        return {
+            "kinds": kinds,
+            "status": result.status.name,
+            "n_grad": result.n_grad,
+            "left": share,
+            "is_plain": not any(word in result.message for word in _WARNINGS),
+            "claimed": result.success,
+            "solved": result.success and share <= SHARE,
+        }
+
+    downhill = downhill_at(objective, x0)
+    rng = np.random.default_rng(seed)
+    for _ in range(solves):
+        kinds, start, distortion = draw(rng, np.asarray(x0, float), downhill, dtype)
+        yield functools.partial(run, kinds, distortion), start
 
 
 def added_gradients(objective, x0):
@@ -45,7 +60,8 @@ def main():
     options = harness.start(parser)
     runs, added = [], {}
     for name, (objective, x0, dtype, seed) in list(drawn_problems().items())[: options.problems]:
-        new = [run | {"problem": name} for run in solve_all(objective, x0, dtype, seed, options.solves)]
+        drawn = cases(objective, x0, dtype, seed, options.solves)
+        new = [run(start) | {"problem": name} for run, start in drawn]
         runs, added[name] = runs + new, added_gradients(objective, x0)
         false = [f"{run['left']:.1g}" for run in new if run["claimed"] and not run["left"] <= SHARE]
         print(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import harness, overview, publish
+from benchmarks import accuracy, compare, harness, overview, publish
 from benchmarks.baselines import cubic_newton, li_lin
 from benchmarks.problems.nist import Fit
 from benchmarks.solvers import SOLVERS
@@ -94,3 +94,41 @@ def test_the_demo_reaches_one_minimum_twice_and_sooner_with_hessians():
     assert int(lazy[1]) > 0 == int(without[1])
     assert int(lazy[0]) < int(without[0]) / 2
     assert float(lazy[2]) == pytest.approx(float(without[2]), abs=1e-7)
+
+
+def outcome(solved, claimed=None):
+    return {"solved": solved, "claimed": solved if claimed is None else claimed, "n_grad": 1}
+
+
+@pytest.mark.parametrize(
+    ("run_from", "worse"),
+    [
+        (lambda start: outcome(True), []),
+        (lambda start: outcome(start[0] != 1), []),
+        (lambda start: outcome(False), ["solved"]),
+        (lambda start: outcome(start[0] != 1, claimed=True), ["of them with no warning"]),
+    ],
+    ids=["solved", "missed by chance", "missed for a reason", "false by chance"],
+)
+def test_accuracy_excuses_only_a_miss_that_the_last_digits_decide(run_from, worse):
+    baseline = accuracy.figures([outcome(True)])
+    assert accuracy.shortfalls([accuracy.judged(run_from, np.ones(2), 5)], baseline) == worse
+
+
+def test_accuracy_fails_when_far_more_runs_are_missed_than_chance_explains():
+    lucky = accuracy.judged(lambda start: outcome(start[0] != 1), np.ones(2), 5)
+    assert accuracy.shortfalls([lucky] * 50, accuracy.figures([outcome(True)] * 50)) == ["solved"]
+
+
+def test_each_side_of_a_comparison_runs_its_own_checkout(tmp_path, monkeypatch):
+    (tmp_path / "hessagd.py").write_text(
+        "from types import SimpleNamespace\n"
+        "def minimize_critical(fun, x, tol):\n"
+        "    return SimpleNamespace(x=x, success=False, n_grad=1, n_hess=2, n_hvp=3)\n"
+    )
+    monkeypatch.setattr(compare, "SECONDS", 0)
+    task = {"call": "tol", "group": "dense", "name": "cancer", "folders": [], "device": "cpu"}
+    ours, other = compare.measure([ROOT, tmp_path], task)
+    assert (other.solved, other.counts) == (0, [1, 2, 3])
+    assert ours.solved == compare.STARTS
+    assert ours.counts[0] > 1
