@@ -34,11 +34,16 @@ VARIANTS = {
 
 def programs(objective):
     """Equal programs share their compiled code, so the variants without momentum get one that differs."""
-    return {contextlib.nullcontext: jax.jit(objective), without_momentum: jax.jit(lambda x: objective(x[None][0]))}
+    return {
+        contextlib.nullcontext: jax.jit(objective),
+        without_momentum: jax.jit(lambda x: objective(x[None][0])),
+    }
 
 
 def gradients(measured):
-    return float(np.median([run["n_grad"] if run["solved"] else np.inf for run in measured["runs"]]))
+    return float(
+        np.median([run["n_grad"] if run["solved"] else np.inf for run in measured["runs"]])
+    )
 
 
 def ablate(options):
@@ -50,13 +55,31 @@ def ablate(options):
         for name, (variant, context) in VARIANTS.items():
             with context():
                 solve = ours(own[context], **variant)
-                results[name][workload.__name__] = harness.measure(solve, starts, check, MAX_GRADS, options.max_seconds)
+                results[name][workload.__name__] = harness.measure(
+                    solve, starts, check, MAX_GRADS, options.max_seconds
+                )
     rows = []
     for name, row in results.items():
-        pairs = [(run, results["default"][key]) for key, run in row.items() if np.isfinite(run["seconds"])]
+        pairs = [
+            (run, results["default"][key])
+            for key, run in row.items()
+            if np.isfinite(run["seconds"])
+        ]
         time = harness.geometric_mean(a["seconds"] / b["seconds"] for a, b in pairs)
-        rows.append([name, len(pairs), time, harness.geometric_mean(gradients(a) / gradients(b) for a, b in pairs)])
-    header = ["variant", f"solved, of {len(workloads.DENSE)}", "time / default", "gradients / default"]
+        rows.append(
+            [
+                name,
+                len(pairs),
+                time,
+                harness.geometric_mean(gradients(a) / gradients(b) for a, b in pairs),
+            ]
+        )
+    header = [
+        "variant",
+        f"solved, of {len(workloads.DENSE)}",
+        "time / default",
+        "gradients / default",
+    ]
     harness.print_table(header, rows, "ablation")
     return results
 
@@ -71,9 +94,14 @@ def momentum(options):
         for context, program in programs(objective).items():
             with context():
                 solve = ours(program, bounds=box)
-                counts = [solve(x, harness.TOL, MAX_GRADS).n_grad for x in harness.moved_starts(x0, options.starts)]
+                counts = [
+                    solve(x, harness.TOL, MAX_GRADS).n_grad
+                    for x in harness.moved_starts(x0, options.starts)
+                ]
             results[name].append(int(np.median(counts)))
-    harness.print_table(["gradients", "default", "no momentum"], [[name, *row] for name, row in results.items()])
+    harness.print_table(
+        ["gradients", "default", "no momentum"], [[name, *row] for name, row in results.items()]
+    )
     return results
 
 
@@ -82,7 +110,9 @@ def dial(_):
     results = {}
     for workload in workloads.DENSE:
         objective, x0 = workload()
-        solvers = [ours(objective, method=Adaptive(hessian_cost=10), max_hessians=cap) for cap in CAPS]
+        solvers = [
+            ours(objective, method=Adaptive(hessian_cost=10), max_hessians=cap) for cap in CAPS
+        ]
         results[workload.__name__] = [solve(x0, harness.TOL, MAX_GRADS).n_grad for solve in solvers]
     means = [harness.geometric_mean(column) for column in zip(*results.values(), strict=True)]
     rows = [[name, *row] for name, row in results.items()] + [["geometric mean", *means]]

@@ -58,7 +58,9 @@ def _to_tolerance(objective, x0, bounds=None):
     check = harness.checker(objective, bounds)
 
     def run(start):
-        return harness.record(solver(jnp.asarray(start), harness.TOL, MAX_GRADS), check, harness.TOL)
+        return harness.record(
+            solver(jnp.asarray(start), harness.TOL, MAX_GRADS), check, harness.TOL
+        )
 
     return [(run, x0)]
 
@@ -137,10 +139,12 @@ def shortfalls(runs, baseline):
     """The figures that are worse than the baseline by more than chance explains."""
     now = figures(runs)
     is_worse = {
-        "solved": baseline["solved"] - now["solved"] > allowance(sum(run["missed_by_chance"] for run in runs)),
+        "solved": baseline["solved"] - now["solved"]
+        > allowance(sum(run["missed_by_chance"] for run in runs)),
         "false successes": now["false successes"] - baseline["false successes"]
         > allowance(sum(run["false_by_chance"] for run in runs)),
-        "of them with no warning": now["of them with no warning"] > baseline["of them with no warning"],
+        "of them with no warning": now["of them with no warning"]
+        > baseline["of them with no warning"],
     }
     return [figure for figure in is_worse if is_worse[figure]]
 
@@ -180,7 +184,9 @@ def main():
         parser.error("the set nist needs its folder: docs/benchmarks.md says where it is published")
 
     tasks = [
-        (suite, name, options.folder, options.device) for suite in suites for name in problems(suite, options.folder)
+        (suite, name, options.folder, options.device)
+        for suite in suites
+        for name in problems(suite, options.folder)
     ]
     runs = {suite: [] for suite in suites}
     processes = multiprocessing.get_context("spawn")
@@ -195,7 +201,11 @@ def main():
         now = {suite: figures(found) for suite, found in runs.items()}
         BASELINE.write_text(json.dumps(baseline | now, indent=1) + "\n")
         return
-    worse = [f"{figure} in {suite}" for suite, found in runs.items() for figure in shortfalls(found, baseline[suite])]
+    worse = [
+        f"{figure} in {suite}"
+        for suite, found in runs.items()
+        for figure in shortfalls(found, baseline[suite])
+    ]
     if worse:
         raise SystemExit(f"Worse than the baseline: {', '.join(worse)}")
     print("No figure is worse than the baseline.")

@@ -20,7 +20,9 @@ def _cubic_step(values, vectors, grad, weight):
     def excess(shift):
         return np.linalg.norm(components / (values + shift)) - 2 * shift / weight
 
-    if excess(least) <= 0:  # the hard case: the rest of the length goes along the lowest eigenvector
+    if (
+        excess(least) <= 0
+    ):  # the hard case: the rest of the length goes along the lowest eigenvector
         step = -components / (values + least)
         step[0] = np.sqrt(max((2 * least / weight) ** 2 - step[1:] @ step[1:], 0))
         return vectors @ step
@@ -64,7 +66,9 @@ def li_lin(gradient, x, tol, L1, L2, max_grads):
         movement += moves[-1]
         is_triggered = len(moves) * movement > B**2
         if is_triggered or len(moves) == K:
-            if not is_triggered:  # their output, from which a run that needs a smaller gradient goes on
+            if (
+                not is_triggered
+            ):  # their output, from which a run that needs a smaller gradient goes on
                 x = np.mean(points[: K // 2 + np.argmin(moves[K // 2 :]) + 1], axis=0)
             previous, points, moves, movement = x, [], [], 0.0
     return Spent(max_grads, 0, False)

@@ -21,7 +21,9 @@ def solvers(curve, loss):
         return lambda seen: method(lambda p: loss(p, seen), x0, harness.TOL, MAX_GRADS)[0]
 
     return {
-        "hessagd": lambda seen: hessagd.minimize_critical(loss, x0, seen, tol=harness.TOL, max_grads=MAX_GRADS).x,
+        "hessagd": lambda seen: (
+            hessagd.minimize_critical(loss, x0, seen, tol=harness.TOL, max_grads=MAX_GRADS).x
+        ),
         "optax.lbfgs": peer(optax_lbfgs),
         "Optimistix BFGS": peer(optimistix_bfgs),
         "hessagd, no `tol`": lambda seen: hessagd.minimize_critical(loss, x0, seen).x,
@@ -38,7 +40,9 @@ def measure(curve, fits):
     for name, solve in solvers(curve, loss).items():
         batched = jax.jit(jax.vmap(solve))
         first_call = harness.timed(batched, data)[1]
-        found, seconds = min((harness.quickest(batched, data) for _ in range(3)), key=lambda pair: pair[1])
+        found, seconds = min(
+            (harness.quickest(batched, data) for _ in range(3)), key=lambda pair: pair[1]
+        )
         values, grads = jax.vmap(jax.value_and_grad(loss))(found, data)
         solved = np.linalg.norm(grads, axis=1) <= harness.TOL
         # The least-squares fit is at least as good as the truth. A critical point that is not has missed it.
@@ -57,7 +61,9 @@ def summarise(rows):
     for row in rows:
         times[row["solver"]].append(overview.Times(row["ms"], row["first call, s"]))
     good = {name: sum(row["best fit"] for row in rows if row["solver"] == name) for name in times}
-    table = [[name, *(curve.warm for curve in curves), good[name]] for name, curves in times.items()]
+    table = [
+        [name, *(curve.warm for curve in curves), good[name]] for name, curves in times.items()
+    ]
     harness.print_table(["warm ms", *FITS, "good fits"], table, "batched")
     general, squares = [], []
     for ours, lbfgs, bfgs, default, fitted, marquardt in zip(*times.values(), strict=True):
@@ -71,7 +77,11 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--fits", type=int, help="of each curve, in place of 1,000 or 2,000")
     options = harness.start(parser)
-    rows = [{"curve": name} | row for name, fits in FITS.items() for row in measure(CURVES[name], options.fits or fits)]
+    rows = [
+        {"curve": name} | row
+        for name, fits in FITS.items()
+        for row in measure(CURVES[name], options.fits or fits)
+    ]
     harness.print_table(list(rows[0]), [row.values() for row in rows])
     summarise(rows)
     harness.save(options, "batched", rows=rows)

@@ -20,9 +20,9 @@ def obstacle(n=150):
 
     def energy(x):
         u = jnp.pad(x.reshape(n, n), 1)
-        return (n + 1) * (jnp.sum(jnp.diff(u, axis=0) ** 2) + jnp.sum(jnp.diff(u, axis=1) ** 2)) / 2 + 2 * x.sum() / (
-            n + 1
-        )
+        return (n + 1) * (
+            jnp.sum(jnp.diff(u, axis=0) ** 2) + jnp.sum(jnp.diff(u, axis=1) ** 2)
+        ) / 2 + 2 * x.sum() / (n + 1)
 
     return energy, jnp.zeros(n * n), (floor, np.full(n * n, np.inf))
 
@@ -32,7 +32,11 @@ def least_squares():
     rng = np.random.default_rng(0)
     design = (rng.normal(size=(300, 100)) + rng.normal(size=(300, 1))) * np.logspace(0, 3, 100)
     seen = design @ (rng.normal(size=100) / np.logspace(0, 3, 100)) + rng.normal(size=300)
-    problem = lambda x: jnp.sum((design @ x - seen) ** 2) / 2, jnp.ones(100), (np.zeros(100), np.full(100, np.inf))
+    problem = (
+        lambda x: jnp.sum((design @ x - seen) ** 2) / 2,
+        jnp.ones(100),
+        (np.zeros(100), np.full(100, np.inf)),
+    )
     return problem, scipy.optimize.nnls(design, seen)[0]
 
 
@@ -42,7 +46,9 @@ def measure(objective, x0, bounds, max_seconds):
     check(starts[0])
     first = first_default_call(objective, starts[0], bounds)
     runs = {
-        name: harness.measure(SOLVERS[name](objective, bounds=bounds), starts, check, MAX_GRADS, max_seconds)
+        name: harness.measure(
+            SOLVERS[name](objective, bounds=bounds), starts, check, MAX_GRADS, max_seconds
+        )
         for name in NAMES
     }
     runs["hessagd"]["first_default_call"] = first
@@ -56,16 +62,25 @@ def summarise(results):
         ratios.append(overview.ratios(ours, [theirs]))
         if ours.warm == np.inf:
             misses.append(f"{name} (`{row['hessagd']['runs'][0]['status']}`)")
-    rows = [[name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES]
-    harness.print_table(["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", harness.missed(misses))
-    print("\nFalse successes:", sum(harness.is_false_success(row["hessagd"]["runs"][0]) for row in results.values()))
+    rows = [
+        [name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES
+    ]
+    harness.print_table(
+        ["CUTEst with bounds", f"solved, of {len(results)}"], rows, "bounds", harness.missed(misses)
+    )
+    print(
+        "\nFalse successes:",
+        sum(harness.is_false_success(row["hessagd"]["runs"][0]) for row in results.values()),
+    )
     overview.record("bounds", ratios)
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--max-seconds", type=float, default=10.0, help="for each solve")
-    parser.add_argument("--stride", type=int, default=1, help="run only every n-th CUTEst problem; 0 runs none")
+    parser.add_argument(
+        "--stride", type=int, default=1, help="run only every n-th CUTEst problem; 0 runs none"
+    )
     options = harness.start(parser)
     problem, reference = least_squares()
     found = SOLVERS["hessagd"](problem[0], bounds=problem[2])(problem[1], harness.TOL, MAX_GRADS).x
@@ -87,7 +102,9 @@ def main():
     ]
     harness.print_table(["warm ms", *NAMES, "gradients", "Hessians"], rows)
     results = {}
-    for name, problem in list(cutest.bounded_problems(12_000).items())[:: options.stride] if options.stride else ():
+    for name, problem in (
+        list(cutest.bounded_problems(12_000).items())[:: options.stride] if options.stride else ()
+    ):
         results[name] = measure(*problem, options.max_seconds)
         runs = {
             solver: (round(run["seconds"], 4), run["runs"][0]["n_grad"], run["runs"][0]["n_hess"])

@@ -199,9 +199,13 @@ def main():
             pairs.append(measure([ROOT, earlier], task))
             print(describe(task["name"], *pairs[-1]), flush=True)
     warm = harness.geometric_mean(now.warm_seconds / before.warm_seconds for now, before in pairs)
-    first = harness.geometric_mean(now.first_seconds / before.first_seconds for now, before in pairs)
+    first = harness.geometric_mean(
+        now.first_seconds / before.first_seconds for now, before in pairs
+    )
     lost = sum(max(before.solved - now.solved, 0) for now, before in pairs)
-    print(f"time / that of {options.commit}: warm {warm:.2f}, first call {first:.2f}; {lost} successes lost")
+    print(
+        f"time / that of {options.commit}: warm {warm:.2f}, first call {first:.2f}; {lost} successes lost"
+    )
     sys.exit(not (warm <= options.warm and first <= options.first and lost == 0))
 
 

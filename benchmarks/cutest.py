@@ -18,19 +18,27 @@ def summarise(results, names):
     rows = []
     for name in names:
         runs = [row[name] for row in results.values()]
-        lowest = [min(run["value"] for run in row.values() if run["value"] == run["value"]) for row in results.values()]
+        lowest = [
+            min(run["value"] for run in row.values() if run["value"] == run["value"])
+            for row in results.values()
+        ]
         worse = sum(is_worse(run["value"], best) for run, best in zip(runs, lowest, strict=True))
         rows.append([name, sum(run["solved"] for run in runs), worse])
     misses = [problem for problem, row in results.items() if not row["hessagd"]["solved"]]
     header = ["small CUTEst", f"solved, of {len(results)}", "ends above the lowest value found"]
     harness.print_table(header, rows, "cutest", harness.missed(misses))
-    print("\nFalse successes:", sum(harness.is_false_success(row["hessagd"]) for row in results.values()))
+    print(
+        "\nFalse successes:",
+        sum(harness.is_false_success(row["hessagd"]) for row in results.values()),
+    )
     if "trust-exact" in names:
         both = [(row["hessagd"], row["trust-exact"]) for row in results.values()]
         both = [(a, b) for a, b in both if a["solved"] and b["solved"]]
         # A geometric mean cannot take 0, so a run with no Hessian is charged one.
         ratio = harness.geometric_mean(max(a["n_hess"], 1) / max(b["n_hess"], 1) for a, b in both)
-        print(f"Hessians / trust-exact, on the {len(both)} that both solve: geometric mean {ratio:.3f}")
+        print(
+            f"Hessians / trust-exact, on the {len(both)} that both solve: geometric mean {ratio:.3f}"
+        )
 
 
 def main():
@@ -47,7 +55,12 @@ def main():
             with harness.blas_threads(solve := SOLVERS[name](objective)):
                 answer = solve(x0, harness.TOL, MAX_GRADS, max_seconds)
             results[problem][name] = harness.record(answer, check, harness.TOL)
-        print(problem, "unsolved by:", [name for name in names if not results[problem][name]["solved"]], flush=True)
+        print(
+            problem,
+            "unsolved by:",
+            [name for name in names if not results[problem][name]["solved"]],
+            flush=True,
+        )
         if len(results) % 20 == 0:
             jax.clear_caches()  # compiled code would otherwise exhaust the process's memory maps
     summarise(results, names)

@@ -18,7 +18,14 @@ def summarise(times, results):
     for name, theirs in times.items():
         both = np.isfinite(ours) & np.isfinite(theirs)
         ratios = ours[both] / theirs[both]
-        rows.append([name, np.isfinite(theirs).sum(), harness.geometric_mean(ratios), float(ratios.max(initial=0))])
+        rows.append(
+            [
+                name,
+                np.isfinite(theirs).sum(),
+                harness.geometric_mean(ratios),
+                float(ratios.max(initial=0)),
+            ]
+        )
     misses = [
         f"{problem} (`{next(run['status'] for run in row['hessagd']['runs'] if not run['solved'])}`)"
         for problem, row in results.items()
@@ -26,23 +33,37 @@ def summarise(times, results):
     ]
     header = ["large CUTEst", f"solved, of {len(ours)}", "hessagd's time / theirs: mean", "worst"]
     columns = len(header) if len(rows) > 1 else 2
-    harness.print_table(header[:columns], [row[:columns] for row in rows], "cutest_large", harness.missed(misses))
+    harness.print_table(
+        header[:columns], [row[:columns] for row in rows], "cutest_large", harness.missed(misses)
+    )
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--max-seconds", type=float, default=30.0, help="for each solve")
-    parser.add_argument("--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own")
+    parser.add_argument(
+        "--starts", type=int, default=3, help="slightly moved starts; 0 is the problem's own"
+    )
     parser.add_argument("--stride", type=int, default=1, help="run only every n-th problem")
     harness.add_peers(parser, NAMES[1:])
     options = harness.start(parser)
     names, results = ["hessagd", *options.peers], {}
-    for problem, (objective, x0) in list(cutest.problems(1000, math.inf).items())[:: options.stride]:
+    for problem, (objective, x0) in list(cutest.problems(1000, math.inf).items())[
+        :: options.stride
+    ]:
         objective = jax.jit(objective)
         starts, check = harness.moved_starts(x0, options.starts) or [x0], harness.checker(objective)
         limits = (MAX_GRADS, options.max_seconds)
-        results[problem] = {name: harness.measure(SOLVERS[name](objective), starts, check, *limits) for name in names}
-        print(problem, x0.size, {name: round(run["seconds"], 4) for name, run in results[problem].items()}, flush=True)
+        results[problem] = {
+            name: harness.measure(SOLVERS[name](objective), starts, check, *limits)
+            for name in names
+        }
+        print(
+            problem,
+            x0.size,
+            {name: round(run["seconds"], 4) for name, run in results[problem].items()},
+            flush=True,
+        )
         jax.clear_caches()
     times = {name: np.array([row[name]["seconds"] for row in results.values()]) for name in names}
     summarise(times, results)

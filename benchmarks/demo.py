@@ -20,7 +20,9 @@ def main():
     start, data = {"intercept": 0.0, "slopes": jnp.zeros(30)}, load_breast_cancer(return_X_y=True)
     lazy = hessagd.minimize_critical(loss, start, data)
     without = hessagd.minimize_critical(loss, start, data, max_hessians=0)
-    print(__doc__.strip(), lazy, f"{'':16}{'gradients':>10}{'Hessians':>10}{'value':>14}", sep="\n\n")
+    print(
+        __doc__.strip(), lazy, f"{'':16}{'gradients':>10}{'Hessians':>10}{'value':>14}", sep="\n\n"
+    )
     for name, result in (("default options", lazy), ("no Hessians", without)):
         print(f"{name:16}{result.n_grad:>10}{result.n_hess:>10}{float(result.value):>14.8f}")
     raise SystemExit(not (lazy.success and without.success and lazy.n_grad < without.n_grad))

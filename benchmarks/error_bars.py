@@ -29,7 +29,9 @@ def main():
     parser.add_argument("folder", help="holds NIST's .dat files, such as Misra1a.dat")
     options = harness.start(parser)
     found = {fit.name: list(digits(fit)) for fit in nist.fits(options.folder)}
-    harness.print_table(["digits", "true Hessian", "Gauss-Newton"], [[name, *row] for name, row in found.items()])
+    harness.print_table(
+        ["digits", "true Hessian", "Gauss-Newton"], [[name, *row] for name, row in found.items()]
+    )
     first, warm = sparse_seconds()
     rows = [[n, *np.sum(np.array(list(found.values())) >= n, axis=0)] for n in (1, 3, 6)]
     note = f"The 8,006 standard errors of `mixed_model` take {first:.1f} s, compiling included."

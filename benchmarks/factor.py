@@ -53,7 +53,11 @@ def coupled_runs(size=8000):
         @jax.jit
         def energy(u, rank=rank):
             length = jnp.mean(jnp.sqrt(1 + (size * jnp.diff(jnp.pad(u, 1))) ** 2))
-            return length - 0.5 * u.mean() + 10 * jnp.sum((waves[:rank] @ u - 0.1 * (np.arange(rank) == 0)) ** 2)
+            return (
+                length
+                - 0.5 * u.mean()
+                + 10 * jnp.sum((waves[:rank] @ u - 0.1 * (np.arange(rank) == 0)) ** 2)
+            )
 
         hessagd.minimize_critical(energy, np.zeros(size))
         result, seconds = harness.quickest(hessagd.minimize_critical, energy, np.zeros(size))
@@ -65,11 +69,17 @@ def main():
     parser.add_argument("mixed", help="the folder of InstEval.csv.gz")
     parser.add_argument("graphs", help="the folder of problem_01.bin")
     options = harness.start(parser)
-    rows = [[name, p.shape[0], *(t := factor_times(p)), t[0] / t[1]] for name, p in patterns(options)]
-    harness.print_table(["factorisation, ms", "d", "hessagd", "CHOLMOD", "QDLDL alone", "/ CHOLMOD"], rows, "factor")
+    rows = [
+        [name, p.shape[0], *(t := factor_times(p)), t[0] / t[1]] for name, p in patterns(options)
+    ]
+    harness.print_table(
+        ["factorisation, ms", "d", "hessagd", "CHOLMOD", "QDLDL alone", "/ CHOLMOD"], rows, "factor"
+    )
     runs = list(coupled_runs())
     runs = [[*run, run[-1] / runs[0][-1]] for run in runs]
-    harness.print_table(["rank of the term", "gradients", "Hessians", "warm ms", "/ rank 0"], runs, "coupled")
+    harness.print_table(
+        ["rank of the term", "gradients", "Hessians", "warm ms", "/ rank 0"], runs, "coupled"
+    )
     harness.save(options, "factor", factorisations=rows, coupled=runs)
 
 

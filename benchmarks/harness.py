@@ -28,9 +28,18 @@ _tables = {}
 
 
 def parser(description):
-    result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    result.add_argument("--device", default="cpu", help="a JAX platform, with an optional index: cpu, gpu, gpu:1")
-    result.add_argument("--output", type=Path, default=Path("results"), help="the folder for JSON, tables and figures")
+    result = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    result.add_argument(
+        "--device", default="cpu", help="a JAX platform, with an optional index: cpu, gpu, gpu:1"
+    )
+    result.add_argument(
+        "--output",
+        type=Path,
+        default=Path("results"),
+        help="the folder for JSON, tables and figures",
+    )
     return result
 
 
@@ -114,7 +123,9 @@ def checker(objective, bounds=None):
         value, grad = value_and_grad(x, *args)
         if bounds is not None:
             is_inside = np.all((bounds[0] <= x) & (x <= bounds[1]))
-            grad = projected_gradient(np.asarray(x), np.asarray(grad), bounds) if is_inside else np.inf
+            grad = (
+                projected_gradient(np.asarray(x), np.asarray(grad), bounds) if is_inside else np.inf
+            )
         with np.errstate(all="ignore"):
             return float(value), float(np.linalg.norm(np.asarray(grad, np.longdouble)))
 
@@ -124,7 +135,9 @@ def checker(objective, bounds=None):
 def record(answer, check, tol):
     value, grad_norm = check(answer.x)
     solved = bool(np.isfinite(value) and grad_norm <= tol)
-    counts = {name: getattr(answer, name) for name in ("n_grad", "n_hess", "n_hvp", "claimed", "status")}
+    counts = {
+        name: getattr(answer, name) for name in ("n_grad", "n_hess", "n_hvp", "claimed", "status")
+    }
     return {"value": value, "grad_norm": grad_norm, "solved": solved, **counts}
 
 
@@ -141,22 +154,34 @@ def measure(solve, starts, check, max_grads, max_seconds):
 
 def blas_threads(solve):
     """One for a solver that runs on the host, since more would only fight those of XLA."""
-    return threadpoolctl.threadpool_limits(1 if getattr(solve, "runs_on_host", False) else None, "blas")
+    return threadpoolctl.threadpool_limits(
+        1 if getattr(solve, "runs_on_host", False) else None, "blas"
+    )
 
 
 def _measure(solve, starts, check, max_grads, max_seconds):
     cold, compiling = timed(solve, starts[0], TOL, 1)
     if hasattr(solve, "budget_for"):
         max_grads = min(max_grads, solve.budget_for(starts[0], TOL, max_seconds))
-    cold, first = timed(solve, starts[0], TOL, max_grads, max_seconds + _COMPILING_SECONDS * (cold.claimed is not None))
+    cold, first = timed(
+        solve,
+        starts[0],
+        TOL,
+        max_grads,
+        max_seconds + _COMPILING_SECONDS * (cold.claimed is not None),
+    )
     # A solver that fails the first start after this long is not tried on the others.
-    gives_up = first > min(_LONG_SECONDS, 0.8 * max_seconds) and not record(cold, check, TOL)["solved"]
+    gives_up = (
+        first > min(_LONG_SECONDS, 0.8 * max_seconds) and not record(cold, check, TOL)["solved"]
+    )
     # The first call was warm, unless it compiled second derivatives.
     is_measured = gives_up or (first > _REPEAT_SECONDS and not cold.n_hess and not cold.n_hvp)
     runs = []
     for x0 in starts[:1] if gives_up else starts:
         answer, seconds = (
-            (cold, first) if is_measured and not runs else quickest(solve, x0, TOL, max_grads, max_seconds)
+            (cold, first)
+            if is_measured and not runs
+            else quickest(solve, x0, TOL, max_grads, max_seconds)
         )
         run = record(answer, check, TOL)
         run["solved"] &= seconds <= max_seconds  # no solver can be stopped inside a factorisation
@@ -192,8 +217,18 @@ def print_table(header, rows, name=None, note=""):
 
     def cell(value):
         if isinstance(value, float):
-            return "-" if not np.isfinite(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        return f"{value:,}" if isinstance(value, int | np.integer) and not isinstance(value, bool) else str(value)
+            return (
+                "-"
+                if not np.isfinite(value)
+                else f"{value:,.0f}"
+                if abs(value) >= 100
+                else f"{value:.3g}"
+            )
+        return (
+            f"{value:,}"
+            if isinstance(value, int | np.integer) and not isinstance(value, bool)
+            else str(value)
+        )
 
     lines = ["| " + " | ".join(map(cell, row)) + " |" for row in (header, *rows)]
     text = "\n".join([lines[0], "|" + "---|" * len(header), *lines[1:], "", note]).strip()

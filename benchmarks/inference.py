@@ -21,7 +21,10 @@ from benchmarks.problems import mixed
 MODELS = {
     "sleepstudy": ("Reaction ~ Days + (Days | Subject)", "gaussian"),
     "cbpp": ("cbind(incidence, size - incidence) ~ period + (1 | herd)", "binomial"),
-    "grouseticks": ("TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)", "poisson"),
+    "grouseticks": (
+        "TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)",
+        "poisson",
+    ),
     "VerbAgg": ("r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", "binomial"),
     "InstEval": ("y ~ service + (1 | s) + (1 | d) + (1 | dept)", "gaussian"),
 }
@@ -45,13 +48,17 @@ def counts_in_time(length):
 
     def fun(x, u):
         shocks, rate = jnp.append(u[0], u[1:] - jnp.tanh(x["memory"]) * u[:-1]), x["fixed"][0] + u
-        return jnp.sum(jnp.exp(rate) - counts * rate) - jnp.sum(norm.logpdf(shocks, 0, jnp.exp(x["log_sd"])))
+        return jnp.sum(jnp.exp(rate) - counts * rate) - jnp.sum(
+            norm.logpdf(shocks, 0, jnp.exp(x["log_sd"]))
+        )
 
     return fun, {"fixed": np.zeros(1), "log_sd": 0.0, "memory": 0.0}, np.zeros(length)
 
 
 def fit_once(name, folder):
-    fun, start, latent = counts_in_time(int(name)) if name.isdigit() else getattr(mixed, name)(folder)
+    fun, start, latent = (
+        counts_in_time(int(name)) if name.isdigit() else getattr(mixed, name)(folder)
+    )
     began, seconds = time.perf_counter(), []
     nll = hessagd.marginal(fun, start, latent)
     for _ in range(2):
@@ -61,7 +68,11 @@ def fit_once(name, folder):
         began = time.perf_counter()
     assert result.success
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(json.dumps([*seconds, peak, float(result.value), result.x["fixed"].tolist(), std["fixed"].tolist()]))
+    print(
+        json.dumps(
+            [*seconds, peak, float(result.value), result.x["fixed"].tolist(), std["fixed"].tolist()]
+        )
+    )
 
 
 def output(*command):
@@ -69,18 +80,28 @@ def output(*command):
 
 
 def ours(name):
-    return json.loads(output(sys.executable, "-m", "benchmarks.inference", *sys.argv[1:], "--once", name))
+    return json.loads(
+        output(sys.executable, "-m", "benchmarks.inference", *sys.argv[1:], "--once", name)
+    )
 
 
 def models():
     rows, ratios = [], []
     for name, model in MODELS.items():
         first, warm, _, value, fixed, std = ours(name)
-        tmb, lme4, right, *table = map(float, output("Rscript", "-e", _R.format(*model, name)).split())
+        tmb, lme4, right, *table = map(
+            float, output("Rscript", "-e", _R.format(*model, name)).split()
+        )
         effects, errors = np.reshape(table, (2, -1))
-        misses = abs(value - right), np.max(abs(fixed - effects) / errors), np.max(abs(std / errors - 1))
+        misses = (
+            abs(value - right),
+            np.max(abs(fixed - effects) / errors),
+            np.max(abs(std / errors - 1)),
+        )
         rows.append([name, first, warm, tmb, lme4, *misses])
-        ratios.append(overview.ratios(overview.Times(warm, first), [(tmb, tmb), (lme4, lme4)]))  # R compiles nothing
+        ratios.append(
+            overview.ratios(overview.Times(warm, first), [(tmb, tmb), (lme4, lme4)])
+        )  # R compiles nothing
     misses = np.max([row[5:] for row in rows], axis=0)
     note = "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and errors by {:.0e}."
     header = ["seconds", "first call", "warm", "glmmTMB", "lme4"]
@@ -110,7 +131,9 @@ def intervals():
     gradient = jax.jit(jax.grad(nll))
 
     def profile():
-        found = hessagd.profile(nll, hessagd.minimize_critical(nll, truth, bounds=bounds), bounds=bounds)
+        found = hessagd.profile(
+            nll, hessagd.minimize_critical(nll, truth, bounds=bounds), bounds=bounds
+        )
         return np.array([found.lower, found.upper])
 
     def minos():
@@ -121,15 +144,22 @@ def intervals():
 
     runs = [(harness.timed(method)[1], *harness.quickest(method)) for method in (profile, minos)]
     gap = np.max(abs(runs[0][1] - runs[1][1]) / np.diff(runs[0][1], axis=0))
-    rows = [[name, first, 1e3 * warm] for name, (first, _, warm) in zip(("hessagd", "iminuit"), runs, strict=True)]
+    rows = [
+        [name, first, 1e3 * warm]
+        for name, (first, _, warm) in zip(("hessagd", "iminuit"), runs, strict=True)
+    ]
     note = f"The limits differ by at most {gap:.0e} of an interval."
-    harness.print_table(["a fit and its eight limits", "first call, s", "warm, ms"], rows, "intervals", note)
+    harness.print_table(
+        ["a fit and its eight limits", "first call, s", "warm, ms"], rows, "intervals", note
+    )
     return rows
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("folder", help="holds lme4's data sets as NAME.csv.gz, with each factor coded from 1")
+    parser.add_argument(
+        "folder", help="holds lme4's data sets as NAME.csv.gz, with each factor coded from 1"
+    )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--once", metavar="MODEL", help="fit one model, or a series of this length")
     options = harness.start(parser)

@@ -59,10 +59,16 @@ def with_gtsam(name, folder):
         for key, pose in enumerate(poses):
             values.insert(key, gtsam.Pose2(*pose))
         for (i, j), move, weight in zip(ends.tolist(), seen, weights, strict=True):
-            graph.add(gtsam.BetweenFactorPose2(i, j, gtsam.Pose2(*move), noise.Diagonal.Sigmas(1 / weight)))
+            graph.add(
+                gtsam.BetweenFactorPose2(
+                    i, j, gtsam.Pose2(*move), noise.Diagonal.Sigmas(1 / weight)
+                )
+            )
         graph.add(gtsam.PriorFactorPose2(0, gtsam.Pose2(*poses[0]), noise.Unit.Create(3)))
     else:
-        (focal, *rest), rotations, shifts, points, *sightings = residuals.shaken(residuals.read_tracks(folder))
+        (focal, *rest), rotations, shifts, points, *sightings = residuals.shaken(
+            residuals.read_tracks(folder)
+        )
         lens = gtsam.Cal3DS2(focal, focal, 0, *rest, 0, 0)
         for key, (rotation, shift) in enumerate(zip(rotations, shifts, strict=True)):
             values.insert(key, gtsam.Pose3(gtsam.Rot3(rotation), shift).inverse())
@@ -70,7 +76,9 @@ def with_gtsam(name, folder):
             values.insert(key, point)
         for camera, point, pixel in zip(*sightings, strict=True):
             graph.add(
-                gtsam.GenericProjectionFactorCal3DS2(pixel, noise.Unit.Create(2), camera, len(shifts) + point, lens)
+                gtsam.GenericProjectionFactorCal3DS2(
+                    pixel, noise.Unit.Create(2), camera, len(shifts) + point, lens
+                )
             )
     return lambda _: graph.error(gtsam.LevenbergMarquardtOptimizer(graph, values).optimize())
 
@@ -80,23 +88,35 @@ def compared(table, problems, peers, options, closeness):
     for name in problems:
         function, start = load(name, options)
         function = jax.jit(function)
-        solvers = {"hessagd": ours(function), EAGER: ours(function, method=hessagd.Adaptive(hessian_cost=1))}
+        solvers = {
+            "hessagd": ours(function),
+            EAGER: ours(function, method=hessagd.Adaptive(hessian_cost=1)),
+        }
         runs = {}
         for key, solve in (solvers | peers(name, function)).items():
             with threadpoolctl.threadpool_limits(1 if hasattr(solve, "runs_on_host") else None):
                 first_call = harness.timed(solve, start)[1]
                 runs[key] = *harness.quickest(solve, start), first_call
-        lowest, result = min(run[0] for run in runs.values()), hessagd.least_squares(function, start)
+        lowest, result = (
+            min(run[0] for run in runs.values()),
+            hessagd.least_squares(function, start),
+        )
         times = {
             key: overview.Times(*(seconds if cost <= lowest * (1 + closeness) else [math.inf] * 2))
             for key, (cost, *seconds) in runs.items()
         }
-        everyone.append([name, *(1e3 * t.warm for t in times.values()), result.n_grad, result.n_hess, lowest])
+        everyone.append(
+            [name, *(1e3 * t.warm for t in times.values()), result.n_grad, result.n_hess, lowest]
+        )
         own, eager = times.pop("hessagd"), times.pop(EAGER)
         ratios.append(overview.ratios(own, times.values()))
-        rows.append([name, 1e3 * own.warm, min(times, key=times.get), *ratios[-1], own.warm / eager.warm])
+        rows.append(
+            [name, 1e3 * own.warm, min(times, key=times.get), *ratios[-1], own.warm / eager.warm]
+        )
     harness.print_table(["warm ms", *runs, "gradients", "Jacobians", "cost"], everyone)
-    harness.print_table(["problem", "ms", "fastest peer", "warm", "first call", f"over {EAGER}"], rows, table)
+    harness.print_table(
+        ["problem", "ms", "fastest peer", "warm", "first call", f"over {EAGER}"], rows, table
+    )
     overview.record(table, ratios)
     return everyone
 
@@ -107,7 +127,9 @@ def dense(options):
             "Optimistix": with_optimistix(function)
         }
 
-    return compared("squares_dense", [problem.__name__ for problem in residuals.DENSE], peers, options, 1e-6)
+    return compared(
+        "squares_dense", [problem.__name__ for problem in residuals.DENSE], peers, options, 1e-6
+    )
 
 
 def sparse(options):
@@ -123,11 +145,21 @@ def sparse(options):
 
 def first(options):
     def seconds(*which):
-        command = [sys.executable, "-m", "benchmarks.least_squares", *sys.argv[1:], "--once", *which]
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks.least_squares",
+            *sys.argv[1:],
+            "--once",
+            *which,
+        ]
         return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
 
     names = [problem.__name__ for problem in residuals.DENSE]
-    rows = [[name, *(t := [seconds(name, solver) for solver in ("hessagd", "trf")]), t[0] / t[1]] for name in names]
+    rows = [
+        [name, *(t := [seconds(name, solver) for solver in ("hessagd", "trf")]), t[0] / t[1]]
+        for name in names
+    ]
     note = f"Over SciPy: {harness.spread(row[-1] for row in rows)}."
     harness.print_table(["first call, s", "hessagd", "SciPy trf", "ratio"], rows, note=note)
     return rows
@@ -146,7 +178,10 @@ def starts(options):
         std = hessagd.least_squares(function, fit.starts[1], errors="scaled").errors.std
         deviations.append(np.max(abs(np.sort(std) / np.sort(fit.deviations) - 1)) < 1e-3)
     note = f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits."
-    rows = [[f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)] for n in (4, 6)]
+    rows = [
+        [f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)]
+        for n in (4, 6)
+    ]
 
     def are_good(function, fits, **bounds):
         function = jax.jit(function)
@@ -164,9 +199,14 @@ def starts(options):
     good = []
     for curve in curves.CURVES.values():
         truths, data = curve.drawn(100)
-        good += are_good(lambda *at, c=curve: c.residuals(*at), zip([curve.start] * 100, data, truths, strict=True))
+        good += are_good(
+            lambda *at, c=curve: c.residuals(*at),
+            zip([curve.start] * 100, data, truths, strict=True),
+        )
     rows.append(["everyday curves, as good as the truth", len(good), *np.sum(good, axis=0)])
-    harness.print_table(["from rough starts", "fits", "hessagd", "SciPy trf"], rows, "squares_starts", note)
+    harness.print_table(
+        ["from rough starts", "fits", "hessagd", "SciPy trf"], rows, "squares_starts", note
+    )
     return rows
 
 
@@ -176,16 +216,22 @@ def main():
     parser.add_argument("posteriors", type=Path, help="that of posteriordb's data")
     parser.add_argument("graphs", type=Path, help="that of M3500.g2o and problem_01.bin")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--once", nargs=2, metavar=("PROBLEM", "SOLVER"), help="print the time of one first call")
+    parser.add_argument(
+        "--once", nargs=2, metavar=("PROBLEM", "SOLVER"), help="print the time of one first call"
+    )
     options = harness.start(parser)
     if options.once:
         (function, start), solver = load(options.once[0], options), options.once[1]
         with threadpoolctl.threadpool_limits(None if solver == "hessagd" else 1):
             began = time.perf_counter()
-            (ours(function) if solver == "hessagd" else with_scipy(jax.jit(function), solver))(start)
+            (ours(function) if solver == "hessagd" else with_scipy(jax.jit(function), solver))(
+                start
+            )
             print(time.perf_counter() - began)
         return
-    harness.save(options, "least_squares", **{part: globals()[part](options) for part in options.parts})
+    harness.save(
+        options, "least_squares", **{part: globals()[part](options) for part in options.parts}
+    )
 
 
 if __name__ == "__main__":

@@ -24,9 +24,19 @@ def main():
             solve = SOLVERS[name](objective)
             for number, x0 in enumerate(fit.starts, 1):
                 with harness.blas_threads(solve):
-                    answer = solve(jnp.asarray(x0), 0.0, MAX_GRADS, None if name == "hessagd" else options.max_seconds)
-                runs[f"{fit.name}/{number}"] = harness.record(answer, check, 0.0) | {"digits": fit.digits(answer.x)}
-    missed = {name: [run for run in runs if runs[run]["digits"] < DIGITS] for name, runs in results.items()}
+                    answer = solve(
+                        jnp.asarray(x0),
+                        0.0,
+                        MAX_GRADS,
+                        None if name == "hessagd" else options.max_seconds,
+                    )
+                runs[f"{fit.name}/{number}"] = harness.record(answer, check, 0.0) | {
+                    "digits": fit.digits(answer.x)
+                }
+    missed = {
+        name: [run for run in runs if runs[run]["digits"] < DIGITS]
+        for name, runs in results.items()
+    }
     total, note = len(results["hessagd"]), harness.missed(missed["hessagd"])
     rows = [[name, total - len(runs)] for name, runs in missed.items()]
     harness.print_table(["NIST", f"six digits, of {total}"], rows, "nist", note)

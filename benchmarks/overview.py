@@ -21,7 +21,15 @@ KINDS = {
     "batched": ("batches", "yes"),
     "batched_squares": ("batches of curve fits", "yes"),
 }
-HEADER = ["our time / the fastest peer's", "problems", "warm", "worst", "first call", "worst", "only we solve"]
+HEADER = [
+    "our time / the fastest peer's",
+    "problems",
+    "warm",
+    "worst",
+    "first call",
+    "worst",
+    "only we solve",
+]
 HEADER += ["only a peer", "tuned on"]
 
 
@@ -46,8 +54,18 @@ def ratios(ours, peers):
 def record(kind, problems):
     """`problems` holds the `ratios` of each."""
     label, tuned = KINDS[kind]
-    both = [[ratio for ratio in column if 0 < ratio < math.inf] for column in zip(*problems, strict=True)]
-    figures = [f for column in both for f in (harness.geometric_mean(column), max(column, default=math.nan))]
-    alone = sum(problem.warm == 0 for problem in problems), sum(math.inf in problem for problem in problems)
+    both = [
+        [ratio for ratio in column if 0 < ratio < math.inf]
+        for column in zip(*problems, strict=True)
+    ]
+    figures = [
+        f
+        for column in both
+        for f in (harness.geometric_mean(column), max(column, default=math.nan))
+    ]
+    alone = (
+        sum(problem.warm == 0 for problem in problems),
+        sum(math.inf in problem for problem in problems),
+    )
     row = [label, len(problems), *(float(f"{figure:.2g}") for figure in figures), *alone, tuned]
     harness.print_table(HEADER, [row], f"overview_{kind}")

@@ -23,7 +23,10 @@ def _overview(old, folder):
         lines = table.strip().splitlines()
         header = lines[:2] or header
         rows |= {line.split("|")[1].strip(): line for line in lines[2:]}
-    return "".join(f"{line}\n" for line in [*header, *(rows[label] for label, _ in KINDS.values() if label in rows)])
+    return "".join(
+        f"{line}\n"
+        for line in [*header, *(rows[label] for label, _ in KINDS.values() if label in rows)]
+    )
 
 
 def filled(page, folder):
@@ -38,7 +41,9 @@ def filled(page, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", default=Path("results"), help="the benchmarks' --output")
+    parser.add_argument(
+        "folder", type=Path, nargs="?", default=Path("results"), help="the benchmarks' --output"
+    )
     folder = parser.parse_args().folder
     if not any(folder.glob("*.md")):
         parser.error(f"{folder} holds no tables. Run a benchmark first.")

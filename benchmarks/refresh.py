@@ -18,19 +18,32 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--max-seconds", type=float, default=12.0, help="for each solve")
     options = harness.start(parser)
-    variants = [{"hessian": "sparse", "method": Adaptive(hessian_cost=n)} for n in INTERVALS] + [{"max_hessians": 0}]
+    variants = [{"hessian": "sparse", "method": Adaptive(hessian_cost=n)} for n in INTERVALS] + [
+        {"max_hessians": 0}
+    ]
     curves = {}
-    for workload in (structured.beam, structured.soap_film, structured.assimilation, structured.mixed_model):
+    for workload in (
+        structured.beam,
+        structured.soap_film,
+        structured.assimilation,
+        structured.mixed_model,
+    ):
         objective, x0 = workload()
         objective, starts = jax.jit(objective), harness.moved_starts(x0, 1)
         limits = (harness.checker(objective), 10**6, options.max_seconds)
-        times = [harness.measure(ours(objective, **variant), starts, *limits)["seconds"] for variant in variants]
+        times = [
+            harness.measure(ours(objective, **variant), starts, *limits)["seconds"]
+            for variant in variants
+        ]
         curves[workload.__name__] = {
             "settings": [*INTERVALS, _NONE],
             "seconds": [t if t < math.inf else math.nan for t in times],
         }
     labels = [*map(str, INTERVALS), "no Hessian"]
-    harness.print_table(["seconds at an interval of", *labels], [[name, *c["seconds"]] for name, c in curves.items()])
+    harness.print_table(
+        ["seconds at an interval of", *labels],
+        [[name, *c["seconds"]] for name, c in curves.items()],
+    )
     path = options.output / "refresh.png"
     figure = figures.curves({"gradients between two Hessians": curves}, "seconds", path)
     figure.axes[0].set_xticks([*INTERVALS, _NONE], labels)

@@ -45,12 +45,23 @@ def distorted(objective):
 def draw(rng, x0, downhill, dtype):
     """The kinds of distortion, the start and the distortion. The hole lies across the first steps."""
     start = x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * rng.normal(size=x0.size)
-    kinds = [dtype, *(kind for kind in ("badly scaled variables", "region of NaN") if rng.random() < 1 / 3)]
-    units = 10 ** rng.uniform(-3, 3, x0.size) if "badly scaled variables" in kinds else np.ones(x0.size)
-    offset = 10 ** rng.uniform(-1, 0.5) * (downhill + 0.5 * rng.normal(size=x0.size) / math.sqrt(x0.size))
+    kinds = [
+        dtype,
+        *(kind for kind in ("badly scaled variables", "region of NaN") if rng.random() < 1 / 3),
+    ]
+    units = (
+        10 ** rng.uniform(-3, 3, x0.size) if "badly scaled variables" in kinds else np.ones(x0.size)
+    )
+    offset = 10 ** rng.uniform(-1, 0.5) * (
+        downhill + 0.5 * rng.normal(size=x0.size) / math.sqrt(x0.size)
+    )
     radius = 0.5 * np.linalg.norm(offset) * ("region of NaN" in kinds)
     parts = (10 ** rng.uniform(-8, 8), units, start + offset, radius)
-    return kinds, (start / units).astype(dtype), Distortion(*(np.asarray(part, dtype) for part in parts))
+    return (
+        kinds,
+        (start / units).astype(dtype),
+        Distortion(*(np.asarray(part, dtype) for part in parts)),
+    )
 
 
 def peer(fun, x0, distortion, tol):
@@ -103,19 +114,41 @@ def _solve(fun, check, lbfgs, kinds, start, distortion):
     try:
         result = hessagd.minimize_critical(fun, start, distortion, tol=tol, max_grads=MAX_GRADS)
     except Exception as error:
-        return run | {"status": f"CRASH {error!r}", "solved": False, "claimed": False, "seconds": 0.0, "n_grad": 1}
-    run |= {"seconds": time.perf_counter() - started, "status": result.status.name, "n_grad": result.n_grad}
+        return run | {
+            "status": f"CRASH {error!r}",
+            "solved": False,
+            "claimed": False,
+            "seconds": 0.0,
+            "n_grad": 1,
+        }
+    run |= {
+        "seconds": time.perf_counter() - started,
+        "status": result.status.name,
+        "n_grad": result.n_grad,
+    }
     checked_norm = check(result.x, distortion)[1] / float(tol)
-    return run | {"solved": is_solved(result.x), "claimed": result.success, "checked_norm": checked_norm}
+    return run | {
+        "solved": is_solved(result.x),
+        "claimed": result.success,
+        "checked_norm": checked_norm,
+    }
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100")
+    parser.add_argument(
+        "--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100"
+    )
     parser.add_argument("--solves", type=int, default=SOLVES, help="for each problem")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="run just these of the problems drawn")
-    parser.add_argument("--no-jit", action="store_true", help="give hessagd a plain function, which rounds differently")
+    parser.add_argument(
+        "--only", nargs="+", metavar="PROBLEM", help="run just these of the problems drawn"
+    )
+    parser.add_argument(
+        "--no-jit",
+        action="store_true",
+        help="give hessagd a plain function, which rounds differently",
+    )
     options, runs = harness.start(parser), []
     for name, problem in drawn_problems(options.seed, options.problems).items():
         if not options.only or name in options.only:
@@ -125,7 +158,14 @@ def main():
     for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
         if chosen := [run for run in runs if kind in ("all", *run["kinds"])]:
             rows.append(
-                [kind, len(chosen), *(f"{np.mean([run[key] for run in chosen]):.1%}" for key in ("solved", "optax"))]
+                [
+                    kind,
+                    len(chosen),
+                    *(
+                        f"{np.mean([run[key] for run in chosen]):.1%}"
+                        for key in ("solved", "optax")
+                    ),
+                ]
             )
     harness.print_table(["solves", "number", "hessagd solves", "optax.lbfgs solves"], rows)
     print("\nStatuses:", dict(collections.Counter(run["status"] for run in runs)))

@@ -16,7 +16,9 @@ from benchmarks.solvers import SOLVERS, ours
 NAMES = ["hessagd", "optax.lbfgs"]
 MAX_GRADS = 100_000
 #: The default finds that the Hessian is banded. Without Hessians, a step can be compared with that of optax.
-LARGE = {name: SOLVERS[name] for name in NAMES} | {"hessagd, no Hessian": functools.partial(ours, max_hessians=0)}
+LARGE = {name: SOLVERS[name] for name in NAMES} | {
+    "hessagd, no Hessian": functools.partial(ours, max_hessians=0)
+}
 
 
 @jax.jit
@@ -27,14 +29,19 @@ def rosenbrock(x):
 def denoising(size):
     """A noisy wave under a Cauchy loss and a smoothness penalty: not convex, and equally hard at every size."""
     signal = jnp.sin(jnp.arange(size) / 50) + 0.3 * jax.random.normal(jax.random.key(0), (size,))
-    return lambda x: jnp.sum(jnp.log1p((x - signal) ** 2)) + 100 * jnp.sum(jnp.diff(x) ** 2), jnp.zeros(size)
+    return (
+        lambda x: jnp.sum(jnp.log1p((x - signal) ** 2)) + 100 * jnp.sum(jnp.diff(x) ** 2),
+        jnp.zeros(size),
+    )
 
 
 def _peak_gigabytes():
     stats = jax.config.jax_default_device.memory_stats()
     if stats:
         return stats["peak_bytes_in_use"] / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
 
 
 def command_line():
@@ -64,8 +71,14 @@ def large(name, size):
 def main():
     options = harness.start(command_line())
     starts, check = harness.moved_starts(jnp.array([-1.2, 1.0]), 3), harness.checker(rosenbrock)
-    small = {name: harness.measure(SOLVERS[name](rosenbrock), starts, check, MAX_GRADS, 10) for name in NAMES}
-    rows = [[name, 1e6 * run["seconds"], run["seconds"] / small[NAMES[1]]["seconds"]] for name, run in small.items()]
+    small = {
+        name: harness.measure(SOLVERS[name](rosenbrock), starts, check, MAX_GRADS, 10)
+        for name in NAMES
+    }
+    rows = [
+        [name, 1e6 * run["seconds"], run["seconds"] / small[NAMES[1]]["seconds"]]
+        for name, run in small.items()
+    ]
     harness.print_table(["2-D Rosenbrock", "warm call, microseconds", "/ optax.lbfgs"], rows)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:

@@ -38,7 +38,9 @@ def ours(objective, **options):
         result = hessagd.minimize_critical(
             objective, x0, tol=tol, max_grads=max_grads, max_seconds=max_seconds, **options
         )
-        return Answer(result.x, result.n_grad, result.n_hess, result.n_hvp, result.success, result.status.name)
+        return Answer(
+            result.x, result.n_grad, result.n_hess, result.n_hvp, result.success, result.status.name
+        )
 
     return solve
 
@@ -62,14 +64,21 @@ def optax_lbfgs(objective, x0, tol, max_grads):
         return x + update, state, n_grad, jnp.linalg.norm(optax.tree.get(state, "grad")) > tol
 
     start = (x0, optimizer.init(x0), jnp.int32(1), jnp.asarray(True))
-    x, _, n_grad, _ = jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < max_grads), step, start)
+    x, _, n_grad, _ = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[2] < max_grads), step, start
+    )
     return x, n_grad
 
 
 def optimistix_bfgs(objective, x0, tol, max_grads, solver=optimistix.BFGS):
     """The whole solve as one JAX loop, through Optimistix's stepping interface."""
     solver = solver(rtol=0.0, atol=0.0)
-    common = {"fn": lambda x, _: (objective(x), None), "args": None, "options": {}, "tags": frozenset()}
+    common = {
+        "fn": lambda x, _: (objective(x), None),
+        "args": None,
+        "options": {},
+        "tags": frozenset(),
+    }
 
     def step(carry):
         x, state, n_grad = carry
@@ -79,7 +88,9 @@ def optimistix_bfgs(objective, x0, tol, max_grads, solver=optimistix.BFGS):
         _, state, n_grad = carry
         return (n_grad == 0) | ((jnp.linalg.norm(state.f_info.grad) > tol) & (n_grad < max_grads))
 
-    state = solver.init(y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common)
+    state = solver.init(
+        y=x0, f_struct=jax.ShapeDtypeStruct((), x0.dtype), aux_struct=None, **common
+    )
     x, _, n_grad = jax.lax.while_loop(goes_on, step, (x0, state, jnp.int32(0)))
     return x, n_grad
 
@@ -104,7 +115,9 @@ def _jitted(method, objective):
             spent = solve(x0, tol, budget).n_grad
             seconds = time.perf_counter() - started
             if spent < budget or seconds > max_seconds / 40:
-                return min(2**30, math.ceil(max_seconds * (budget if spent >= budget else 2**30) / seconds))
+                return min(
+                    2**30, math.ceil(max_seconds * (budget if spent >= budget else 2**30) / seconds)
+                )
             budget *= 4
 
     solve.budget_for = budget_for
@@ -133,7 +146,9 @@ class _Oracle:
         both = self.counted("n_grad", self._evaluate, x)
         value, grad = both[-1], both[:-1]
         left = grad if self._bounds is None else projected_gradient(x, grad, self._bounds)
-        is_done = math.sqrt(left @ left) <= self._tol and value <= self._value + 1e-10 * abs(self._value)
+        is_done = math.sqrt(left @ left) <= self._tol and value <= self._value + 1e-10 * abs(
+            self._value
+        )
         if is_done or value <= self._value:
             self.x, self._value = x.copy(), value
         if is_done:
@@ -158,13 +173,24 @@ def _scipy(method, objective, bounds=None):
         )
         extras = {
             "L-BFGS-B": {"options": options | {"ftol": 0.0, "maxfun": max_grads}, "bounds": box},
-            "trust-exact": {"options": options, "hess": functools.partial(oracle.counted, "n_hess", hessian)},
-            "trust-ncg": {"options": options, "hessp": functools.partial(oracle.counted, "n_hvp", product)},
+            "trust-exact": {
+                "options": options,
+                "hess": functools.partial(oracle.counted, "n_hess", hessian),
+            },
+            "trust-ncg": {
+                "options": options,
+                "hessp": functools.partial(oracle.counted, "n_hvp", product),
+            },
         }[method]
         # SciPy raises ValueError on NaN and UnboundLocalError on a zero gradient. It keeps its best point then.
-        with contextlib.suppress(_FinishedError, ValueError, UnboundLocalError), warnings.catch_warnings():
+        with (
+            contextlib.suppress(_FinishedError, ValueError, UnboundLocalError),
+            warnings.catch_warnings(),
+        ):
             warnings.simplefilter("ignore")
-            oracle.x = scipy.optimize.minimize(oracle, np.asarray(x0), jac=True, method=method, **extras).x
+            oracle.x = scipy.optimize.minimize(
+                oracle, np.asarray(x0), jac=True, method=method, **extras
+            ).x
         return Answer(oracle.x, **oracle.counts)
 
     solve.runs_on_host = True
@@ -180,7 +206,9 @@ def ipopt(objective, pattern):
     @jax.jit
     def entries(x):
         product = jax.linearize(jax.grad(objective), x)[1]
-        images = jax.lax.map(lambda group: product(1.0 * (colouring.groups == group)), jnp.arange(colouring.count))
+        images = jax.lax.map(
+            lambda group: product(1.0 * (colouring.groups == group)), jnp.arange(colouring.count)
+        )
         return images[colouring.source_groups, colouring.source_rows]
 
     def solve(x0, tol, max_grads, max_seconds=None):
@@ -198,7 +226,13 @@ def ipopt(objective, pattern):
             hessian=lambda x, _, weight: weight * oracle.counted("n_hess", entries, x),
         )
         problem = cyipopt.Problem(x0.size, 0, callbacks)
-        for option in {"print_level": 0, "sb": "yes", "tol": 1e-30, "acceptable_iter": 0, "max_iter": 10**6}.items():
+        for option in {
+            "print_level": 0,
+            "sb": "yes",
+            "tol": 1e-30,
+            "acceptable_iter": 0,
+            "max_iter": 10**6,
+        }.items():
             problem.add_option(*option)
         with contextlib.suppress(_FinishedError):
             problem.solve(np.asarray(x0))

@@ -57,7 +57,10 @@ def waves(size):
 
 def run(method, instance, tol, n_H):
     """With no budget n_H, Hessians are finite differences, whose 2d gradients count."""
-    size, constants = instance.start.size, Certified(L2=1, gap=instance.gap, L1=instance.L1, polylog=False)
+    size, constants = (
+        instance.start.size,
+        Certified(L2=1, gap=instance.gap, L1=instance.L1, polylog=False),
+    )
     options = {"tol": tol, "max_hessians": n_H, "hessian": "exact" if n_H else "finite_difference"}
     if method == BOUND:
         return Spent(*theory.query_bounds(constants, size=size, **options)[:2], True)
@@ -67,12 +70,24 @@ def run(method, instance, tol, n_H):
         # Its bound is N sqrt(period) steps, so n_H Hessians need a period of (N / n_H)^2.
         period = math.ceil((instance.gap / tol**1.5 / n_H) ** 2) if n_H else size
         return cubic_newton(
-            instance.gradient, instance.hessian, instance.start, tol, 1.0, MAX_GRADS, period, 0 if n_H else 2 * size
+            instance.gradient,
+            instance.hessian,
+            instance.start,
+            tol,
+            1.0,
+            MAX_GRADS,
+            period,
+            0 if n_H else 2 * size,
         )
     if method != CERTIFIED:
         options |= {"max_hessians": 0, "hessian": "exact"}
     return minimize_critical(
-        instance.objective, instance.start, instance.data, method=constants, max_grads=MAX_GRADS, **options
+        instance.objective,
+        instance.start,
+        instance.data,
+        method=constants,
+        max_grads=MAX_GRADS,
+        **options,
     )
 
 
@@ -92,11 +107,17 @@ def sweep(settings, experiment):
 def slope(curve):
     x, y = np.log(np.maximum(curve["settings"], 1)), np.log(curve["gradients"])
     is_known = np.isfinite(y)
-    return round(np.polyfit(x[is_known], y[is_known], 1)[0], 2) + 0.0 if len(set(x[is_known])) > 1 else math.nan
+    return (
+        round(np.polyfit(x[is_known], y[is_known], 1)[0], 2) + 0.0
+        if len(set(x[is_known])) > 1
+        else math.nan
+    )
 
 
 def summary(curve):
-    first, *_, last = (f"{float(f'{n:.2g}'):,.0f}" if n == n else f"over {MAX_GRADS:,}" for n in curve["gradients"])
+    first, *_, last = (
+        f"{float(f'{n:.2g}'):,.0f}" if n == n else f"over {MAX_GRADS:,}" for n in curve["gradients"]
+    )
     return f"{first} to {last} ({slope(curve)})".replace(" (nan)", "")
 
 
@@ -104,19 +125,26 @@ def main():
     options = harness.start(harness.parser(__doc__))
     once = functools.cache(lambda method: run(method, ramp(0.05), 0.05, 1))
     by_budget = sweep(
-        [16 * 2**k for k in range(4)], lambda m, n_H: once(m) if m in METHODS[2:4] else run(m, ramp(0.05), 0.05, n_H)
+        [16 * 2**k for k in range(4)],
+        lambda m, n_H: once(m) if m in METHODS[2:4] else run(m, ramp(0.05), 0.05, n_H),
     )
     for method, curve in by_budget.items():
-        curve["settings"] = by_budget[CERTIFIED]["hessians"] if method in METHODS[2:4] else curve["hessians"]
+        curve["settings"] = (
+            by_budget[CERTIFIED]["hessians"] if method in METHODS[2:4] else curve["hessians"]
+        )
     inverses = [5 * 2**k for k in range(4)]
     sweeps = {
         "Hessians spent (eps = 0.05)": by_budget,
         "1 / eps (100 Hessians allowed)": sweep(
             inverses, lambda m, inverse: run(m, ramp(1 / inverse), 1 / inverse, 100)
         ),
-        "d (finite differences, eps = 0.001)": sweep([4, 8, 16, 32, 64], lambda m, d: run(m, waves(d), 1e-3, None)),
+        "d (finite differences, eps = 0.001)": sweep(
+            [4, 8, 16, 32, 64], lambda m, d: run(m, waves(d), 1e-3, None)
+        ),
     }
-    rows = [[method, *(summary(curves[method]) for curves in sweeps.values())] for method in METHODS]
+    rows = [
+        [method, *(summary(curves[method]) for curves in sweeps.values())] for method in METHODS
+    ]
     harness.print_table(["gradients, first to last (slope), against", *sweeps], rows, "tradeoff")
     print("\nHessians spent:", {method: by_budget[method]["hessians"] for method in METHODS})
     figures.curves(sweeps, "gradients", options.output / "tradeoff.png", dashed=BOUND)

@@ -13,7 +13,15 @@ import numpy as np
 
 import hessagd
 from benchmarks import harness
-from benchmarks.robustness import MAX_GRADS, PROBLEMS, SOLVES, distorted, downhill_at, draw, drawn_problems
+from benchmarks.robustness import (
+    MAX_GRADS,
+    PROBLEMS,
+    SOLVES,
+    distorted,
+    downhill_at,
+    draw,
+    drawn_problems,
+)
 
 SHARE = 1e-4
 _WARNINGS = ("singular", "indefinite", "runs off")
@@ -49,13 +57,17 @@ def cases(objective, x0, dtype, seed, solves=SOLVES):
 
 def added_gradients(objective, x0):
     plain = jax.jit(objective)
-    before, now = (hessagd.minimize_critical(plain, x0, tol=tol, max_grads=20_000) for tol in (1e-6, None))
+    before, now = (
+        hessagd.minimize_critical(plain, x0, tol=tol, max_grads=20_000) for tol in (1e-6, None)
+    )
     return {"before": before.n_grad, "now": now.n_grad, "lost": before.success and not now.success}
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100")
+    parser.add_argument(
+        "--problems", type=int, default=PROBLEMS, help="drawn from those with d <= 100"
+    )
     parser.add_argument("--solves", type=int, default=SOLVES, help="for each problem")
     options = harness.start(parser)
     runs, added = [], {}
@@ -75,9 +87,13 @@ def main():
         )
     rows = []
     for kind in ("all", "float64", "float32", "badly scaled variables", "region of NaN"):
-        if chosen := [(run["claimed"], run["left"] <= SHARE) for run in runs if kind in ("all", *run["kinds"])]:
+        if chosen := [
+            (run["claimed"], run["left"] <= SHARE) for run in runs if kind in ("all", *run["kinds"])
+        ]:
             claimed, right = np.transpose(chosen)
-            rows.append([kind, len(chosen), f"{np.mean(claimed & right):.1%}", np.sum(claimed & ~right)])
+            rows.append(
+                [kind, len(chosen), f"{np.mean(claimed & right):.1%}", np.sum(claimed & ~right)]
+            )
     harness.print_table(["solves", "number", "right successes", "false successes"], rows)
     mean = harness.geometric_mean(row["now"] / row["before"] for row in added.values())
     print(f"\nGradients with tol=None / with tol=1e-6: geometric mean {mean:.3f}")

@@ -34,10 +34,19 @@ def summarise(group, results):
     names = list(dict.fromkeys(name for solvers in results.values() for name in solvers))
     everyone, rows, ratios = [], [], []
     for name, solvers in results.items():
-        times, ours = {solver: overview.Times.of(run) for solver, run in solvers.items()}, solvers["hessagd"]
-        counts = [int(np.median([run[key] for run in ours["runs"]])) for key in ("n_grad", "n_hess")]
+        times, ours = (
+            {solver: overview.Times.of(run) for solver, run in solvers.items()},
+            solvers["hessagd"],
+        )
+        counts = [
+            int(np.median([run[key] for run in ours["runs"]])) for key in ("n_grad", "n_hess")
+        ]
         everyone.append(
-            [name, *(1e3 * times[solver].warm if solver in times else math.nan for solver in names), *counts]
+            [
+                name,
+                *(1e3 * times[solver].warm if solver in times else math.nan for solver in names),
+                *counts,
+            ]
         )
         own = times.pop("hessagd")
         ratios.append(overview.ratios(own, times.values()))
@@ -51,18 +60,31 @@ def summarise(group, results):
 
 def solvers_for(group, workload, objective, x0):
     is_small = x0.size <= _LARGEST_FOR_DENSE_PEERS
-    solvers = {name: make(objective) for name, make in SOLVERS.items() if is_small or name not in DENSE_PEERS}
+    solvers = {
+        name: make(objective)
+        for name, make in SOLVERS.items()
+        if is_small or name not in DENSE_PEERS
+    }
     if group in SPARSE_GROUPS and workload.__name__ not in _STALLS_IPOPT:
         # Of another program, so that hessagd must still compile and search for itself.
-        pattern = sum(hessagd.sparsity(lambda x: 2 * objective(x), x) for x in harness.moved_starts(x0, 2))
-        solvers["IPOPT"] = ipopt(objective, (pattern + scipy.sparse.eye_array(x0.size)).astype(bool))
+        pattern = sum(
+            hessagd.sparsity(lambda x: 2 * objective(x), x) for x in harness.moved_starts(x0, 2)
+        )
+        solvers["IPOPT"] = ipopt(
+            objective, (pattern + scipy.sparse.eye_array(x0.size)).astype(bool)
+        )
     return solvers
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=["dense", "wide", "tuning", "held_out"])
-    parser.add_argument("--data", help="for `posteriors`, the folder of its data; for `structured`, that of M3500.g2o")
+    parser.add_argument(
+        "--groups", nargs="+", choices=GROUPS, default=["dense", "wide", "tuning", "held_out"]
+    )
+    parser.add_argument(
+        "--data",
+        help="for `posteriors`, the folder of its data; for `structured`, that of M3500.g2o",
+    )
     parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="run just these")
     parser.add_argument("--starts", type=int, default=3)
     parser.add_argument("--max-seconds", type=float, default=12.0, help="for each solve")
@@ -75,11 +97,15 @@ def main():
                 continue
             needs_data = "folder" in inspect.signature(workload).parameters
             if needs_data and not options.data:
-                parser.error(f"{workload.__name__} needs --data: docs/benchmarks.md says where it is published")
+                parser.error(
+                    f"{workload.__name__} needs --data: docs/benchmarks.md says where it is published"
+                )
             objective, x0 = workload(options.data) if needs_data else workload()
             objective = jax.jit(objective)
             starts, check = harness.moved_starts(x0, options.starts), harness.checker(objective)
-            check(x0)  # so that no solver pays for starting JAX, or for tracing the functions that it calls
+            check(
+                x0
+            )  # so that no solver pays for starting JAX, or for tracing the functions that it calls
             first = first_default_call(objective, starts[0])
             measured[workload.__name__] = {
                 name: harness.measure(solve, starts, check, MAX_GRADS, options.max_seconds)
@@ -92,7 +118,10 @@ def main():
     if not results:
         parser.error("no workload of these groups has such a name")
     names = dict.fromkeys(name for row in results.values() for name in row)
-    times = {name: [row.get(name, {}).get("seconds", math.inf) for row in results.values()] for name in names}
+    times = {
+        name: [row.get(name, {}).get("seconds", math.inf) for row in results.values()]
+        for name in names
+    }
     figures.performance_profile(times, "warm time", options.output / "workloads.png")
     harness.save(options, "workloads", workloads=results)
 

@@ -7,7 +7,13 @@ from hessagd._api.marginal import marginal
 from hessagd._api.minimize import minimize_critical
 from hessagd._api.profile import profile
 from hessagd._api.sparsity import sparsity
-from hessagd._curvature.oracles import ExactHessian, FiniteDifferenceHessian, JvpHessian, LowRankHessian, SparseHessian
+from hessagd._curvature.oracles import (
+    ExactHessian,
+    FiniteDifferenceHessian,
+    JvpHessian,
+    LowRankHessian,
+    SparseHessian,
+)
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
 from hessagd._interop.optax_preconditioner import ScaleByLazyHessianState, scale_by_lazy_hessian
 from hessagd._interop.scipy_method import scipy_method

@@ -70,10 +70,16 @@ class Laplace:
     def sample(self, key: Array, n: int) -> PyTree:
         """`n` draws, as a pytree like `x` whose arrays have a leading axis of `n`."""
         if jnp.ndim(self.logdet):
-            raise ValueError("This is a batch of fits. Draw from each with jax.vmap(lambda fit: fit.sample(key, n)).")
-        errors = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(self.std)}
+            raise ValueError(
+                "This is a batch of fits. Draw from each with jax.vmap(lambda fit: fit.sample(key, n))."
+            )
+        errors = {
+            jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(self.std)
+        }
         sizes = [leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in errors.values()]
-        deviations = self._gaussian.deviations(jax.random.normal(key, (n, sum(sizes)), self.logdet.dtype))
+        deviations = self._gaussian.deviations(
+            jax.random.normal(key, (n, sum(sizes)), self.logdet.dtype)
+        )
         parts = dict(zip(errors, jnp.split(deviations, np.cumsum(sizes)[:-1], axis=1), strict=True))
 
         def drawn(path: Any, leaf: Any) -> Any:
@@ -90,7 +96,11 @@ class Laplace:
         """Whether the error bars can be trusted."""
         if is_traced(self.logdet):
             return "The fit is being traced: read `message` outside the transformation."
-        where = f" in {np.sum(~np.asarray(self.success))} of {self.success.size} fits" if np.ndim(self.logdet) else ""
+        where = (
+            f" in {np.sum(~np.asarray(self.success))} of {self.success.size} fits"
+            if np.ndim(self.logdet)
+            else ""
+        )
         if self._doubt is not None and (doubt := np.asarray(self._doubt).max()):
             return f"The error bars may be wrong{where}. {DOUBTS[Doubt(doubt)]}"
         if np.asarray(self._is_saddle).any():
@@ -108,7 +118,9 @@ class Laplace:
         unknown, held = self._names(np.isinf), self._names(lambda std: std == 0)
         message = "The Hessian is positive definite, and `x` is at its minimum."
         if unknown:
-            message = f"The data do not identify {unknown}, within the precision of {self.logdet.dtype}."
+            message = (
+                f"The data do not identify {unknown}, within the precision of {self.logdet.dtype}."
+            )
         if held:
             message += (
                 f" On a bound: {held}. The 0 in `std` is no error bar, since the curvature gives none there, and the "
@@ -120,25 +132,39 @@ class Laplace:
         """Of the parameters whose standard error is chosen, in any fit of a batch."""
         axes = np.ndim(self.logdet)
         indices = np.flatnonzero(chooses(flat(self.std, axes)).any(axis=tuple(range(axes))))
-        return listing([entry_name(self.std, index, axes) for index in indices[:_LONGEST_TABLE]], indices.size)
+        return listing(
+            [entry_name(self.std, index, axes) for index in indices[:_LONGEST_TABLE]], indices.size
+        )
 
     def __repr__(self) -> str:
         if not is_array(self.logdet) or is_traced(self.logdet):
             return f"Laplace(x={self.x!r}, std={self.std!r})"
         if np.ndim(self.logdet):
             return f"Laplace: batch of shape {self.logdet.shape}\n{self.message}"
-        leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(self.x)}
-        optimised = [leaves[jax.tree_util.keystr(path)] for path, _ in jax.tree.leaves_with_path(self.std)]
+        leaves = {
+            jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(self.x)
+        }
+        optimised = [
+            leaves[jax.tree_util.keystr(path)] for path, _ in jax.tree.leaves_with_path(self.std)
+        ]
         estimates, errors = flat(optimised, 0), flat(self.std, 0)
         # Every leaf gets its share of the rows.
         sizes = [leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in optimised]
-        share = errors.size if errors.size <= _LONGEST_TABLE else max(_LONGEST_TABLE // len(sizes), 1)
+        share = (
+            errors.size if errors.size <= _LONGEST_TABLE else max(_LONGEST_TABLE // len(sizes), 1)
+        )
         shown = [
-            end - size + i for size, end in zip(sizes, np.cumsum(sizes), strict=True) for i in range(min(size, share))
+            end - size + i
+            for size, end in zip(sizes, np.cumsum(sizes), strict=True)
+            for i in range(min(size, share))
         ]
         rows = [("parameter", "estimate", "std error")]
         rows += [
-            (entry_name(self.std, i), f"{estimates[i]:.6g}", f"{errors[i]:.4g}" if errors[i] else "on a bound")
+            (
+                entry_name(self.std, i),
+                f"{estimates[i]:.6g}",
+                f"{errors[i]:.4g}" if errors[i] else "on a bound",
+            )
             for i in shown
         ]
         return f"{table(rows, errors.size)}\n{self.message}"

@@ -102,7 +102,9 @@ class Result:
                 + self._about_the_bounds()
                 + self._about_the_fit()
             )
-        outcomes, sizes = np.unique(np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True)
+        outcomes, sizes = np.unique(
+            np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True
+        )
         return "\n".join(
             f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note), names)}"
             for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
@@ -119,7 +121,11 @@ class Result:
             if is_bad.any():
                 first = "residuals" + entry_name(self.residuals, int(is_bad.argmax()))[1:]
                 return f" {is_bad.sum()} of the {is_bad.size} residuals are NaN or infinite, the first being {first}."
-        return f" {self.errors.message}" if self.errors is not None and self.success and not self.errors.success else ""
+        return (
+            f" {self.errors.message}"
+            if self.errors is not None and self.success and not self.errors.success
+            else ""
+        )
 
     def _runaway_names(self, batch_axes: int) -> str:
         indices = np.unique(self._runaway)
@@ -135,16 +141,24 @@ class Result:
             rows["min_curvature"] = _brief(self.min_curvature, digits=3)
         if self._freedom is not None and not np.ndim(self.status) and self._freedom > 0:
             reduced = 2 * float(self.value) / int(self._freedom)
-            rows["chi-square"] = f"{reduced:.5g} reduced, on {int(self._freedom)} degrees of freedom"
+            rows["chi-square"] = (
+                f"{reduced:.5g} reduced, on {int(self._freedom)} degrees of freedom"
+            )
         has_table = self.errors is not None and not np.ndim(self.status)
         rows |= {} if has_table else {"x": _brief(self.x)}
         if fixed := _fixed_leaves(self.x, self.grad):
             rows["left fixed"] = listing(fixed) + " (choose with `trainable`)"
         if self._on_bounds is not None:
             rows["on bounds"] = f"{_brief(self._on_bounds)} variables"
-        rows["queries"] = f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
+        rows["queries"] = (
+            f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
+        )
         shape = np.shape(self.status)
-        lines = [f"Result: batch of shape {shape}" if shape else f"Result: {Status(int(self.status)).name}"]
+        lines = [
+            f"Result: batch of shape {shape}"
+            if shape
+            else f"Result: {Status(int(self.status)).name}"
+        ]
         for paragraph in self.message.splitlines():
             lines += textwrap.wrap(paragraph, 88, initial_indent="  ", subsequent_indent="  ")
         lines += [f"  {name:<14}{text}" for name, text in rows.items()]
@@ -168,13 +182,17 @@ def _fixed_leaves(x: PyTree, grad: PyTree) -> list[str]:
     """The paths of the numeric leaves that were not optimised."""
     optimised = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(grad)}
     leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(x)}
-    return [f"x{path}" for path, leaf in leaves.items() if path not in optimised and _is_numeric(leaf)]
+    return [
+        f"x{path}" for path, leaf in leaves.items() if path not in optimised and _is_numeric(leaf)
+    ]
 
 
 def _is_numeric(leaf: Any) -> bool:
     if is_array(leaf):
         return jax.dtypes.issubdtype(leaf.dtype, np.number)
-    return not isinstance(leaf, bool | enum.Enum) and (isinstance(leaf, numbers.Number) or hasattr(leaf, "shape"))
+    return not isinstance(leaf, bool | enum.Enum) and (
+        isinstance(leaf, numbers.Number) or hasattr(leaf, "shape")
+    )
 
 
 def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
@@ -191,9 +209,15 @@ def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
 
 def flat(tree: PyTree, batch_axes: int = 0) -> np.ndarray:
     leaves = map(np.asarray, jax.tree.leaves(tree))
-    parts = [part for leaf in leaves for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))]
+    parts = [
+        part
+        for leaf in leaves
+        for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))
+    ]
     shapes = [(*part.shape[:batch_axes], math.prod(part.shape[batch_axes:])) for part in parts]
-    return np.concatenate([part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1)
+    return np.concatenate(
+        [part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1
+    )
 
 
 def table(rows: list[tuple[str, str, str]], total: int) -> str:
@@ -215,7 +239,9 @@ def _brief(tree: PyTree, digits: int = 8) -> str:
     if np.ndim(tree) > 1:
         return f"array of shape {np.shape(tree)}"
     number = f"{{:.{digits}g}}".format
-    return np.array2string(np.asarray(tree), threshold=6, edgeitems=2, formatter={"float_kind": number})
+    return np.array2string(
+        np.asarray(tree), threshold=6, edgeitems=2, formatter={"float_kind": number}
+    )
 
 
 class _Settings(NamedTuple):
@@ -231,10 +257,16 @@ def register(kind: Any, names: tuple[str, ...]) -> None:
     def flatten(result: Any) -> tuple[list[Any], _Settings]:
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         leaves, structure = jax.tree.flatten([fields[name] for name in names])
-        hidden = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)}
+        hidden = {
+            i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)
+        }
         if hidden:
-            fields |= dict.fromkeys(names) | {names[0]: [leaf for i, leaf in enumerate(leaves) if i not in hidden]}
-        return list(fields.values()), _Settings(structure if hidden else None, tuple(hidden.items()))
+            fields |= dict.fromkeys(names) | {
+                names[0]: [leaf for i, leaf in enumerate(leaves) if i not in hidden]
+            }
+        return list(fields.values()), _Settings(
+            structure if hidden else None, tuple(hidden.items())
+        )
 
     def unflatten(settings: _Settings, children: Any) -> Any:
         result = kind(*children)

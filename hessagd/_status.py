@@ -132,7 +132,9 @@ _MESSAGES: dict[Status, dict[Note, str]] = {
 }
 
 
-def describe(status: Status, notes: Note, runaway: str = "A parameter", advises: bool = True) -> str:
+def describe(
+    status: Status, notes: Note, runaway: str = "A parameter", advises: bool = True
+) -> str:
     """What happened, and what to try. `runaway` names the variables that run off to infinity."""
     message = next(text for note, text in _MESSAGES[status].items() if note in notes)
     if Note.RUNS_OFF in notes:
@@ -158,9 +160,13 @@ def describe(status: Status, notes: Note, runaway: str = "A parameter", advises:
     if Note.INTERRUPTED in notes and status != Status.STOPPED:
         message += " Ctrl-C was pressed as the run ended."
     if Note.PATTERN_MISSED in notes:
-        message += " The Hessian has entries outside `pattern`, which slows the run: add them to it."
+        message += (
+            " The Hessian has entries outside `pattern`, which slows the run: add them to it."
+        )
     if Note.BAD_HESSIAN in notes:
         message += " A Hessian held NaN or infinity and was not used."
     if Note.RAISED in notes:
-        message += " `fun` raised an error at some trial points, which were taken as steps too long."
+        message += (
+            " `fun` raised an error at some trial points, which were taken as steps too long."
+        )
     return message

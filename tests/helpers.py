@@ -56,7 +56,11 @@ def python(*arguments, **options):
     """Run a new interpreter that sees this checkout, and return what it prints."""
     options.setdefault("env", os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"})
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        **options,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -67,7 +71,9 @@ def from_numpy(value_and_grad):
 
     def both(p):
         shapes = jax.ShapeDtypeStruct((), p.dtype), jax.ShapeDtypeStruct(p.shape, p.dtype)
-        return jax.pure_callback(lambda p: value_and_grad(np.asarray(p)), shapes, p, vmap_method="sequential")
+        return jax.pure_callback(
+            lambda p: value_and_grad(np.asarray(p)), shapes, p, vmap_method="sequential"
+        )
 
     function = jax.custom_vjp(lambda p: both(p)[0])
     function.defvjp(both, lambda grad, weight: (weight * grad,))

@@ -87,7 +87,9 @@ def traced(fun, x0, solve=minimize_critical, **options):
 
 
 def batched(fun, starts):
-    result = jax.jit(jax.vmap(lambda x0: minimize_critical(fun, x0, tol=1e-6, method=OFTEN)))(starts)
+    result = jax.jit(jax.vmap(lambda x0: minimize_critical(fun, x0, tol=1e-6, method=OFTEN)))(
+        starts
+    )
     return _summary(result.x.round(3), result.status, result.n_grad, result.n_hess, result.n_hvp)
 
 
@@ -95,12 +97,16 @@ def with_optax(optimizer):
     def step(carry, _):
         x, state = carry
         value, grad = jax.value_and_grad(rosenbrock)(x)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=rosenbrock
+        )
         return (x + updates, state), x + updates
 
     start = jnp.asarray(VALLEY_START)
     (_, state), iterates = jax.lax.scan(step, (start, optimizer.init(start)), length=ITERATES)
-    return _summary(iterates, 0, optax.tree.get(state, "n_grad", 0), optax.tree.get(state, "n_hess"))
+    return _summary(
+        iterates, 0, optax.tree.get(state, "n_grad", 0), optax.tree.get(state, "n_hess")
+    )
 
 
 def with_scipy(**options):
@@ -119,12 +125,16 @@ _run = functools.partial
 RUNS = {
     "plain": _run(plain, rosenbrock, VALLEY_START),
     "plain, with Hessians": _run(plain, rosenbrock, VALLEY_START, method=OFTEN, tol=1e-6),
-    "plain, by differences": _run(plain, rosenbrock, VALLEY_START, method=OFTEN, hessian="finite_difference"),
+    "plain, by differences": _run(
+        plain, rosenbrock, VALLEY_START, method=OFTEN, hessian="finite_difference"
+    ),
     "plain, with momentum": _run(plain, few_stiff_directions, np.zeros(5), method=Adaptive(0, 20)),
     "plain, low rank": _run(
         plain, few_stiff_directions, np.zeros(60), method=OFTEN, hessian=hessagd.LowRankHessian(10)
     ),
-    "plain, from a maximum": _run(plain, lambda x: jnp.sum(jnp.cos(x)), np.zeros(1), second_order=True),
+    "plain, from a maximum": _run(
+        plain, lambda x: jnp.sum(jnp.cos(x)), np.zeros(1), second_order=True
+    ),
     "plain, without a minimum": _run(plain, separable_classes, np.zeros(2)),
     "plain, from a plateau": _run(plain, plateau, np.array([8.0, 0.0])),
     "certified": _run(
@@ -140,10 +150,14 @@ RUNS = {
     "sparse, by its own choice": _run(plain, spline, np.zeros(2100)),
     "sparse, bounded": _run(plain, spline, np.zeros(300), hessian="sparse", bounds=(-0.5, 0.5)),
     "least squares": _run(plain, decay, np.ones(3), least_squares),
-    "least squares, robust and bounded": _run(plain, decay, np.ones(3), least_squares, loss="soft_l1", bounds=(0.5, 5)),
+    "least squares, robust and bounded": _run(
+        plain, decay, np.ones(3), least_squares, loss="soft_l1", bounds=(0.5, 5)
+    ),
     "least squares, sparse": _run(plain, springs, np.zeros(300), least_squares),
     "traced": _run(traced, rosenbrock, START, method=OFTEN),
-    "traced, sparse": _run(traced, spline, np.zeros(40), tol=1e-6, hessian=hessagd.SparseHessian(band(40))),
+    "traced, sparse": _run(
+        traced, spline, np.zeros(40), tol=1e-6, hessian=hessagd.SparseHessian(band(40))
+    ),
     "traced, least squares": _run(traced, decay, np.ones(3), least_squares),
     "batched": _run(batched, rosenbrock, np.array([START, -START, 2 * START])),
     "optax": _run(with_optax, hessagd.hessian_agd(method=OFTEN)),

@@ -21,7 +21,9 @@ def loss(w, features, targets):
 
 def sharded(mesh):
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
-    return tuple(jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in (FEATURES, TARGETS))
+    return tuple(
+        jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in (FEATURES, TARGETS)
+    )
 
 
 def fit(data, **options):
@@ -34,11 +36,15 @@ if __name__ == "__main__":
     process = int(sys.argv[2])
     jax.config.update("jax_enable_x64", True)
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(address, 2, process, initialization_timeout=120, coordinator_bind_address=address)
+    jax.distributed.initialize(
+        address, 2, process, initialization_timeout=120, coordinator_bind_address=address
+    )
     data = sharded(jax.sharding.Mesh(jax.devices(), ("rows",)))
     results = [
         fit(data, second_order=True),
         fit(data, callback=[None, lambda progress: progress.n_grad >= 4][process]),
         fit(data, max_seconds=[0, 100][process]),
     ]
-    print(json.dumps([[r.status.name, r.n_grad, r.n_hess, np.asarray(r.x).tolist()] for r in results]))
+    print(
+        json.dumps([[r.status.name, r.n_grad, r.n_hess, np.asarray(r.x).tolist()] for r in results])
+    )

@@ -21,7 +21,9 @@ pytestmark = pytest.mark.once
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_stops_by_the_same_rule(name):
     solve, check = SOLVERS[name](rosenbrock), harness.checker(rosenbrock)
-    loose, tight, cut = (solve(jnp.asarray(START), *limits) for limits in [(1e-2, 1000), (1e-7, 1000), (1e-7, 5)])
+    loose, tight, cut = (
+        solve(jnp.asarray(START), *limits) for limits in [(1e-2, 1000), (1e-7, 1000), (1e-7, 5)]
+    )
     assert harness.record(loose, check, 1e-2)["solved"]
     assert harness.record(tight, check, 1e-7)["solved"]
     assert not harness.record(cut, check, 1e-7)["solved"]
@@ -37,7 +39,15 @@ def test_nist_digits_allow_relabelling_and_nothing_else():
 
 def test_lazy_cubic_newton_trades_gradients_for_hessians():
     eager, lazy = (
-        cubic_newton(lambda x: -np.sin(x), lambda x: -np.diag(np.cos(x)), np.array([0.0, 1]), 1e-8, 1, 1000, period)
+        cubic_newton(
+            lambda x: -np.sin(x),
+            lambda x: -np.diag(np.cos(x)),
+            np.array([0.0, 1]),
+            1e-8,
+            1,
+            1000,
+            period,
+        )
         for period in (1, 20)
     )
     assert eager.success and lazy.success  # noqa: PT018
@@ -60,7 +70,9 @@ def test_saved_tables_replace_only_their_own_blocks(tmp_path, monkeypatch):
     assert publish.filled(kept + "old\n<!-- end -->", tmp_path) == kept + table + "<!-- end -->"
 
 
-def test_the_overview_counts_what_one_side_solves_and_keeps_rows_that_were_not_run(tmp_path, monkeypatch):
+def test_the_overview_counts_what_one_side_solves_and_keeps_rows_that_were_not_run(
+    tmp_path, monkeypatch
+):
     def published(page, kind, problems):
         monkeypatch.setattr(harness, "_tables", {})
         overview.record(kind, [overview.ratios(ours, peers) for ours, *peers in problems])
@@ -69,7 +81,13 @@ def test_the_overview_counts_what_one_side_solves_and_keeps_rows_that_were_not_r
         return publish.filled(page, tmp_path / kind)
 
     failed = (np.inf, np.inf)
-    problems = [[(1, 9), (8, 3), (4, 5)], [(4, 3), (1, 1), failed], [(1, 1), failed], [failed, (1, 1)], [failed] * 2]
+    problems = [
+        [(1, 9), (8, 3), (4, 5)],
+        [(4, 3), (1, 1), failed],
+        [(1, 1), failed],
+        [failed, (1, 1)],
+        [failed] * 2,
+    ]
     page = published("<!-- table: overview -->\n<!-- end -->", "dense", problems)
     assert published(page, "structured", problems[:1]).splitlines()[4:-2] == [
         "| large and sparse | 1 | 0.25 | 0.25 | 3 | 3 | 0 | 0 | yes |",

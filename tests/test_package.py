@@ -67,7 +67,9 @@ def test_imports_point_one_way():
         for name in imported(path):
             assert LAYERS.index(name[0]) <= LAYERS.index(own[0]), f"{path} imports {name}"
             if name[:2] == ["_methods", "adaptive"] and "adaptive" not in own:
-                assert name[2] not in BEHIND_THE_SOLVER, f"{path} reaches behind the solver for {name}"
+                assert name[2] not in BEHIND_THE_SOLVER, (
+                    f"{path} reaches behind the solver for {name}"
+                )
             elif name[:2] == ["_methods", "adaptive"] and own[-1] in STEPPING:
                 assert name[2] in STEPPING, f"{path} is part of the inner loop, and imports {name}"
 
@@ -91,19 +93,36 @@ print(len(jax.devices("cpu")))
 @pytest.mark.once
 def test_the_wheel_from_a_git_url_is_typed_and_runs_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
-    shutil.copytree(ROOT / "hessagd", source / "hessagd", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "hessagd", source / "hessagd", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
-    for command in ("init", "add .", "-c user.name=test -c user.email=test@example.org commit --no-gpg-sign -m test"):
+    for command in (
+        "init",
+        "add .",
+        "-c user.name=test -c user.email=test@example.org commit --no-gpg-sign -m test",
+    ):
         subprocess.run(["git", *command.split()], cwd=source, check=True, capture_output=True)
-    python("-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, f"git+{source.as_uri()}")
+    python(
+        "-m",
+        "pip",
+        "wheel",
+        "--no-deps",
+        "--no-build-isolation",
+        "-w",
+        tmp_path,
+        f"git+{source.as_uri()}",
+    )
     (wheel,) = tmp_path.glob("*.whl")
     assert {"hessagd/py.typed", f"hessagd-{hessagd.__version__}.dist-info/licenses/LICENSE"} <= set(
         zipfile.ZipFile(wheel).namelist()
     )
     python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheel)
     script = "import hessagd; print(hessagd.__file__, hessagd.minimize_critical(lambda x: (x - 2) ** 2, 0).success)"
-    printed = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
+    printed = python(
+        "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    )
     assert printed.split() == [str(tmp_path / "site" / "hessagd" / "__init__.py"), "True"]
 
 
@@ -127,7 +146,9 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], target
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+            ], target
 
 
 def test_the_headline_figures_are_those_of_the_benchmarks():
@@ -135,7 +156,10 @@ def test_the_headline_figures_are_those_of_the_benchmarks():
         cells = (line.strip("| ").split(" | ") for line in (ROOT / page).read_text().splitlines())
         return [row for row in cells if len(row) == width and row[1][0].isdigit()]
 
-    measured, headlines = [[row[0], *row[2:5], row[8]] for row in rows("docs/benchmarks.md", 9)], rows("README.md", 5)
+    measured, headlines = (
+        [[row[0], *row[2:5], row[8]] for row in rows("docs/benchmarks.md", 9)],
+        rows("README.md", 5),
+    )
     assert headlines
     assert [row for row in headlines if row not in measured] == []
 

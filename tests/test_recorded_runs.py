@@ -20,5 +20,7 @@ def test_a_run_goes_as_recorded(name):
     # The last steps of a short run are at rounding, so it may take one more or one fewer.
     shared = min(len(found["iterates"]), len(recorded["iterates"]))
     assert shared >= len(recorded["iterates"]) - 1
-    np.testing.assert_allclose(found["iterates"][:shared], recorded["iterates"][:shared], rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(
+        found["iterates"][:shared], recorded["iterates"][:shared], rtol=1e-6, atol=1e-7
+    )
     np.testing.assert_allclose(found["counts"], recorded["counts"], rtol=0.05, atol=1)

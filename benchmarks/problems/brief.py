@@ -25,7 +25,9 @@ def counts_map():
 
     def loss(x):
         rate = x.reshape(20, 20)
-        return jnp.sum(jnp.exp(rate) - counts * rate) + 10 * sum(jnp.sum(jnp.diff(rate, axis=k) ** 2) for k in (0, 1))
+        return jnp.sum(jnp.exp(rate) - counts * rate) + 10 * sum(
+            jnp.sum(jnp.diff(rate, axis=k) ** 2) for k in (0, 1)
+        )
 
     return loss, jnp.zeros(400)
 

@@ -28,7 +28,12 @@ class Cosines(NamedTuple):
         noise = 0.1 * rng.normal(size=size)
         start = 1 + noise - (1 - min(1, kappa**-0.5)) * rows.T @ (rows @ noise)
         factor = np.sqrt(kappa) * rows
-        return cls(factor, start, kappa + 1.0, float(np.sum(np.cos(start) + 1) + np.sum((factor @ start) ** 2) / 2))
+        return cls(
+            factor,
+            start,
+            kappa + 1.0,
+            float(np.sum(np.cos(start) + 1) + np.sum((factor @ start) ** 2) / 2),
+        )
 
     @property
     def stiffness(self):

@@ -56,10 +56,20 @@ CURVES = {
     "dose": Curve(dose_response, [0.0, 1, -1, 1], [-0.1, 0.7, -4, 0.7], [0.2, 1.3, 2, 2]),
     "large decay": Curve(decay, [1.0, 1, 1], [5, 0.3, -5], [200, 3, 20], 0.5),
     "large dose": Curve(dose_response, [0.0, 1, 0, 1], [-5, 20, -4, 0.7], [10, 120, 2, 2], 2),
-    "enzyme": Curve(lambda p: p[0] * CONCENTRATION / (p[1] + CONCENTRATION), [1.0, 1], [20, 0.03], [400, 0.5], 3),
-    "growth": Curve(lambda p: p[0] / (1 + jnp.exp(p[1] - p[2] * DAY)), [1.0, 1, 1], [10, 2, 0.2], [100, 6, 0.6], 0.5),
+    "enzyme": Curve(
+        lambda p: p[0] * CONCENTRATION / (p[1] + CONCENTRATION), [1.0, 1], [20, 0.03], [400, 0.5], 3
+    ),
+    "growth": Curve(
+        lambda p: p[0] / (1 + jnp.exp(p[1] - p[2] * DAY)),
+        [1.0, 1, 1],
+        [10, 2, 0.2],
+        [100, 6, 0.6],
+        0.5,
+    ),
     "power": Curve(lambda p: p[0] * DAY ** p[1] + p[2], [1.0, 1, 1], [1, 0.3, -5], [10, 2, 5], 0.3),
     "two decays": Curve(two_decays, [1, 2, 1, 0.5], [2, 2, 1, 0.1], [20, 6, 10, 0.6], 0.03),
     "ringing": Curve(ringing, [1, 0.5, 3, 0], [1, 0.1, 2.2, -1], [8, 0.8, 3.8, 1]),
-    "saturation": Curve(lambda p: p[0] * (1 - jnp.exp(-p[1] * DAY)), [1.0, 1], [10, 0.03], [300, 0.5], 1),
+    "saturation": Curve(
+        lambda p: p[0] * (1 - jnp.exp(-p[1] * DAY)), [1.0, 1], [10, 0.03], [300, 0.5], 1
+    ),
 }

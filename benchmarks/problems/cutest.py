@@ -46,9 +46,16 @@ def bounded_problems(largest):
     quadratic = _collection("_quadratic_problems", "bounded_quadratic_problems")
     chosen = [
         p
-        for p in (*_collection("_bounded_minimisation", "bounded_minimisation_problems"), *quadratic)
+        for p in (
+            *_collection("_bounded_minimisation", "bounded_minimisation_problems"),
+            *quadratic,
+        )
         if p.num_variables() <= largest
     ]
     return {
-        p.name: (*_flattened(p), tuple(np.asarray(ravel_pytree(side)[0], float) for side in p.bounds)) for p in chosen
+        p.name: (
+            *_flattened(p),
+            tuple(np.asarray(ravel_pytree(side)[0], float) for side in p.bounds),
+        )
+        for p in chosen
     }

@@ -20,7 +20,9 @@ def mixture():
 
     def loss(x):
         logits, (means, log_scales) = x[:3], x[3:].reshape(2, 3, 13)
-        log_density = -jnp.sum(((data[:, None] - means) * jnp.exp(-log_scales)) ** 2 / 2 + log_scales, axis=-1)
+        log_density = -jnp.sum(
+            ((data[:, None] - means) * jnp.exp(-log_scales)) ** 2 / 2 + log_scales, axis=-1
+        )
         prior = 1e-2 * jnp.sum((log_scales - log_spread) ** 2) + 1e-3 * logits @ logits
         return prior - jnp.mean(logsumexp(log_density + jax.nn.log_softmax(logits), axis=1))
 
@@ -36,7 +38,9 @@ def gaussian_process():
     def loss(x):
         scaled = features * jnp.exp(-x[:10])
         squares = jnp.sum(scaled**2, axis=1)
-        kernel = jnp.exp(x[10] + scaled @ scaled.T - (squares[:, None] + squares) / 2) + jnp.exp(x[11]) * jnp.eye(300)
+        kernel = jnp.exp(x[10] + scaled @ scaled.T - (squares[:, None] + squares) / 2) + jnp.exp(
+            x[11]
+        ) * jnp.eye(300)
         factor = jnp.linalg.cholesky(kernel)
         whitened = jax.scipy.linalg.solve_triangular(factor, targets, lower=True)
         return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(factor))) + 1e-2 * x @ x
@@ -51,7 +55,11 @@ def elastica():
         nodes = jnp.concatenate([jnp.array([[-0.02, 0.0], [0.0, 0.0]]), x.reshape(50, 2)])
         links = jnp.diff(nodes, axis=0)
         stretch = jnp.sum((jnp.sqrt(jnp.sum(links**2, axis=1)) - 0.02) ** 2)
-        return 5e3 * stretch + 2e3 * jnp.sum(jnp.diff(links, axis=0) ** 2) + 0.02 * jnp.sum(nodes[:, 1])
+        return (
+            5e3 * stretch
+            + 2e3 * jnp.sum(jnp.diff(links, axis=0) ** 2)
+            + 0.02 * jnp.sum(nodes[:, 1])
+        )
 
     return energy, jnp.asarray(np.c_[0.02 * np.arange(1, 51), np.zeros(50)].ravel())
 
@@ -60,9 +68,13 @@ def phase_retrieval():
     """Optics: a signal from 1,500 noisy intensities, well conditioned; d = 256."""
     rng = np.random.default_rng(0)
     sensing = rng.normal(size=(1500, 256))
-    intensities = jnp.asarray((sensing @ rng.normal(size=256) / 16) ** 2 + 0.01 * rng.normal(size=1500))
+    intensities = jnp.asarray(
+        (sensing @ rng.normal(size=256) / 16) ** 2 + 0.01 * rng.normal(size=1500)
+    )
     sensing = jnp.asarray(sensing)
-    return lambda x: jnp.mean(((sensing @ x) ** 2 - intensities) ** 2), jnp.asarray(rng.normal(size=256) / 16)
+    return lambda x: jnp.mean(((sensing @ x) ** 2 - intensities) ** 2), jnp.asarray(
+        rng.normal(size=256) / 16
+    )
 
 
 def deblur():
@@ -70,12 +82,17 @@ def deblur():
     rng = np.random.default_rng(0)
     blur = np.exp(-((np.arange(20)[:, None] - np.arange(20)) ** 2) / 4.5)
     blur /= blur.sum(1, keepdims=True)
-    seen = jnp.asarray(blur @ np.kron(rng.random((4, 4)), np.ones((5, 5))) @ blur.T + 0.003 * rng.normal(size=(20, 20)))
+    seen = jnp.asarray(
+        blur @ np.kron(rng.random((4, 4)), np.ones((5, 5))) @ blur.T
+        + 0.003 * rng.normal(size=(20, 20))
+    )
     blur = jnp.asarray(blur)
 
     def loss(x):
         image = x.reshape(20, 20)
-        variation = sum(jnp.sum(jnp.sqrt(jnp.diff(image, axis=axis) ** 2 + 1e-4)) for axis in (0, 1))
+        variation = sum(
+            jnp.sum(jnp.sqrt(jnp.diff(image, axis=axis) ** 2 + 1e-4)) for axis in (0, 1)
+        )
         return 100 * jnp.sum((blur @ image @ blur.T - seen) ** 2) + 0.05 * variation
 
     return loss, seen.ravel()
@@ -109,12 +126,19 @@ def bundle():
         cameras, points = x[:36].reshape(6, 1, 6), x[36:].reshape(60, 3)
         turn, shift = cameras[..., :3], cameras[..., 3:]
         crossed = jnp.cross(turn, points)
-        rotated = points + 2 * (crossed + jnp.cross(turn, crossed)) / (1 + jnp.sum(turn**2, -1, keepdims=True))
+        rotated = points + 2 * (crossed + jnp.cross(turn, crossed)) / (
+            1 + jnp.sum(turn**2, -1, keepdims=True)
+        )
         return 100 * (rotated + shift)[..., :2] / ((rotated + shift)[..., 2:] + 8)
 
     seen = project(jnp.asarray(truth)) + 0.1 * rng.standard_t(3, size=(6, 60, 2))
     start = jnp.asarray(truth + 0.05 * rng.normal(size=216))
-    return lambda x: jnp.sum(jnp.sqrt(1 + (project(x) - seen) ** 2)) + 1e-2 * jnp.sum((x - start) ** 2), start
+    return (
+        lambda x: (
+            jnp.sum(jnp.sqrt(1 + (project(x) - seen) ** 2)) + 1e-2 * jnp.sum((x - start) ** 2)
+        ),
+        start,
+    )
 
 
 def poisson():
@@ -122,7 +146,9 @@ def poisson():
     rng = np.random.default_rng(1)
     units = np.logspace(-1, 1.5, 60)
     features = (rng.normal(size=(10_000, 60)) + rng.normal(size=(10_000, 1))) * units
-    claims = jnp.asarray(rng.poisson(np.exp(features @ (0.08 * rng.normal(size=60) / units))), float)
+    claims = jnp.asarray(
+        rng.poisson(np.exp(features @ (0.08 * rng.normal(size=60) / units))), float
+    )
     features = jnp.asarray(features)
     return lambda w: jnp.mean(jnp.exp(features @ w) - claims * (features @ w)), jnp.zeros(60)
 
@@ -145,7 +171,9 @@ def tensor():
     seen = jnp.asarray(np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(20, 20, 20)))
 
     def loss(x):
-        return jnp.sum((jnp.einsum("ir,jr,kr->ijk", *x.reshape(3, 20, 5)) - seen) ** 2) + 1e-2 * x @ x
+        return (
+            jnp.sum((jnp.einsum("ir,jr,kr->ijk", *x.reshape(3, 20, 5)) - seen) ** 2) + 1e-2 * x @ x
+        )
 
     return loss, jnp.asarray(0.3 * rng.normal(size=300))
 
@@ -153,10 +181,14 @@ def tensor():
 def volatility():
     """Finance: the most probable path of a stochastic-volatility model, a cheap gradient; d = 500."""
     rng = np.random.default_rng(1)
-    returns = jnp.asarray(np.exp(np.cumsum(0.1 * rng.normal(size=500)) / 2) * rng.standard_t(5, 500))
+    returns = jnp.asarray(
+        np.exp(np.cumsum(0.1 * rng.normal(size=500)) / 2) * rng.standard_t(5, 500)
+    )
 
     def loss(h):
-        return jnp.sum(h / 2 + 3 * jnp.log1p(returns**2 * jnp.exp(-h) / 5)) + 200 * jnp.sum(jnp.diff(h) ** 2)
+        return jnp.sum(h / 2 + 3 * jnp.log1p(returns**2 * jnp.exp(-h) / 5)) + 200 * jnp.sum(
+            jnp.diff(h) ** 2
+        )
 
     return loss, jnp.zeros(500)
 

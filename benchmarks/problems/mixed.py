@@ -17,7 +17,10 @@ from scipy.special import gammaln
 
 def load(name, folder):
     """The columns of a data set. A factor is coded from 1."""
-    return {key: column.to_numpy() for key, column in pd.read_csv(Path(folder) / f"{name}.csv.gz").items()}
+    return {
+        key: column.to_numpy()
+        for key, column in pd.read_csv(Path(folder) / f"{name}.csv.gz").items()
+    }
 
 
 def dummies(factor):
@@ -30,9 +33,12 @@ def random_intercepts(columns, factors, misfit, **others):
     levels = [np.unique(factor, return_inverse=True)[1] for factor in factors]
 
     def fun(x, latent):
-        predictor = design @ x["fixed"] + sum(effect[level] for effect, level in zip(latent, levels, strict=True))
+        predictor = design @ x["fixed"] + sum(
+            effect[level] for effect, level in zip(latent, levels, strict=True)
+        )
         prior = sum(
-            jnp.sum(stats.norm.logpdf(effect, 0, sd)) for effect, sd in zip(latent, jnp.exp(x["log_sd"]), strict=True)
+            jnp.sum(stats.norm.logpdf(effect, 0, sd))
+            for effect, sd in zip(latent, jnp.exp(x["log_sd"]), strict=True)
         )
         return misfit(predictor, x) - prior
 
@@ -68,7 +74,12 @@ def sleepstudy(folder):
 
     return (
         fun,
-        {"fixed": jnp.array([250.0, 0]), "log_sd": jnp.ones(2), "correlation": 0.0, "log_noise": 3.0},
+        {
+            "fixed": jnp.array([250.0, 0]),
+            "log_sd": jnp.ones(2),
+            "correlation": 0.0,
+            "log_noise": 3.0,
+        },
         jnp.zeros((18, 2)),
     )
 
@@ -76,14 +87,18 @@ def sleepstudy(folder):
 def cbpp(folder):
     """New cases of a cattle disease in 15 herds."""
     data = load("cbpp", folder)
-    return random_intercepts([dummies(data["period"])], [data["herd"]], binomial(data["incidence"], data["size"]))
+    return random_intercepts(
+        [dummies(data["period"])], [data["herd"]], binomial(data["incidence"], data["size"])
+    )
 
 
 def grouseticks(folder):
     """Ticks on 403 grouse chicks, with nested effects of chick, brood and place."""
     data = load("grouseticks", folder)
     factors = [data["BROOD"], data["INDEX"], data["LOCATION"]]
-    return random_intercepts([dummies(data["YEAR"]), data["cHEIGHT"]], factors, poisson(data["TICKS"]))
+    return random_intercepts(
+        [dummies(data["YEAR"]), data["cHEIGHT"]], factors, poisson(data["TICKS"])
+    )
 
 
 def VerbAgg(folder):
@@ -97,7 +112,10 @@ def InstEval(folder):
     """73,421 ratings, with crossed effects of 2,972 students, 1,128 lecturers and 14 departments."""
     data = load("InstEval", folder)
     return random_intercepts(
-        [dummies(data["service"])], [data["s"], data["d"], data["dept"]], gaussian(data["y"]), log_noise=0.0
+        [dummies(data["service"])],
+        [data["s"], data["d"], data["dept"]],
+        gaussian(data["y"]),
+        log_noise=0.0,
     )
 
 

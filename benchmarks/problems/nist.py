@@ -22,11 +22,15 @@ def _chwirut(b, x):
 
 def _enso(b, x):
     waves = [(12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8])]
-    return b[0] + sum(c * jnp.cos(2 * jnp.pi * x / t) + s * jnp.sin(2 * jnp.pi * x / t) for t, c, s in waves)
+    return b[0] + sum(
+        c * jnp.cos(2 * jnp.pi * x / t) + s * jnp.sin(2 * jnp.pi * x / t) for t, c, s in waves
+    )
 
 
 def _gauss(b, x):
-    return b[0] * jnp.exp(-b[1] * x) + sum(b[i] * jnp.exp(-((x - b[i + 1]) ** 2) / b[i + 2] ** 2) for i in (2, 5))
+    return b[0] * jnp.exp(-b[1] * x) + sum(
+        b[i] * jnp.exp(-((x - b[i + 1]) ** 2) / b[i + 2] ** 2) for i in (2, 5)
+    )
 
 
 def _lanczos(b, x):
@@ -35,7 +39,9 @@ def _lanczos(b, x):
 
 def _rational(b, x):
     degree = len(b) // 2
-    return sum(b[i] * x**i for i in range(degree + 1)) / (1 + sum(b[degree + i] * x**i for i in range(1, degree + 1)))
+    return sum(b[i] * x**i for i in range(degree + 1)) / (
+        1 + sum(b[degree + i] * x**i for i in range(1, degree + 1))
+    )
 
 
 _MODELS = {
@@ -100,14 +106,20 @@ class Fit(NamedTuple):
 
 def _read(path):
     lines = path.read_text().splitlines()
-    table = np.array([line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)], float)
+    table = np.array(
+        [line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)], float
+    )
     y, *predictors = jnp.asarray(np.loadtxt(lines[_FIRST_DATA_LINE - 1 :]).T)
     y, model = jnp.log(y) if path.stem == "Nelson" else y, _MODELS[path.stem]
-    return Fit(path.stem, lambda b: model(b, *predictors) - y, table[:, :2].T, table[:, 2], table[:, 3])
+    return Fit(
+        path.stem, lambda b: model(b, *predictors) - y, table[:, :2].T, table[:, 2], table[:, 3]
+    )
 
 
 def fits(folder):
     paths = [Path(folder) / f"{name}.dat" for name in _MODELS]
     if missing := [path.name for path in paths if not path.is_file()]:
-        raise SystemExit(f"{folder} lacks {len(missing)} of NIST's {len(paths)} files, such as {missing[0]}.")
+        raise SystemExit(
+            f"{folder} lacks {len(missing)} of NIST's {len(paths)} files, such as {missing[0]}."
+        )
     return [_read(path) for path in paths]

@@ -22,7 +22,10 @@ from jax.scipy import stats
 def load(folder, name):
     """A data set, as a dict of NumPy arrays."""
     with zipfile.ZipFile(Path(folder) / f"{name}.json.zip") as archive:
-        return {key: np.asarray(value) for key, value in json.loads(archive.read(f"{name}.json")).items()}
+        return {
+            key: np.asarray(value)
+            for key, value in json.loads(archive.read(f"{name}.json")).items()
+        }
 
 
 def normal(x, mean=0.0, sd=1.0):
@@ -60,7 +63,12 @@ def diamonds(folder):
 
     def loss(x):
         slopes, intercept, sd = x[:-2], x[-2], jnp.exp(x[-1])
-        prior = normal(slopes) + stats.t.logpdf(intercept, 3, 8, 10) + stats.t.logpdf(sd, 3, 0, 10) + x[-1]
+        prior = (
+            normal(slopes)
+            + stats.t.logpdf(intercept, 3, 8, 10)
+            + stats.t.logpdf(sd, 3, 0, 10)
+            + x[-1]
+        )
         return -(prior + normal(data["Y"], intercept + design @ slopes, sd))
 
     return loss, jnp.zeros(26)
@@ -94,7 +102,12 @@ def radon(folder):
         sd = jnp.exp(log_sd)
         intercept, slope = mean[:, None] + sd[:2, None] * z.reshape(2, -1)
         prior = normal(mean, 0, 10) + normal(sd) + log_sd.sum() + normal(z)
-        return -(prior + normal(data["log_radon"], intercept[county] + slope[county] * data["floor_measure"], sd[2]))
+        return -(
+            prior
+            + normal(
+                data["log_radon"], intercept[county] + slope[county] * data["floor_measure"], sd[2]
+            )
+        )
 
     return loss, jnp.zeros(777)
 
@@ -103,7 +116,9 @@ def item_response(folder):
     """Education: two-parameter logistic model of 500 pupils on 14 items, with covariates; multimodal; d = 531."""
     data = load(folder, "fims_Aus_Jpn_irt")
     item, pupil, traits = data["ii"] - 1, data["jj"] - 1, data["W"][:, 1:]
-    design = np.column_stack([data["W"][:, 0], (traits - traits.mean(0)) / (2 * traits.std(0, ddof=1))])
+    design = np.column_stack(
+        [data["W"][:, 0], (traits - traits.mean(0)) / (2 * traits.std(0, ddof=1))]
+    )
 
     def loss(x):
         log_slope, free, weights, ability = jnp.split(x, [14, 27, 31])
@@ -121,13 +136,20 @@ def garch(folder):
     y, first = data["y"], data["sigma1"] ** 2
 
     def loss(x):
-        mean, floor, reaction, persistence = x[0], jnp.exp(x[1]), sigmoid(x[2]), sigmoid(-x[2]) * sigmoid(x[3])
+        mean, floor, reaction, persistence = (
+            x[0],
+            jnp.exp(x[1]),
+            sigmoid(x[2]),
+            sigmoid(-x[2]) * sigmoid(x[3]),
+        )
 
         def step(variance, shock):
             return floor + reaction * shock**2 + persistence * variance, variance
 
         _, variances = jax.lax.scan(step, first, y - mean)
-        return -(x[1] + log_beta(x[2], 1, 2) + log_beta(x[3]) + normal(y, mean, jnp.sqrt(variances)))
+        return -(
+            x[1] + log_beta(x[2], 1, 2) + log_beta(x[3]) + normal(y, mean, jnp.sqrt(variances))
+        )
 
     return loss, jnp.zeros(4)
 
@@ -144,7 +166,12 @@ def hidden_markov(folder):
             return logsumexp(forward[:, None] + log_move, 0) + emission, None
 
         forward, _ = jax.lax.scan(step, emissions[0], emissions[1:])
-        return -(log_beta(x[:2]) + normal(means, np.array([3.0, 10.0])) + x[2:].sum() + logsumexp(forward))
+        return -(
+            log_beta(x[:2])
+            + normal(means, np.array([3.0, 10.0]))
+            + x[2:].sum()
+            + logsumexp(forward)
+        )
 
     return loss, jnp.zeros(4)
 
@@ -170,7 +197,12 @@ def gp_poisson(folder):
     def loss(x):
         (length, amplitude), z = jnp.exp(x[:2]), x[2:]
         kernel = amplitude**2 * jnp.exp(-((gaps / length) ** 2) / 2) + 1e-10 * jnp.eye(11)
-        prior = stats.gamma.logpdf(length, 25, scale=1 / 4) + normal(amplitude, 0, 2) + x[:2].sum() + normal(z)
+        prior = (
+            stats.gamma.logpdf(length, 25, scale=1 / 4)
+            + normal(amplitude, 0, 2)
+            + x[:2].sum()
+            + normal(z)
+        )
         return -(prior + poisson(data["k"], jnp.linalg.cholesky(kernel) @ z))
 
     return loss, jnp.zeros(13)
@@ -186,7 +218,9 @@ def lotka_volterra(folder):
         rates, first, log_sd = jnp.exp(x[:4]), x[4:6], x[6:]
 
         def growth(z):  # z holds the log populations, which keeps them positive
-            return jnp.stack([rates[0] - rates[1] * jnp.exp(z[1]), rates[3] * jnp.exp(z[0]) - rates[2]])
+            return jnp.stack(
+                [rates[0] - rates[1] * jnp.exp(z[1]), rates[3] * jnp.exp(z[0]) - rates[2]]
+            )
 
         def step(z, _):
             k1 = growth(z)
@@ -195,7 +229,12 @@ def lotka_volterra(folder):
             return z + h / 6 * (k1 + 2 * k2 + 2 * k3 + growth(z + h * k3)), z
 
         _, path = jax.lax.scan(step, first, length=20 * steps + 1)
-        prior = normal(rates, guess, spread) + x[:4].sum() + normal(first, np.log(10)) + normal(log_sd, -1)
+        prior = (
+            normal(rates, guess, spread)
+            + x[:4].sum()
+            + normal(first, np.log(10))
+            + normal(log_sd, -1)
+        )
         return -(prior + normal(seen, path[::steps], jnp.exp(log_sd)))
 
     return loss, jnp.zeros(8)
@@ -207,8 +246,15 @@ def dugongs(folder):
 
     def loss(x):
         adult, deficit, decay, log_precision = x[0], x[1], (1 + sigmoid(x[2])) / 2, x[3]
-        prior = normal(x[:2], 0, 1000) + log_beta(x[2]) + 1e-4 * (log_precision - jnp.exp(log_precision))
-        return -(prior + normal(data["Y"], adult - deficit * decay ** data["x"], jnp.exp(-log_precision / 2)))
+        prior = (
+            normal(x[:2], 0, 1000)
+            + log_beta(x[2])
+            + 1e-4 * (log_precision - jnp.exp(log_precision))
+        )
+        return -(
+            prior
+            + normal(data["Y"], adult - deficit * decay ** data["x"], jnp.exp(-log_precision / 2))
+        )
 
     return loss, jnp.zeros(4)
 
@@ -220,7 +266,10 @@ def traffic(folder):
 
     def loss(x):
         intercept, sd, (local, spatial) = x[0], jnp.exp(x[1]), x[3:].reshape(2, n)
-        effect = jnp.sqrt(sigmoid(-x[2])) * local + jnp.sqrt(sigmoid(x[2]) / data["scaling_factor"]) * spatial
+        effect = (
+            jnp.sqrt(sigmoid(-x[2])) * local
+            + jnp.sqrt(sigmoid(x[2]) / data["scaling_factor"]) * spatial
+        )
         prior = normal(intercept) + normal(sd) + x[1] + log_beta(x[2], 0.5, 0.5) + normal(local)
         field = normal(spatial.sum(), 0, n / 1000) - jnp.sum((spatial[i] - spatial[j]) ** 2) / 2
         return -(prior + field + poisson(data["y"], np.log(data["E"]) + intercept + sd * effect))

@@ -49,7 +49,9 @@ def pelts(folder):
             return jnp.stack([p[0] - p[1] * jnp.exp(z[1]), p[3] * jnp.exp(z[0]) - p[2]])
 
         _, path = jax.lax.scan(
-            lambda z, _: (z + growth(z + growth(z) / (2 * steps)) / steps, z), p[4:], length=20 * steps + 1
+            lambda z, _: (z + growth(z + growth(z) / (2 * steps)) / steps, z),
+            p[4:],
+            length=20 * steps + 1,
         )
         return (path[::steps] - seen).ravel()
 
@@ -69,11 +71,17 @@ def spectrum():
     def counts(p):
         height, centre, width, mix = p[2:].reshape(10, 4).T[:, :, None]
         z = ((energy - centre) / width) ** 2
-        return p[0] + p[1] * energy + jnp.sum(height * (mix / (1 + z) + (1 - mix) * jnp.exp(-np.log(2) * z)), 0)
+        return (
+            p[0]
+            + p[1] * energy
+            + jnp.sum(height * (mix / (1 + z) + (1 - mix) * jnp.exp(-np.log(2) * z)), 0)
+        )
 
     seen = rng.poisson(np.asarray(counts(np.r_[900, 0.4, peaks.ravel()]))).astype(float)
     centres = peaks[:, 1] + rng.normal(0, 6, 10)
-    guess = np.c_[np.interp(centres, energy, seen) - 1000, centres, np.full(10, 30), np.full(10, 0.5)]
+    guess = np.c_[
+        np.interp(centres, energy, seen) - 1000, centres, np.full(10, 30), np.full(10, 0.5)
+    ]
     return lambda p: (counts(p) - seen) / np.sqrt(seen), jnp.asarray(np.r_[1000, 0, guess.ravel()])
 
 
@@ -89,7 +97,9 @@ def stars():
 
     seen = rng.poisson(np.asarray(image(np.r_[100, 2.5, 2.2, truth.ravel()]))).astype(float)
     guess = np.c_[truth[:, :2] + rng.normal(0, 0.4, (30, 2)), np.full(30, 2000)]
-    return lambda p: ((image(p) - seen) / np.sqrt(seen)).ravel(), jnp.asarray(np.r_[90, 2, 2, guess.ravel()])
+    return lambda p: ((image(p) - seen) / np.sqrt(seen)).ravel(), jnp.asarray(
+        np.r_[90, 2, 2, guess.ravel()]
+    )
 
 
 def read_poses(folder):
@@ -123,13 +133,24 @@ def read_tracks(folder):
     """The lens, each camera's rotation and shift, the points, and each sighting's camera, point and pixel."""
     raw, offset, tables = (Path(folder) / "problem_01.bin").read_bytes(), 34, []
     for fields in ("<i4, (3,3)<f4, 3<f4", "<i4, 3<f4", "<i4, <i4, 2<f4"):
-        tables.append(np.frombuffer(raw, np.dtype(fields), np.frombuffer(raw, "<i4", 1, offset)[0], offset + 4))
+        tables.append(
+            np.frombuffer(
+                raw, np.dtype(fields), np.frombuffer(raw, "<i4", 1, offset)[0], offset + 4
+            )
+        )
         offset += 4 + tables[-1].nbytes
-    cameras, points, marks = np.sort(tables[0], order="f0"), np.sort(tables[1], order="f0"), tables[2]
+    cameras, points, marks = (
+        np.sort(tables[0], order="f0"),
+        np.sort(tables[1], order="f0"),
+        tables[2],
+    )
     marks = marks[np.isin(marks["f0"], cameras["f0"]) & np.isin(marks["f1"], points["f0"])]
     left, _, right = np.linalg.svd(cameras["f1"].astype(float).transpose(0, 2, 1))
     lens = np.frombuffer(raw, "<f4", 5, 2).astype(float)
-    seen_by, seen_of = np.searchsorted(cameras["f0"], marks["f0"]), np.searchsorted(points["f0"], marks["f1"])
+    seen_by, seen_of = (
+        np.searchsorted(cameras["f0"], marks["f0"]),
+        np.searchsorted(points["f0"], marks["f1"]),
+    )
     return (
         lens,
         left @ right,
@@ -156,16 +177,30 @@ def shaken(tracks):
 
 def camera_track(folder):
     """Film: bundle adjustment of 333 frames. The scene's position and scale are free, so seven directions are flat."""
-    (focal, *centre, k1, k2), rotations, shifts, points, camera, point, pixels = shaken(read_tracks(folder))
+    (focal, *centre, k1, k2), rotations, shifts, points, camera, point, pixels = shaken(
+        read_tracks(folder)
+    )
 
     def residuals(x):
-        pose, where = x[: 6 * len(shifts)].reshape(-1, 6)[camera], x[6 * len(shifts) :].reshape(-1, 3)[point]
-        ray, turn = jnp.sum(rotations[camera] * where[:, None], 2), pose[:, :3]  # a Cayley vector turns the ray further
+        pose, where = (
+            x[: 6 * len(shifts)].reshape(-1, 6)[camera],
+            x[6 * len(shifts) :].reshape(-1, 3)[point],
+        )
+        ray, turn = (
+            jnp.sum(rotations[camera] * where[:, None], 2),
+            pose[:, :3],
+        )  # a Cayley vector turns the ray further
         across = jnp.cross(turn, ray)
-        ray = ray + 2 * (across + jnp.cross(turn, across)) / (1 + jnp.sum(turn**2, 1, keepdims=True)) + pose[:, 3:]
+        ray = (
+            ray
+            + 2 * (across + jnp.cross(turn, across)) / (1 + jnp.sum(turn**2, 1, keepdims=True))
+            + pose[:, 3:]
+        )
         flat = ray[:, :2] / ray[:, 2:]
         radius = jnp.sum(flat**2, 1, keepdims=True)
-        return (focal * flat * (1 + k1 * radius + k2 * radius**2) + np.array(centre) - pixels).ravel()
+        return (
+            focal * flat * (1 + k1 * radius + k2 * radius**2) + np.array(centre) - pixels
+        ).ravel()
 
     return residuals, jnp.asarray(np.r_[np.c_[0 * shifts, shifts].ravel(), points.ravel()])
 
@@ -184,12 +219,27 @@ def rough_peaks(number=40, seed=0):
 
     fits = []
     for _ in range(number):
-        truth = np.r_[1, rng.uniform(2, 10, 3), rng.normal([3.5, 5, 6.5], 0.2), rng.uniform(0.3, 0.7, 3)]
+        truth = np.r_[
+            1, rng.uniform(2, 10, 3), rng.normal([3.5, 5, 6.5], 0.2), rng.uniform(0.3, 0.7, 3)
+        ]
         seen = np.asarray(residuals(truth, 0)) + 0.1 * rng.normal(size=t.size)
         fits.append(
-            (np.r_[0.1, rng.uniform(1, 15, 3), rng.normal([3.5, 5, 6.5], 0.7), rng.uniform(0.3, 2, 3)], seen, truth)
+            (
+                np.r_[
+                    0.1,
+                    rng.uniform(1, 15, 3),
+                    rng.normal([3.5, 5, 6.5], 0.7),
+                    rng.uniform(0.3, 2, 3),
+                ],
+                seen,
+                truth,
+            )
         )
-    return residuals, (np.r_[np.zeros(7), np.full(3, 0.01)], np.r_[np.full(4, np.inf), np.full(6, 10)]), fits
+    return (
+        residuals,
+        (np.r_[np.zeros(7), np.full(3, 0.01)], np.r_[np.full(4, np.inf), np.full(6, 10)]),
+        fits,
+    )
 
 
 def michaelis_menten():

@@ -24,7 +24,9 @@ def crystal():
 
     def energy(x):
         u = jnp.pad(x.reshape(n, n, n), 1, constant_values=1)
-        return sum(jnp.sum(jnp.diff(u, axis=axis) ** 2) for axis in range(3)) + 0.01 * jnp.sum((x**2 - 1) ** 2)
+        return sum(jnp.sum(jnp.diff(u, axis=axis) ** 2) for axis in range(3)) + 0.01 * jnp.sum(
+            (x**2 - 1) ** 2
+        )
 
     return energy, jnp.full(n**3, 0.2)
 
@@ -34,7 +36,9 @@ def spline():
     seen = np.sin(np.arange(200) / 8) + 0.2 * np.random.default_rng(0).standard_t(3, 200)
 
     def loss(x):
-        return 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(jnp.sqrt(0.1 + (x[50::100] - seen) ** 2))
+        return 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(
+            jnp.sqrt(0.1 + (x[50::100] - seen) ** 2)
+        )
 
     return loss, jnp.zeros(20_000)
 
@@ -45,7 +49,9 @@ def survey():
     truth = rng.uniform(0, 100, (3060, 2))
     gaps = np.linalg.norm(truth[60:, None] - truth[:60], axis=2)
     station, landmark = np.argsort(gaps, axis=1)[:, :5].ravel(), 60 + np.arange(3000).repeat(5)
-    seen = np.linalg.norm(truth[station] - truth[landmark], axis=1) + 0.02 * rng.normal(size=station.size)
+    seen = np.linalg.norm(truth[station] - truth[landmark], axis=1) + 0.02 * rng.normal(
+        size=station.size
+    )
 
     def loss(x):
         place = x.reshape(-1, 2)
@@ -58,8 +64,13 @@ def survey():
 def clinics():
     """An arrowhead: Poisson counts in 10,000 clinics, with 20 shared effects of raw covariates; d = 10,020."""
     rng = np.random.default_rng(0)
-    clinic, design = np.arange(10_000).repeat(3), rng.normal(1, 1, (30_000, 20)) * np.logspace(-1, 2, 20)
-    counts = rng.poisson(np.exp(design @ (0.2 / np.logspace(-1, 2, 20)) + rng.normal(size=10_000)[clinic] - 2))
+    clinic, design = (
+        np.arange(10_000).repeat(3),
+        rng.normal(1, 1, (30_000, 20)) * np.logspace(-1, 2, 20),
+    )
+    counts = rng.poisson(
+        np.exp(design @ (0.2 / np.logspace(-1, 2, 20)) + rng.normal(size=10_000)[clinic] - 2)
+    )
 
     def loss(x):
         rate = design @ x[:20] + x[20:][clinic]

@@ -21,7 +21,9 @@ def pose_graph(folder):
         pose = x.reshape(-1, 3)
         (dx, dy, turn), cos, sin = (pose[j] - pose[i]).T, jnp.cos(pose[i, 2]), jnp.sin(pose[i, 2])
         shift = jnp.stack([cos * dx + sin * dy, cos * dy - sin * dx], 1) - seen[:, :2]
-        misfit = jnp.sum(weights[:, :2] * shift**2) + jnp.sum(weights[:, 2] * 2 * (1 - jnp.cos(turn - seen[:, 2])))
+        misfit = jnp.sum(weights[:, :2] * shift**2) + jnp.sum(
+            weights[:, 2] * 2 * (1 - jnp.cos(turn - seen[:, 2]))
+        )
         return misfit / 2 + jnp.sum(pose[0] ** 2)
 
     return loss, jnp.asarray(poses.ravel())
@@ -31,7 +33,9 @@ def beam():
     """Solid mechanics: a neo-Hookean cantilever of 120 x 20 cells sags under its weight; d = 5,040."""
     nx, ny, h = 120, 20, 0.05
     node = np.arange((nx + 1) * (ny + 1)).reshape(nx + 1, ny + 1)
-    a, b, c, d = (corner.ravel() for corner in (node[:-1, :-1], node[1:, :-1], node[:-1, 1:], node[1:, 1:]))
+    a, b, c, d = (
+        corner.ravel() for corner in (node[:-1, :-1], node[1:, :-1], node[:-1, 1:], node[1:, 1:])
+    )
     triangles, signs = np.r_[np.c_[a, b, c], np.c_[d, c, b]], np.repeat([1.0, -1.0], a.size)
 
     def density(u, sign):
@@ -50,7 +54,10 @@ def soap_film():
     """Geometry: the minimal surface over a wavy frame, on a 150 x 150 grid; d = 22,500."""
     n = 150
     t = np.linspace(0, 1, n + 2)
-    frame = jnp.asarray(0.4 * np.sin(2 * np.pi * t)[:, None] * (1 - 2 * t) + 0.3 * np.cos(3 * np.pi * t) * t[:, None])
+    frame = jnp.asarray(
+        0.4 * np.sin(2 * np.pi * t)[:, None] * (1 - 2 * t)
+        + 0.3 * np.cos(3 * np.pi * t) * t[:, None]
+    )
 
     def area(x):
         z = frame.at[1:-1, 1:-1].set(x.reshape(n, n))
@@ -68,7 +75,9 @@ def assimilation():
         (x, y, z), (sigma, rho, beta) = state, constants
         return state + 0.005 * jnp.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z])
 
-    truth = jax.lax.scan(lambda s, _: (advance(s, (10, 28, 8 / 3)), s), jnp.array([-5.0, -7, 20]), length=3000)[1]
+    truth = jax.lax.scan(
+        lambda s, _: (advance(s, (10, 28, 8 / 3)), s), jnp.array([-5.0, -7, 20]), length=3000
+    )[1]
     seen = np.asarray(truth[::10]) + np.random.default_rng(0).normal(size=(300, 3))
 
     def loss(x):
@@ -84,14 +93,19 @@ def mixed_model():
     rng = np.random.default_rng(0)
     subject = np.repeat(np.arange(4000), rng.integers(2, 15, 4000))
     age = rng.uniform(8, 18, subject.size)
-    X = np.c_[np.ones_like(age), age, age**2, rng.normal([170, 65, 0], [8, 12, 1], (4000, 3))[subject]]
+    X = np.c_[
+        np.ones_like(age), age, age**2, rng.normal([170, 65, 0], [8, 12, 1], (4000, 3))[subject]
+    ]
     own = rng.normal(0, [6, 0.6], (4000, 2))[subject]
     y = X @ [20, 9, -0.2, 0.3, 0.05, 1] + own[:, 0] + own[:, 1] * age + rng.standard_t(4, age.size)
 
     def loss(x):
         fixed, effects = x[:6], x[6:].reshape(-1, 2)
         residual = y - X @ fixed - effects[subject, 0] - effects[subject, 1] * age
-        return 2.5 * jnp.sum(jnp.log1p(residual**2 / 16)) + jnp.sum((effects / jnp.array([6, 0.6])) ** 2) / 2
+        return (
+            2.5 * jnp.sum(jnp.log1p(residual**2 / 16))
+            + jnp.sum((effects / jnp.array([6, 0.6])) ** 2) / 2
+        )
 
     return loss, jnp.asarray(np.r_[np.linalg.lstsq(X, y)[0], np.zeros(8000)])
 
@@ -99,11 +113,15 @@ def mixed_model():
 def denoising():
     """Imaging: a 200 x 200 image under smoothed total variation. It is easy, so a Hessian may not pay; d = 40,000."""
     rng = np.random.default_rng(0)
-    seen = jnp.asarray(np.kron(rng.random((10, 10)), np.ones((20, 20))) + 0.1 * rng.normal(size=(200, 200)))
+    seen = jnp.asarray(
+        np.kron(rng.random((10, 10)), np.ones((20, 20))) + 0.1 * rng.normal(size=(200, 200))
+    )
 
     def loss(x):
         image = x.reshape(200, 200)
-        variation = sum(jnp.sum(jnp.sqrt(jnp.diff(image, axis=axis) ** 2 + 1e-3)) for axis in (0, 1))
+        variation = sum(
+            jnp.sum(jnp.sqrt(jnp.diff(image, axis=axis) ** 2 + 1e-3)) for axis in (0, 1)
+        )
         return jnp.sum(jnp.log1p((image - seen) ** 2)) / 2 + 0.1 * variation
 
     return loss, seen.ravel()

@@ -117,7 +117,9 @@ def cluster():
 def completion():
     """Rank-4 completion of a 60 x 60 matrix from 40% of its entries; d = 480."""
     rng = np.random.default_rng(0)
-    matrix = jnp.asarray((rng.normal(size=(60, 4)) * np.logspace(0, -2, 4)) @ rng.normal(size=(4, 60)))
+    matrix = jnp.asarray(
+        (rng.normal(size=(60, 4)) * np.logspace(0, -2, 4)) @ rng.normal(size=(4, 60))
+    )
     seen = jnp.asarray(rng.random((60, 60)) < 0.4)
 
     def loss(x):
@@ -136,13 +138,17 @@ def pendulum():
         angle += 0.05 * speed
         return (angle, speed), (angle - jnp.pi) ** 2 + 0.1 * speed**2 + 0.1 * torque**2
 
-    return lambda torques: 0.05 * jnp.sum(jax.lax.scan(step, (0.0, 0.0), torques)[1]), jnp.zeros(200)
+    return lambda torques: 0.05 * jnp.sum(jax.lax.scan(step, (0.0, 0.0), torques)[1]), jnp.zeros(
+        200
+    )
 
 
 def wide_softmax():
     """Softmax on 1,000 random ReLU features of the digits; d = 10,000."""
     pixels, labels = datasets.load_digits(return_X_y=True)
-    features = jnp.asarray(np.maximum(pixels @ np.random.default_rng(0).normal(size=(64, 1000)) / 64, 0))
+    features = jnp.asarray(
+        np.maximum(pixels @ np.random.default_rng(0).normal(size=(64, 1000)) / 64, 0)
+    )
 
     def loss(w):
         return _softmax_loss(features @ w.reshape(1000, 10), labels) + 1e-5 * _saturating_penalty(w)
@@ -155,8 +161,12 @@ def wide_kernel():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(2000, 3))
     targets = jnp.asarray(np.sin(2 * points[:, 0]) * points[:, 1] + 0.1 * rng.standard_t(2, 2000))
-    features = jnp.asarray(np.cos(points @ rng.normal(size=(3, 6000)) + 6.28 * rng.random(6000)) / np.sqrt(60))
-    return lambda w: jnp.mean(jnp.log1p((features @ w - targets) ** 2)) + 1e-4 * w @ w, jnp.zeros(6000)
+    features = jnp.asarray(
+        np.cos(points @ rng.normal(size=(3, 6000)) + 6.28 * rng.random(6000)) / np.sqrt(60)
+    )
+    return lambda w: jnp.mean(jnp.log1p((features @ w - targets) ** 2)) + 1e-4 * w @ w, jnp.zeros(
+        6000
+    )
 
 
 DENSE = [cancer, digits, robust, mlp, pinn, cluster, completion, pendulum]

@@ -13,7 +13,13 @@ from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives, Ker
 from hessagd._curvature.differences import confirmed_sizes
 from hessagd._curvature.gaussian import Summary, dense_gaussian
 from hessagd._curvature.inverse import FLAT
-from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, LowRankHessian, Oracle, SparseHessian
+from hessagd._curvature.oracles import (
+    FiniteDifferenceHessian,
+    HessianArgument,
+    LowRankHessian,
+    Oracle,
+    SparseHessian,
+)
 from hessagd._curvature.sparse.factor import Matrix, upper_of
 from hessagd._curvature.sparse.source import Source
 from hessagd._curvature.sparse_gaussian import sparse_gaussian
@@ -69,7 +75,9 @@ def laplace(
     """
     oracle, supplied = oracles.parse_oracle(hessian)
     if isinstance(oracle, LowRankHessian):
-        raise ValueError('Error bars need the whole Hessian, and "low_rank" gives a part. Use hessian="auto".')
+        raise ValueError(
+            'Error bars need the whole Hessian, and "low_rank" gives a part. Use hessian="auto".'
+        )
     binding = bind(fun, solution_of(x), args, supplied, Returns(has_aux), trainable, bounds)
     problem = binding.problem
     if oracle is not None:
@@ -81,23 +89,39 @@ def laplace(
         gaussian, summary = found
     else:
         size = problem.size
-        oracle = oracles.dense_oracle(problem) if oracle is None or isinstance(oracle, SparseHessian) else oracle
+        oracle = (
+            oracles.dense_oracle(problem)
+            if oracle is None or isinstance(oracle, SparseHessian)
+            else oracle
+        )
         advice = "Choose fewer parameters with `trainable`"
-        memory.require(oracles.query_memory(oracle, size, problem.dtype), f"A dense Hessian at d = {size:,}", advice)
+        memory.require(
+            oracles.query_memory(oracle, size, problem.dtype),
+            f"A dense Hessian at d = {size:,}",
+            advice,
+        )
         if derivatives is None:
             gaussian, summary = problem.jitted(_traced_gaussian, oracle)(binding.x, binding.data)
         else:
             with np.errstate(all="ignore"):
-                gaussian, summary = dense_gaussian(derivatives, oracle, derivatives.evaluate(fetch(binding.x)))
+                gaussian, summary = dense_gaussian(
+                    derivatives, oracle, derivatives.evaluate(fetch(binding.x))
+                )
     return reported(binding, gaussian, summary)
 
 
 def reported(binding: Binding, gaussian: Any, summary: Summary) -> Laplace:
     """With a warning if one is due."""
-    is_doubtful = not binding.is_traced and (summary.is_saddle or summary.doubt or not summary.distance <= FAR)
+    is_doubtful = not binding.is_traced and (
+        summary.is_saddle or summary.doubt or not summary.distance <= FAR
+    )
     # The user may write to their array later.
-    x: Any = binding.x if binding.is_traced else binding.placement.replicate(np.array(fetch(binding.x)))
-    gaussian, (std, *numbers, doubt) = jax.tree.map(binding.placement.replicate, (gaussian, summary))
+    x: Any = (
+        binding.x if binding.is_traced else binding.placement.replicate(np.array(fetch(binding.x)))
+    )
+    gaussian, (std, *numbers, doubt) = jax.tree.map(
+        binding.placement.replicate, (gaussian, summary)
+    )
     fit = Laplace(binding.tree(x), binding.variables_tree(std), *numbers, gaussian, doubt)  # type: ignore[call-arg]
     if is_doubtful:
         warnings.warn(fit.message, RuntimeWarning, stacklevel=callers_level())
@@ -108,9 +132,13 @@ def _derivatives(binding: Binding, oracle: Oracle | None) -> Derivatives:
     """Gradients come from code that a solve with this `hessian` has compiled."""
     problem = binding.problem
     if not problem.has_products:
-        return CompiledDerivatives(binding, evaluate=functools.partial(default_loop(binding).evaluate, is_start=True))
+        return CompiledDerivatives(
+            binding, evaluate=functools.partial(default_loop(binding).evaluate, is_start=True)
+        )
     has_kernel = not isinstance(oracle, FiniteDifferenceHessian)
-    return (KernelDerivatives if has_kernel else CompiledDerivatives)(binding, oracles.block_size(oracle, problem.size))
+    return (KernelDerivatives if has_kernel else CompiledDerivatives)(
+        binding, oracles.block_size(oracle, problem.size)
+    )
 
 
 def _traced_gaussian(problem: Problem, oracle: Oracle, x: Any, data: Data) -> Any:
@@ -123,10 +151,16 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
     problem, is_asked = binding.problem, isinstance(oracle, SparseHessian)
     if binding.is_traced:
         if is_asked:
-            raise ValueError("`laplace` cannot use a sparse Hessian inside jax.jit, jax.vmap or jax.grad.")
+            raise ValueError(
+                "`laplace` cannot use a sparse Hessian inside jax.jit, jax.vmap or jax.grad."
+            )
         return None
     is_supplied = binding.has_sparse_hessian
-    if not (is_asked or is_supplied or (oracle is None and problem.size > DENSE_LIMIT and problem.has_products)):
+    if not (
+        is_asked
+        or is_supplied
+        or (oracle is None and problem.size > DENSE_LIMIT and problem.has_products)
+    ):
         return None
     point, box = derivatives.evaluate(fetch(binding.x)), derivatives.box
     free = np.ones(problem.size, bool) if box is None else box.is_inside(point.x)
@@ -141,7 +175,9 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
     given, found = oracles.given_structure(oracle), None
     for structure in [given] * bool(given) + [None] * problem.has_products:
         try:
-            found = _from_products(Source(derivatives, structure, remembers=False), derivatives, point, free)
+            found = _from_products(
+                Source(derivatives, structure, remembers=False), derivatives, point, free
+            )
         except ValueError:
             if is_asked and found is None:
                 raise
@@ -153,7 +189,9 @@ def _sparse_gaussian(binding: Binding, derivatives: Any, oracle: Oracle | None) 
 def _moved(derivatives: Derivatives, point: Point, step: np.ndarray) -> Point:
     x, box = (point.x + step).astype(point.x.dtype), derivatives.box
     return (
-        derivatives.evaluate(x if box is None else box.project(x))._replace(sizes=point.sizes) if step.any() else point
+        derivatives.evaluate(x if box is None else box.project(x))._replace(sizes=point.sizes)
+        if step.any()
+        else point
     )
 
 
@@ -174,6 +212,8 @@ def _from_products(source: Source, derivatives: Derivatives, point: Point, free:
         error,
         derivatives.block_product(point),
     )
-    if summary.is_saddle and derivatives.problem.local:  # it may be only the sparse part that is indefinite
+    if (
+        summary.is_saddle and derivatives.problem.local
+    ):  # it may be only the sparse part that is indefinite
         return None
     return gaussian, summary._replace(doubt=count(Doubt.STEPS.value)) if disagree.any() else summary

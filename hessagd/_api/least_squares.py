@@ -71,12 +71,16 @@ def least_squares(
             f"least_squares has no option `{min(unknown)}`. Its own aside, it takes {', '.join(_DEFAULTS)}."
         )
     if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"`loss` must be one of {', '.join(map(repr, LOSSES))}, but it is {loss!r}.")
+        raise ValueError(
+            f"`loss` must be one of {', '.join(map(repr, LOSSES))}, but it is {loss!r}."
+        )
     if not (errors is None or (isinstance(errors, str) and errors in ("absolute", "scaled"))):
         raise ValueError(f'`errors` must be None, "absolute" or "scaled", but it is {errors!r}.')
     options = _DEFAULTS | options
     f_scale = f_scale if is_traced(f_scale) else check_number("f_scale", f_scale, positive=True)
-    binding, result = minimized(residuals, x0, args, Returns(bool(options.pop("has_aux")), loss, f_scale), **options)
+    binding, result = minimized(
+        residuals, x0, args, Returns(bool(options.pop("has_aux")), loss, f_scale), **options
+    )
     binding = binding._replace(is_traced=is_traced(result.value))
     problem, box = binding.problem, binding.problem.box(binding.data)
     fixed = 0 if box is None else xp.sum(xp.equal(*(box if binding.is_traced else fetch(box))))
@@ -85,11 +89,18 @@ def least_squares(
         return result
     oracle = oracles.parse_oracle(options["hessian"])[0]
     # The solver has then compiled the very matrix that error bars need.
-    is_default = oracle is None and options["method"] == DEFAULT and loss == "linear" and problem.size < SMALLEST_SPARSE
+    is_default = (
+        oracle is None
+        and options["method"] == DEFAULT
+        and loss == "linear"
+        and problem.size < SMALLEST_SPARSE
+    )
     on_host = _FromLoop if is_default and default_config(problem).in_loop else CompiledDerivatives
     derivatives = Derivatives(problem, binding.data) if binding.is_traced else on_host(binding)
     with np.errstate(all="ignore"):
-        found = _error_bars(binding, derivatives, result, errors == "scaled", isinstance(oracle, SparseHessian))
+        found = _error_bars(
+            binding, derivatives, result, errors == "scaled", isinstance(oracle, SparseHessian)
+        )
     return dataclasses.replace(result, errors=found)
 
 
@@ -98,9 +109,15 @@ class _FromLoop(CompiledDerivatives):
         return default_loop(self.binding).gauss_newton(x)
 
 
-def _error_bars(binding: Binding, derivatives: Any, result: Result, is_scaled: bool, is_asked: bool) -> Laplace:
+def _error_bars(
+    binding: Binding, derivatives: Any, result: Result, is_scaled: bool, is_asked: bool
+) -> Laplace:
     problem, layout, source = binding.problem, binding.problem.layout, None
-    parts: Any = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad), result.value
+    parts: Any = (
+        layout.variables(jax.tree.leaves(result.x)),
+        jax.tree.leaves(result.grad),
+        result.value,
+    )
     x, grad, value = parts if binding.is_traced else fetch(parts)
     x, grad, value = layout.ravel(x), layout.ravel_gradient(grad), value.astype(problem.dtype)
     # The residuals of a perfect fit are rounding, and in units of that the gradient is never small.
@@ -117,15 +134,21 @@ def _error_bars(binding: Binding, derivatives: Any, result: Result, is_scaled: b
     else:
         oracle, what = GaussNewton(for_errors=True), f"A dense covariance at d = {x.size:,}"
         memory.require(
-            oracles.query_memory(oracle, x.size, x.dtype), what, "Ask for `errors` outside jax.jit and jax.vmap"
+            oracles.query_memory(oracle, x.size, x.dtype),
+            what,
+            "Ask for `errors` outside jax.jit and jax.vmap",
         )
         gaussian, summary = dense_gaussian(derivatives, oracle, point)
     if is_scaled:
         freedom, tiny = result._freedom.astype(x.dtype), float(np.finfo(x.dtype).tiny) ** 0.5
-        noise = xp.where(freedom > 0, xp.sqrt(xp.maximum(2 * value / xp.maximum(freedom, 1), tiny)), np.inf)
+        noise = xp.where(
+            freedom > 0, xp.sqrt(xp.maximum(2 * value / xp.maximum(freedom, 1), tiny)), np.inf
+        )
         gaussian, free = gaussian.widened(noise), xp.sum(summary.std != 0).astype(x.dtype)
         summary = summary._replace(
-            std=xp.where(summary.std == 0, 0, summary.std * xp.where(summary.std < np.inf, noise, 1)),
+            std=xp.where(
+                summary.std == 0, 0, summary.std * xp.where(summary.std < np.inf, noise, 1)
+            ),
             logdet=summary.logdet - 2 * free * xp.log(noise),
             distance=summary.distance / noise,
             doubt=xp.where(freedom > 0, summary.doubt, Doubt.NO_FREEDOM.value),

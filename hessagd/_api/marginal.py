@@ -65,11 +65,18 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
     """
     check_type("fun", fun, Callable, "a function fun(x, latent, *args)")
     outer, inner = next(starts(x0)), next(starts(latent0, name="latent0"))
-    args, dtype = args if type(args) is tuple else (args,), np.result_type(outer.layout.dtype, inner.layout.dtype)
+    args, dtype = (
+        args if type(args) is tuple else (args,),
+        np.result_type(outer.layout.dtype, inner.layout.dtype),
+    )
     x, u = _vector(outer, outer.leaves), _vector(inner, inner.leaves).astype(dtype)
 
     def on_vectors(x: Array, u: Array) -> Array:
-        return Outputs(Returns()).flatten(fun(_tree(outer, x), _tree(inner, u), *args), None)[0].astype(dtype)
+        return (
+            Outputs(Returns())
+            .flatten(fun(_tree(outer, x), _tree(inner, u), *args), None)[0]
+            .astype(dtype)
+        )
 
     program = detached(inlined(checked_trace("fun", on_vectors, x, u), x, u))
 
@@ -78,22 +85,30 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
         return edited(program, {}, x, u)[0]
 
     is_concrete = not any(map(is_traced, [x, u, *program.consts, jax.jit(lambda: True)()]))
-    hessian = (is_concrete and u.size > _DENSE_LIMIT and _sparse(program, joint, x, u)) or _dense(joint, u)
+    hessian = (is_concrete and u.size > _DENSE_LIMIT and _sparse(program, joint, x, u)) or _dense(
+        joint, u
+    )
     search = jax.jit(functools.partial(mode, joint, hessian))
 
     def found(x: Array, start: Array, name: str) -> Array:
         result = search(x, start)
         if is_traced(result.status):
-            return jnp.where(result.status == Search.FOUND.value, result.u, start if name == "x0" else np.nan)
+            return jnp.where(
+                result.status == Search.FOUND.value, result.u, start if name == "x0" else np.nan
+            )
         status = Search(int(result.status))
         if status == Search.FOUND and np.isnan(jax.jit(hessian.logdet)(result.entries)[0]):
             status = Search.NOT_DEFINITE
         if status != Search.FOUND:
-            raise ValueError(f"No mode of the latent variables was found at `{name}`: {_CAUSES[status]}.")
+            raise ValueError(
+                f"No mode of the latent variables was found at `{name}`: {_CAUSES[status]}."
+            )
         return result.u
 
     first = found(x, u, "x0")
-    on_vector = _differentiable(functools.partial(value_and_gradient, joint, hessian, lambda x: search(x, first)))
+    on_vector = _differentiable(
+        functools.partial(value_and_gradient, joint, hessian, lambda x: search(x, first))
+    )
 
     def latent(x: PyTree) -> Laplace:
         """The mode of the latent variables at `x`, and their errors with `x` taken as known."""
@@ -101,7 +116,11 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
         is_sparse = isinstance(hessian, SparseLatent) and not is_traced(at)
         oracle: Any = SparseHessian(hessian.upper) if is_sparse else "auto"  # type: ignore[union-attr]
         return laplace(
-            over_latent, _tree(inner, found(at, first, "x")), (at,), trainable=inner.layout.mask(), hessian=oracle
+            over_latent,
+            _tree(inner, found(at, first, "x")),
+            (at,),
+            trainable=inner.layout.mask(),
+            hessian=oracle,
         )
 
     def over_latent(latent: PyTree, x: Array) -> Array:
@@ -114,8 +133,12 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
 
 def _leaves(like: Start, x: PyTree) -> list[Any]:
     leaves, structure = jax.tree.flatten(x)
-    if structure != like.layout.structure or list(map(np.shape, leaves)) != list(map(np.shape, like.leaves)):
-        raise ValueError("`x` must have the structure and the shapes of the `x0` that `marginal` was given.")
+    if structure != like.layout.structure or list(map(np.shape, leaves)) != list(
+        map(np.shape, like.leaves)
+    ):
+        raise ValueError(
+            "`x` must have the structure and the shapes of the `x0` that `marginal` was given."
+        )
     return leaves
 
 
@@ -129,17 +152,27 @@ def _tree(like: Start, vector: Array) -> PyTree:
 
 
 def _dense(joint: Any, u: Array) -> DenseLatent:
-    advice = "Their Hessian is dense, or `marginal` was called under a JAX transformation. Avoid that"
-    memory.require(6.0 * u.size**2 * u.dtype.itemsize, f"A dense Hessian over {u.size:,} latent variables", advice)
+    advice = (
+        "Their Hessian is dense, or `marginal` was called under a JAX transformation. Avoid that"
+    )
+    memory.require(
+        6.0 * u.size**2 * u.dtype.itemsize,
+        f"A dense Hessian over {u.size:,} latent variables",
+        advice,
+    )
     return DenseLatent(joint)
 
 
 def _sparse(program: Any, joint: Any, x: Array, u: Array) -> SparseLatent | None:
     """The pattern is that of a moved x, since a correlation of 0 at the start would hide entries."""
-    for function, origins in filter(None, [lifted(program, x, u), (joint, np.arange(u.size, dtype=np.int32))]):
+    for function, origins in filter(
+        None, [lifted(program, x, u), (joint, np.arange(u.size, dtype=np.int32))]
+    ):
         for moved in nearby(Point.at(x), None):
             try:
-                found = sparsity(lambda copies, x, function=function: function(x, copies), u[origins], (moved.x,))
+                found = sparsity(
+                    lambda copies, x, function=function: function(x, copies), u[origins], (moved.x,)
+                )
             except ValueError:  # dense, or outside the domain
                 continue
             rows, columns = found.tocoo().coords
@@ -153,7 +186,9 @@ def _differentiable(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[A
 
     @once.defjvp
     def _(*_: Any) -> Any:
-        raise TypeError("The result of `marginal` has only a first derivative. `hessagd.laplace` gives its Hessian.")
+        raise TypeError(
+            "The result of `marginal` has only a first derivative. `hessagd.laplace` gives its Hessian."
+        )
 
     function = jax.custom_jvp(lambda x: once(x)[0])
 

@@ -77,7 +77,18 @@ def minimize_critical(
         >>> result.success, round(float(result.value), 4)
         (True, -2.0)
     """
-    options = tol, max_hessians, max_grads, max_seconds, hessian, method, second_order, callback, progress, history
+    options = (
+        tol,
+        max_hessians,
+        max_grads,
+        max_seconds,
+        hessian,
+        method,
+        second_order,
+        callback,
+        progress,
+        history,
+    )
     return minimized(fun, x0, args, Returns(has_aux), trainable, bounds, *options)[1]
 
 
@@ -107,7 +118,9 @@ def minimized(
         check_budget("max_grads", max_grads, 1),
         None if max_hessians is None else check_budget("max_hessians", max_hessians, 0),
     )
-    monitor = Monitor(max_seconds=max_seconds, callback=callback, progress=progress, history=history)
+    monitor = Monitor(
+        max_seconds=max_seconds, callback=callback, progress=progress, history=history
+    )
 
     binding = bind(fun, x0, args, supplied, returns, trainable, bounds)
     layout = binding.problem.layout
@@ -128,20 +141,35 @@ def minimized(
         )
 
     def solve(binding: Binding, request: Request, monitor: Monitor) -> Result:
-        return solve_traced(binding, request) if is_traced_call else solve_on_host(binding, request, monitor)
+        return (
+            solve_traced(binding, request)
+            if is_traced_call
+            else solve_on_host(binding, request, monitor)
+        )
 
     if layout.coarsest != layout.dtype and (is_traced(request.max_grads) or request.max_grads > 1):
         try:
             wide = bind(
-                fun, rounding.widened(binding), args, supplied, returns, layout.mask(), rounding.bounds_of(binding)
+                fun,
+                rounding.widened(binding),
+                args,
+                supplied,
+                returns,
+                layout.mask(),
+                rounding.bounds_of(binding),
             )
         except TypeError:  # `fun` insists on the dtypes of x0
             return binding, solve(binding, request, monitor)
         found = solve(wide, request._replace(max_grads=request.max_grads - 1), monitor)
-        check = request._replace(max_grads=1, method=DEFAULT, second_order=False, is_unit_free=False, oracle=None)
+        check = request._replace(
+            max_grads=1, method=DEFAULT, second_order=False, is_unit_free=False, oracle=None
+        )
         rounded = solve(rounding.moved_to(binding, found.x), check, Monitor())
         return binding, rounding.combined(
-            found, rounded, second_order or is_unit_free, is_unit_free and layout.coarsest == np.float32
+            found,
+            rounded,
+            second_order or is_unit_free,
+            is_unit_free and layout.coarsest == np.float32,
         )
     return binding, solve(binding, request, monitor)
 
@@ -153,9 +181,13 @@ def default_tol(layout: Layout) -> float:
 
 def _check_certified(binding: Binding, oracle: Any) -> None:
     if binding.problem.is_bounded:
-        raise ValueError("`Certified` takes no `bounds`, since the paper has none. Use the default method.")
+        raise ValueError(
+            "`Certified` takes no `bounds`, since the paper has none. Use the default method."
+        )
     if isinstance(oracle, SparseHessian) or binding.host_hessian:
-        raise ValueError("`Certified` needs eigenvalues, which a sparse Hessian does not give. Use another `hessian`.")
+        raise ValueError(
+            "`Certified` needs eigenvalues, which a sparse Hessian does not give. Use another `hessian`."
+        )
 
 
 def _refuse_host_options(**options: bool) -> None:

@@ -13,7 +13,14 @@ from hessagd._curvature.low_rank import Spectrum
 from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, parse_oracle
 from hessagd._methods.certified import critical_or_progress as algorithm_1
 from hessagd._methods.certified import parameters
-from hessagd._methods.certified.context import Context, Subspace, as_arrays, evaluate_in, in_subspace, project
+from hessagd._methods.certified.context import (
+    Context,
+    Subspace,
+    as_arrays,
+    evaluate_in,
+    in_subspace,
+    project,
+)
 from hessagd._methods.certified.driver import Pinned
 from hessagd._methods.certified.options import Certified
 from hessagd._problem.binding import bind
@@ -43,11 +50,15 @@ class EpochResult(NamedTuple):
     decrease: float
 
 
-def _epoch(problem: Problem, x: Array, hessian: Array, data: Data, q: parameters.EpochParameters) -> Any:
+def _epoch(
+    problem: Problem, x: Array, hessian: Array, data: Data, q: parameters.EpochParameters
+) -> Any:
     values, vectors = jnp.linalg.eigh(hessian)
     metric = algorithm_1.banded_metric(Spectrum(values, vectors.T), q, problem.dtype)
     gradient = functools.partial(problem.gradient, data=data)
-    epoch = algorithm_1.further_steps(gradient, algorithm_1.first_step(x, gradient(x), metric, q), metric, q, q.K)
+    epoch = algorithm_1.further_steps(
+        gradient, algorithm_1.first_step(x, gradient(x), metric, q), metric, q, q.K
+    )
     return algorithm_1.output(epoch, q), epoch.triggered, epoch.k
 
 
@@ -82,33 +93,47 @@ def critical_or_progress(
     given = {"tol": tol, "L1": L1, "L2": L2, "hessian_error": hessian_error}
     tol, L1, L2, d1 = (check_number(name, value, positive=True) for name, value in given.items())
     if tol > d1**2 / L2 * (1 + 1e-12):
-        raise ValueError(f"`tol` must be at most hessian_error^2 / L2 = {d1**2 / L2:.3g}. Raise `hessian_error`.")
+        raise ValueError(
+            f"`tol` must be at most hessian_error^2 / L2 = {d1**2 / L2:.3g}. Raise `hessian_error`."
+        )
     q = parameters.epoch_parameters(tol, L2, d1, parameters.band_count(L1, d1, polylog), polylog)
     if q.K > UNLIMITED:
-        raise ValueError(f"These constants give an epoch of {q.K:.3g} steps. Raise `tol`, or use `polylog=False`.")
+        raise ValueError(
+            f"These constants give an epoch of {q.K:.3g} steps. Raise `tol`, or use `polylog=False`."
+        )
     binding = bind(fun, x0, args, None, Returns())
     problem = binding.problem
     matrix = jnp.asarray(hessian, problem.dtype)
     if jnp.atleast_2d(matrix).shape != (problem.size, problem.size):
-        raise ValueError(f"`hessian` must have shape ({problem.size}, {problem.size}), but it has {matrix.shape}.")
+        raise ValueError(
+            f"`hessian` must have shape ({problem.size}, {problem.size}), but it has {matrix.shape}."
+        )
     x, triggered, n_grad = problem.jitted(_epoch)(
         binding.x, jnp.atleast_2d(matrix), binding.data, as_arrays(q, problem.dtype)
     )
     return EpochResult(binding.tree(x), triggered, n_grad, q.D)
 
 
-_check_method = functools.partial(check_type, "method", kind=Certified, wanted="Certified(L2=..., gap=...)")
+_check_method = functools.partial(
+    check_type, "method", kind=Certified, wanted="Certified(L2=..., gap=...)"
+)
 
 
-def restarted_agd(fun: Callable[..., Any], x0: PyTree, args: Any = (), *, method: Certified, **options: Any) -> Result:
+def restarted_agd(
+    fun: Callable[..., Any], x0: PyTree, args: Any = (), *, method: Certified, **options: Any
+) -> Result:
     """Algorithm 2: restarts of Algorithm 1, with a new Hessian after each R of movement.
 
     `method` holds the constants, and must include `L1`. The other options are those of `minimize_critical`.
     """
     _check_method(method)
     if method.L1 is None:
-        raise ValueError("Algorithm 2 needs `L1`: give Certified(..., L1=...), or use reduce_to_bounded_hessian.")
-    return minimize_critical(fun, x0, args, method=Pinned(**vars(method), algorithm="restarted_agd"), **options)
+        raise ValueError(
+            "Algorithm 2 needs `L1`: give Certified(..., L1=...), or use reduce_to_bounded_hessian."
+        )
+    return minimize_critical(
+        fun, x0, args, method=Pinned(**vars(method), algorithm="restarted_agd"), **options
+    )
 
 
 def reduce_to_bounded_hessian(
@@ -140,7 +165,12 @@ def reduce_to_bounded_hessian(
 
 
 def _run_foreign_solver(
-    solver: Callable[..., Any], context: Context, run: Run, _: Spectrum | None, space: Subspace, limits: Limits
+    solver: Callable[..., Any],
+    context: Context,
+    run: Run,
+    _: Spectrum | None,
+    space: Subspace,
+    limits: Limits,
 ) -> tuple[Run, Report]:
     problem, data, before = context.problem, context.data, read_report(pack_report(run))
     # One gradient is kept back to evaluate the solver's answer, which is not taken on trust.
@@ -152,13 +182,24 @@ def _run_foreign_solver(
             return problem.value_and_extras(in_subspace(space, x), data)[0]
 
         cap = int(limits.max_hessians)
-        budgets = {"max_grads": max_grads, "max_hessians": None if cap == UNLIMITED else cap - before.n_hess}
+        budgets = {
+            "max_grads": max_grads,
+            "max_hessians": None if cap == UNLIMITED else cap - before.n_hess,
+        }
         answer = solver(restricted, run.best.x, tol=float(context.terms.tol), **budgets)
-        spent = Counts(*(count(getattr(answer, name, 0)) for name in Counts._fields)).plus(Counts(n_grad=1))
-        point = evaluate_in(space, problem, jnp.asarray(getattr(answer, "x", answer), problem.dtype), data)
+        spent = Counts(*(count(getattr(answer, name, 0)) for name in Counts._fields)).plus(
+            Counts(n_grad=1)
+        )
+        point = evaluate_in(
+            space, problem, jnp.asarray(getattr(answer, "x", answer), problem.dtype), data
+        )
         soft = project(space, point.grad)
         is_critical = point.finite & (norm(soft) <= context.terms.tol)
-        run = run._replace(best=point if is_critical or (point.finite and point.value <= run.best.value) else run.best)
+        run = run._replace(
+            best=point
+            if is_critical or (point.finite and point.value <= run.best.value)
+            else run.best
+        )
         run = run.spent(spent).ended(is_critical, Status.CONVERGED)
         is_explained = isinstance(answer, Result) and not answer.success
         run = run.ended(True, answer.status if is_explained else Status.PRECISION_LIMIT)
@@ -191,8 +232,12 @@ def query_bounds(
     _check_method(method)
     oracle, _ = parse_oracle(hessian)
     if size is None and isinstance(oracle, FiniteDifferenceHessian):
-        raise ValueError("With finite differences the bounds depend on the number of variables: give `size`.")
+        raise ValueError(
+            "With finite differences the bounds depend on the number of variables: give `size`."
+        )
     size = 1 if size is None else check_integer("size", size, 1)
     cap = None if max_hessians is None else check_integer("max_hessians", max_hessians, 0)
-    strategy = parameters.choose_strategy(method, oracle, check_number("tol", tol, positive=True), cap, size)
+    strategy = parameters.choose_strategy(
+        method, oracle, check_number("tol", tol, positive=True), cap, size
+    )
     return parameters.bounds_of(strategy, size)

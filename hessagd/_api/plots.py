@@ -25,8 +25,12 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _check(results: Sequence[Result]) -> None:
-    if not results or not all(isinstance(result, Result) and np.ndim(result.status) == 0 for result in results):
-        raise ValueError("`results` must hold one or more results of minimize_critical, none of them a batch.")
+    if not results or not all(
+        isinstance(result, Result) and np.ndim(result.status) == 0 for result in results
+    ):
+        raise ValueError(
+            "`results` must hold one or more results of minimize_critical, none of them a batch."
+        )
 
 
 def convergence(
@@ -45,16 +49,23 @@ def convergence(
     if quantity not in _LABELS:
         raise ValueError(f"`quantity` must be 'grad_norm' or 'value', but it is {quantity!r}.")
     if not isinstance(results, Mapping):
-        results = {f"run {n}": run for n, run in enumerate([results] if isinstance(results, Result) else results, 1)}
+        results = {
+            f"run {n}": run
+            for n, run in enumerate([results] if isinstance(results, Result) else results, 1)
+        }
     _check(list(results.values()))
-    histories = {label: result.history for label, result in results.items() if result.history is not None}
+    histories = {
+        label: result.history for label, result in results.items() if result.history is not None
+    }
     if len(histories) < len(results):
         raise ValueError("A result has no history: call minimize_critical with `history=True`.")
     ax = _axes(ax)
     ring = {"linestyle": "", "marker": "o", "markersize": 5, "markerfacecolor": "white"}
     for label, history in histories.items():
         heights = getattr(history, quantity)
-        (line,) = ax.plot(history.n_grad, heights, label=label, marker="." if len(heights) == 1 else "")
+        (line,) = ax.plot(
+            history.n_grad, heights, label=label, marker="." if len(heights) == 1 else ""
+        )
         # A Hessian is queried at the point of the record before the one that counts it.
         at = np.maximum(np.flatnonzero(history.refreshed) - 1, 0)
         ax.plot(history.n_grad[at], heights[at], color=line.get_color(), **ring)  # type: ignore[arg-type]
@@ -68,22 +79,32 @@ def convergence(
     return ax
 
 
-def tradeoff(results: Sequence[Result] | Mapping[str, Sequence[Result]], *, ax: "Axes | None" = None) -> "Axes":
+def tradeoff(
+    results: Sequence[Result] | Mapping[str, Sequence[Result]], *, ax: "Axes | None" = None
+) -> "Axes":
     """Plot the gradients that runs spent against their Hessians. A run that did not succeed is a cross.
 
     Args:
         results: Runs of one problem under different `max_hessians`, or a dict from labels to such lists.
         ax: Where to draw. None makes a new figure.
     """
-    series = results if isinstance(results, Mapping) else {"": [results] if isinstance(results, Result) else results}
+    series = (
+        results
+        if isinstance(results, Mapping)
+        else {"": [results] if isinstance(results, Result) else results}
+    )
     for runs in series.values() or [[]]:
         _check(runs)
     ax = _axes(ax)
     for label, runs in series.items():
-        hessians, gradients, solved = np.array(sorted((int(r.n_hess), int(r.n_grad), int(r.success)) for r in runs)).T
+        hessians, gradients, solved = np.array(
+            sorted((int(r.n_hess), int(r.n_grad), int(r.success)) for r in runs)
+        ).T
         (line,) = ax.plot(hessians, gradients, marker="o", markevery=list(solved == 1), label=label)
         ax.plot(hessians[solved == 0], gradients[solved == 0], "x", color=line.get_color())
-    ax.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)  # linear near 0, so that "no Hessian" has a place
+    ax.set_xscale(
+        "symlog", base=2, linthresh=1, linscale=0.5
+    )  # linear near 0, so that "no Hessian" has a place
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(yscale="log", xlabel="Hessians", ylabel="gradients", xlim=(-0.2, None))
     if any(series):

@@ -94,25 +94,39 @@ def profile(
     # One variable is held by equal bounds, so that one compiled solver serves for all.
     x, is_open = (
         solution_of(x),
-        bounds is None or (isinstance(bounds, tuple | list) and all(side is None for side in bounds)),
+        bounds is None
+        or (isinstance(bounds, tuple | list) and all(side is None for side in bounds)),
     )
     bounds = (-np.inf, np.inf) if is_open else bounds
     binding = bind(fun, x, args, None, Returns(has_aux), trainable, bounds)
     if binding.is_traced:
         raise ValueError("`profile` cannot be used inside jax.jit, jax.vmap or jax.grad.")
     layout, tree = binding.problem.layout, binding.tree(binding.x)
-    flags = layout.variables([True] * layout.structure.num_leaves if of is None else wanted(tree, of, "of"))
-    if not any(flags) or any(flag and slot.is_complex for flag, slot in zip(flags, layout.slots, strict=True)):
-        raise ValueError("`of` must choose at least one leaf that is optimised, and none that is complex.")
+    flags = layout.variables(
+        [True] * layout.structure.num_leaves if of is None else wanted(tree, of, "of")
+    )
+    if not any(flags) or any(
+        flag and slot.is_complex for flag, slot in zip(flags, layout.slots, strict=True)
+    ):
+        raise ValueError(
+            "`of` must choose at least one leaf that is optimised, and none that is complex."
+        )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         std = flat(laplace(fun, x, args, has_aux=has_aux, trainable=trainable, bounds=bounds).std)
-    indices = np.flatnonzero(np.repeat(list(map(bool, flags)), [slot.size for slot in layout.slots]))
+    indices = np.flatnonzero(
+        np.repeat(list(map(bool, flags)), [slot.size for slot in layout.slots])
+    )
     limits, (success, message) = np.full((2, layout.size), np.nan, layout.dtype), (False, "")
     try:
         ends = _intervals(binding, indices, std, scipy.special.erfinv(level) ** 2, limits)
         variables = binding.variables_tree(binding.x)
-        names = {end: [entry_name(variables, i) for i in dict.fromkeys(found)] for end, found in ends.items()}
-        sentences = [text.format(listing(names[end])) for end, text in _SENTENCES.items() if end in names]
+        names = {
+            end: [entry_name(variables, i) for i in dict.fromkeys(found)]
+            for end, found in ends.items()
+        }
+        sentences = [
+            text.format(listing(names[end])) for end, text in _SENTENCES.items() if end in names
+        ]
         success, message = (
             End.UNSURE not in ends,
             " ".join([f"These intervals have a coverage of {level:.2%}.", *sentences]),
@@ -122,12 +136,16 @@ def profile(
 
     def chosen(vector: Any) -> PyTree:
         leaves = binding.placement.results(layout.unravel(vector))
-        return layout.tree([leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)])
+        return layout.tree(
+            [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+        )
 
     return Profile(chosen(limits[0]), chosen(limits[1]), success, message)
 
 
-def _intervals(binding: Binding, indices: Any, std: Any, rise: float, limits: Any) -> dict[End, list[int]]:
+def _intervals(
+    binding: Binding, indices: Any, std: Any, rise: float, limits: Any
+) -> dict[End, list[int]]:
     """Fills in the `limits`, and returns the variables that had each kind of end."""
     problem, layout, x = binding.problem, binding.problem.layout, np.array(fetch(binding.x))
     box, request = (
@@ -136,8 +154,12 @@ def _intervals(binding: Binding, indices: Any, std: Any, rise: float, limits: An
     )
 
     def fitted(start: Any, sides: Any, request: Request = request) -> Trial:
-        start, *sides = map(binding.placement.replicate, (start.clip(*sides).astype(x.dtype), *sides))
-        result = solve_on_host(binding._replace(x=start, data=(*binding.data[:-2], *sides)), request, Monitor())
+        start, *sides = map(
+            binding.placement.replicate, (start.clip(*sides).astype(x.dtype), *sides)
+        )
+        result = solve_on_host(
+            binding._replace(x=start, data=(*binding.data[:-2], *sides)), request, Monitor()
+        )
         if Note.INTERRUPTED in Note(result._notes):
             raise KeyboardInterrupt
         point, grad = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad)
@@ -146,7 +168,9 @@ def _intervals(binding: Binding, indices: Any, std: Any, rise: float, limits: An
             if result.status == Status.UNBOUNDED and not Note(result._notes) & Note.RUNS_OFF
             else float(result.value)
         )
-        return Trial(layout.ravel(fetch(point)), value, layout.ravel_gradient(fetch(grad)), result.success)
+        return Trial(
+            layout.ravel(fetch(point)), value, layout.ravel_gradient(fetch(grad)), result.success
+        )
 
     def checked(trial: Trial) -> Trial:
         if trial.value < here.value - max(_LOWER * rise, 8 * noise):
@@ -175,6 +199,8 @@ def _intervals(binding: Binding, indices: Any, std: Any, rise: float, limits: An
         scale = std[index] if 0 < std[index] < np.inf else 0.1 * abs(x[index]) or 0.1
         for side, sign in enumerate((-1, 1)):
             limit = Limit(index, sign, box[side, index], lowest, rise, noise)
-            limits[side, index], end = crossing(lambda start, index=index: held(index, start), here, limit, scale)  # type: ignore[misc]
+            limits[side, index], end = crossing(
+                lambda start, index=index: held(index, start), here, limit, scale
+            )  # type: ignore[misc]
             ends.setdefault(end, []).append(index)
     return ends

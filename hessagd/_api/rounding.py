@@ -22,7 +22,8 @@ def widened(binding: Binding) -> PyTree:
     layout = binding.problem.layout
     complex_dtype = np.result_type(layout.dtype, 1j)
     wide = [
-        leaf.astype(complex_dtype if jnp.iscomplexobj(leaf) else layout.dtype) for leaf in layout.unravel(binding.x)
+        leaf.astype(complex_dtype if jnp.iscomplexobj(leaf) else layout.dtype)
+        for leaf in layout.unravel(binding.x)
     ]
     return layout.tree(wide, binding.settings)
 
@@ -41,7 +42,12 @@ def bounds_of(binding: Binding) -> Any:
     def side(vector: Any) -> PyTree:
         ends = np.cumsum([slot.size for slot in layout.slots])
         parts = zip(layout.slots, ends, strict=True)
-        return layout.tree([None if s.is_complex else vector[end - s.size : end].reshape(s.shape) for s, end in parts])
+        return layout.tree(
+            [
+                None if s.is_complex else vector[end - s.size : end].reshape(s.shape)
+                for s, end in parts
+            ]
+        )
 
     return box and (side(box.lower), side(box.upper))
 
@@ -57,7 +63,10 @@ def combined(found: Result, rounded: Result, needs_found: bool, excuses_rounding
     is_solved |= excuses_rounding & found.success & (rounded.status != Status.NON_FINITE)
     return dataclasses.replace(
         found,
-        **{name: getattr(rounded, name) for name in ("x", "value", "grad", "grad_norm", "aux", "residuals")},
+        **{
+            name: getattr(rounded, name)
+            for name in ("x", "value", "grad", "grad_norm", "aux", "residuals")
+        },
         status=select(is_solved, Status.CONVERGED, select(found.success, lost, found.status)),
         n_grad=found.n_grad + 1,
         _notes=found._notes | Note.LOW_PRECISION.value,

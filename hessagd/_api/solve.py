@@ -56,7 +56,9 @@ class Request(NamedTuple):
 
     def tests(self) -> "_Tests":
         differentiates = not isinstance(self.oracle, FiniteDifferenceHessian)
-        return _Tests(self.is_unit_free, self.second_order, differentiates, self.max_hessians is not None)
+        return _Tests(
+            self.is_unit_free, self.second_order, differentiates, self.max_hessians is not None
+        )
 
 
 class _Tests(NamedTuple):
@@ -69,15 +71,23 @@ class _Tests(NamedTuple):
 
     def is_exact(self, problem: Problem, limits: Limits, counts: Counts) -> Any:
         """Products come from differentiation while `max_hessians` is not spent, and otherwise from differences."""
-        can_differentiate = self.differentiates and (bool(problem.n_residuals) or problem.has_products)
-        return counts.n_hess < limits.max_hessians if can_differentiate and self.is_capped else can_differentiate
+        can_differentiate = self.differentiates and (
+            bool(problem.n_residuals) or problem.has_products
+        )
+        return (
+            counts.n_hess < limits.max_hessians
+            if can_differentiate and self.is_capped
+            else can_differentiate
+        )
 
 
 def _blame_data(stats: Stats, data: Data) -> Stats:
     """For a start whose value is not finite, if the data hold NaN."""
 
     def blamed(stats: Stats) -> Stats:
-        has_nan = [xp.any(xp.isnan(leaf)) for leaf in data if jax.dtypes.issubdtype(leaf.dtype, np.inexact)]
+        has_nan = [
+            xp.any(xp.isnan(leaf)) for leaf in data if jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+        ]
         return stats.noted(functools.reduce(operator.or_, has_nan, np.False_), Note.BAD_DATA)
 
     return masked(stats.notes & Note.BAD_VALUE.value != 0, blamed, stats)
@@ -92,30 +102,56 @@ def _result(binding: Binding, outcome: Outcome, numbers: Any, history: History |
         grad, is_held = point.full_grad, ~box.is_inside(point.x)
         on_bounds = placement.results(count(xp.sum(is_held)))
         is_held = is_held if outcome.cornered is None else is_held | outcome.cornered
-    (value, *aux), grad_norm, min_curvature = placement.results((problem.outputs(best), best.grad_norm, outcome[1]))
+    (value, *aux), grad_norm, min_curvature = placement.results(
+        (problem.outputs(best), best.grad_norm, outcome[1])
+    )
     notes |= Note.LOW_PRECISION.value * is_coarse(problem.value_epsilon)
-    fields = binding.tree(best.x), value, binding.gradient_tree(grad), grad_norm, binding.outputs.aux(aux)
+    fields = (
+        binding.tree(best.x),
+        value,
+        binding.gradient_tree(grad),
+        grad_norm,
+        binding.outputs.aux(aux),
+    )
     residuals = binding.residuals_tree(aux[0]) if problem.n_residuals else None
-    rest = min_curvature, history, notes, outcome.diverging, on_bounds, residuals, None, None, is_held
+    rest = (
+        min_curvature,
+        history,
+        notes,
+        outcome.diverging,
+        on_bounds,
+        residuals,
+        None,
+        None,
+        is_held,
+    )
     return Result(*fields, status, *counts, *rest)  # type: ignore[call-arg]
 
 
 def _level(best: Point) -> Level:
     """The norm is taken afresh from the gradient, so that no kernel of the solver has a say in success."""
-    return Level(read(best.value), norm(read(best.grad)) if is_cpu() else read(_norm_on_device(best.grad)))
+    return Level(
+        read(best.value), norm(read(best.grad)) if is_cpu() else read(_norm_on_device(best.grad))
+    )
 
 
-def _host_method(binding: Binding, request: Request, limits: Limits, monitor: Monitor) -> tuple[Any, Derivatives]:
+def _host_method(
+    binding: Binding, request: Request, limits: Limits, monitor: Monitor
+) -> tuple[Any, Derivatives]:
     """A function from a run to its outcome, and the derivatives to test that with."""
     method, oracle = request.method, request.oracle
     if isinstance(method, Adaptive):
         is_exact = (
-            functools.partial(request.tests().is_exact, binding.problem, limits) if request.is_unit_free else None
+            functools.partial(request.tests().is_exact, binding.problem, limits)
+            if request.is_unit_free
+            else None
         )
         driver = HostDriver(binding, oracle, method, limits, is_exact, monitor)
         return driver, driver.derivatives
     monitor.attach(binding)
-    solve = CertifiedSolver(binding, method, oracle, request.tol, request.max_hessians, limits, monitor)
+    solve = CertifiedSolver(
+        binding, method, oracle, request.tol, request.max_hessians, limits, monitor
+    )
 
     def descend(start: Run) -> Outcome:
         report, best = solve(jax.tree.map(binding.placement.replicate, start))
@@ -143,7 +179,9 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
         if monitor.stop:
             return outcome._replace(run=Run(best, monitor.ended(stats.resumed())))
         exact = request.tests().is_exact(problem, limits, stats.counts)
-        outcome = test_and_escape(derivatives, exact, outcome._replace(run=Run(fetch(best), stats)), limits)
+        outcome = test_and_escape(
+            derivatives, exact, outcome._replace(run=Run(fetch(best), stats)), limits
+        )
         best, stats = outcome.run
         return outcome._replace(run=Run(best, monitor.watch(stats, best, best.level)))
 
@@ -152,10 +190,14 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
     outcome = Outcome(start, problem.dtype.type(np.nan) if request.second_order else None)
     with monitor:
         outcome = (
-            alternate(lambda run: judged(method(run)), test, outcome) if request.second_order else judged(method(start))
+            alternate(lambda run: judged(method(run)), test, outcome)
+            if request.second_order
+            else judged(method(start))
         )
     if monitor.fallback:
-        outcome = outcome._replace(run=Run(monitor.fallback[1], monitor.ended(monitor.fallback[0].stats)))
+        outcome = outcome._replace(
+            run=Run(monitor.fallback[1], monitor.ended(monitor.fallback[0].stats))
+        )
         outcome = outcome if request.second_order else judged(outcome)
     best, stats = outcome.run
     stats = _blame_data(monitor.noted(stats), binding.data)
@@ -166,36 +208,63 @@ def solve_on_host(binding: Binding, request: Request, monitor: Monitor) -> Resul
 
 def _traced_solver(problem: Problem, config: Config, tests: _Tests) -> Callable[..., Outcome]:
     def solve(x: Array, data: Data, options: tuple[Limits, RefreshCost]) -> Outcome:
-        (limits, cost), derivatives = options, Derivatives(problem, data, oracles.block_size(config.oracle, x.size))
+        (limits, cost), derivatives = (
+            options,
+            Derivatives(problem, data, oracles.block_size(config.oracle, x.size)),
+        )
         is_exact = functools.partial(tests.is_exact, problem, limits)
 
         def descend(start: Run) -> Outcome:
-            outcome = Driver(config, derivatives, limits, cost, is_exact if tests.decrement else None)(start)
+            outcome = Driver(
+                config, derivatives, limits, cost, is_exact if tests.decrement else None
+            )(start)
             best, stats = outcome.run
             best = best if tests.decrement else best._replace(grad_norm=norm(best.grad))
             return outcome._replace(
-                run=Run(best, stats if tests.decrement else with_success(stats, best.level, limits.tol))
+                run=Run(
+                    best, stats if tests.decrement else with_success(stats, best.level, limits.tol)
+                )
             )
 
         def test(outcome: Outcome) -> Outcome:
             return test_and_escape(derivatives, is_exact(outcome.run.stats.counts), outcome, limits)
 
-        start = Outcome(problem.run_from(x), x.dtype.type(np.nan), none_diverging(x) if tests.decrement else None)
-        start = start._replace(cornered=np.zeros(x.size, bool) if tests.decrement and problem.is_bounded else None)
+        start = Outcome(
+            problem.run_from(x),
+            x.dtype.type(np.nan),
+            none_diverging(x) if tests.decrement else None,
+        )
+        start = start._replace(
+            cornered=np.zeros(x.size, bool) if tests.decrement and problem.is_bounded else None
+        )
         outcome = alternate(descend, test, start) if tests.second_order else descend(start.run)
         return outcome._replace(run=Run(outcome.run.best, _blame_data(outcome.run.stats, data)))
 
-    sparse = functools.partial(oracles.sparse_query, config.oracle) if isinstance(config.form, Sparse) else None
+    sparse = (
+        functools.partial(oracles.sparse_query, config.oracle)
+        if isinstance(config.form, Sparse)
+        else None
+    )
     return jax.jit(implicit.differentiable(problem, solve, sparse))
 
 
 def solve_traced(binding: Binding, request: Request) -> Result:
     problem, method, oracle = binding.problem, request.method, request.oracle
     assert isinstance(method, Adaptive)
-    require_memory(None if problem.supplied_entries else oracle, problem.size, problem.dtype, method.memory)
+    require_memory(
+        None if problem.supplied_entries else oracle, problem.size, problem.dtype, method.memory
+    )
     config = problem.built(traced_config, oracle, method.memory)
-    cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost).typed(problem.dtype)
+    cost = (
+        problem.built(refresh_cost, config, oracle is None)
+        .overridden(method.hessian_cost)
+        .typed(problem.dtype)
+    )
     with np.errstate(over="ignore"):
         options = request.limits(problem.dtype), cost
-    outcome = problem.built(_traced_solver, config, request.tests())(binding.x, binding.data, options)
-    return _result(binding._replace(is_traced=True), outcome, jax.tree.leaves(outcome.run.stats), None)
+    outcome = problem.built(_traced_solver, config, request.tests())(
+        binding.x, binding.data, options
+    )
+    return _result(
+        binding._replace(is_traced=True), outcome, jax.tree.leaves(outcome.run.stats), None
+    )

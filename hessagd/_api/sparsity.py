@@ -16,7 +16,12 @@ from hessagd._runtime.devices import fetch
 
 
 def sparsity(
-    fun: Callable[..., Any], x: PyTree, args: Any = (), *, has_aux: bool = False, trainable: Any = None
+    fun: Callable[..., Any],
+    x: PyTree,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    trainable: Any = None,
 ) -> scipy.sparse.csr_array:
     """The pattern of the Hessian of `fun` near `x`, found from Hessian-vector products.
 
@@ -39,7 +44,9 @@ def sparsity(
     """
     binding = bind(fun, x, args, None, Returns(has_aux), trainable)
     if binding.is_traced:
-        raise ValueError("`sparsity` cannot be used inside jax.jit, jax.vmap or jax.grad. Call it once, outside.")
+        raise ValueError(
+            "`sparsity` cannot be used inside jax.jit, jax.vmap or jax.grad. Call it once, outside."
+        )
     if not binding.problem.has_products:
         raise ValueError(NO_PRODUCTS)
     rows, columns = Source(CompiledDerivatives(binding)).search_near(Point.at(fetch(binding.x)))

@@ -45,7 +45,9 @@ class Decrement(NamedTuple):
     @classmethod
     def unknown(cls, x: Array) -> "Decrement":
         zeros, nan = xp.zeros_like(x), x.dtype.type(np.nan)
-        return cls(nan, zeros, zeros, zeros, zeros, zeros + 1, nan, Counts(count(0), count(0), count(0)))
+        return cls(
+            nan, zeros, zeros, zeros, zeros, zeros + 1, nan, Counts(count(0), count(0), count(0))
+        )
 
     @property
     def is_indefinite(self) -> Array:
@@ -75,7 +77,9 @@ def scaled_product(
     """
     x, guess = point.x, _guess(point.x, level)
     change = typical_change(point.value, level - abs(point.value))
-    if not exact and point.sizes is not None:  # a first step as long as |x| might pass over all that there is to see
+    if (
+        not exact and point.sizes is not None
+    ):  # a first step as long as |x| might pass over all that there is to see
         guess = xp.maximum(guess, xp.sqrt(change) / point.sizes)
     product = derivatives.product(point._replace(sizes=typical_sizes(x, guess**2, change)), exact)
 
@@ -91,7 +95,13 @@ def scaled_product(
         largest, least = maxima(xp.where(is_seen, sizes, 0), xp.where(is_seen, -sizes, -np.inf))
         is_even = (largest <= -_EVEN * least) & (exact | (largest <= _EVEN))
         scales = xp.where(is_second & is_seen, scales * xp.sqrt(sizes), scales)
-        return k + 1, scales, xp.where(is_second, 0, sizes), is_second & is_even, is_curved | (sizes != 0)
+        return (
+            k + 1,
+            scales,
+            xp.where(is_second, 0, sizes),
+            is_second & is_even,
+            is_curved | (sizes != 0),
+        )
 
     first, most = (
         (count(0), guess, xp.zeros_like(x), np.False_, xp.zeros_like(x, bool)),
@@ -116,7 +126,10 @@ def of_matrix(hessian: Array, point: Point, box: Any, level: Array) -> Decrement
     scales, values, vectors = found = Decomposition.of(hessian, _guess(x, level))
     slopes, position = dot(xp.stack([point.grad / scales, position * scales]), vectors)
     value, steps, is_flat = _newton(found, slopes, level)
-    rows = dot(xp.concatenate([steps, xp.where(is_flat, position, 0)[None]]), vectors.T) / scales[None, :]
+    rows = (
+        dot(xp.concatenate([steps, xp.where(is_flat, position, 0)[None]]), vectors.T)
+        / scales[None, :]
+    )
     return Decrement._make((value, *rows, scales, values[0], Counts(*map(count, (1, 0, x.size)))))
 
 
@@ -132,24 +145,39 @@ def of_factor(factor: Factor, point: Point, free: np.ndarray) -> Decrement | Non
     for _ in range(_INVERSE_ITERATIONS):
         v = scales * factor.solve(scales * v / norm(v))
     lowest, spent = dtype.type(1 / norm(v) - factor.shift), Counts(count(0), count(0), count(0))
-    return Decrement._make((-dot(grad, step) / 2, step, zeros, step, zeros, scales.astype(dtype), lowest, spent))
+    return Decrement._make(
+        (-dot(grad, step) / 2, step, zeros, step, zeros, scales.astype(dtype), lowest, spent)
+    )
 
 
-def decrement(derivatives: Derivatives, exact: bool, point: Point, level: Array, wanted: Any, budget: Any) -> Decrement:
+def decrement(
+    derivatives: Derivatives, exact: bool, point: Point, level: Array, wanted: Any, budget: Any
+) -> Decrement:
     """`level` is a typical change of the value. Lanczos takes `wanted` products, and all take at most `budget`."""
     x, box = point.x, derivatives.box
     free = np.ones(x.size, bool) if box is None else ~box.holds(x, point.full_grad)
     if exact and x.size <= BLOCK:
         return of_matrix(derivatives.hessian(point), point, box, level)
-    product, scales, is_curved, used = scaled_product(derivatives, exact, point, free, level, budget // 2)
+    product, scales, is_curved, used = scaled_product(
+        derivatives, exact, point, free, level, budget // 2
+    )
     size, is_curved = norm(point.grad / scales), is_curved | ~free | (point.grad != 0)
     start = xp.where(size > 0, point.grad / scales, xp.where(free, scrambled(x, 0), 0))
     length = min(x.size, _LONGEST_BASIS, max(_SHORTEST_BASIS, _BASIS_NUMBERS // x.size))
     space = krylov(product, start / norm(start), length, xp.minimum(wanted, budget - used))
-    value, steps, _ = _newton(Decomposition(scales, space.values, space.vectors), size * space.vectors[0], level)
+    value, steps, _ = _newton(
+        Decomposition(scales, space.values, space.vectors), size * space.vectors[0], level
+    )
     rows = dot(dot(steps, space.vectors.T), space.basis) / scales[None, :]
     # Differentiation evaluates the gradient once more.
-    spent = product_queries(derivatives.problem, used + space.size, exact).plus(Counts(n_grad=int(exact)))
-    value, lowest = xp.where(space.size > 0, value, np.nan), space.values[0] / xp.max(abs(space.values))
+    spent = product_queries(derivatives.problem, used + space.size, exact).plus(
+        Counts(n_grad=int(exact))
+    )
+    value, lowest = (
+        xp.where(space.size > 0, value, np.nan),
+        space.values[0] / xp.max(abs(space.values)),
+    )
     lowest = xp.where(xp.all(is_curved) | (lowest < 0), lowest, 0)
-    return Decrement._make((value, *rows, xp.where(is_curved, 0, x), scales, lowest, Counts(*map(count, spent))))
+    return Decrement._make(
+        (value, *rows, xp.where(is_curved, 0, x), scales, lowest, Counts(*map(count, spent)))
+    )

@@ -43,7 +43,11 @@ class Dense:
     is_bounded: bool = False
 
     def blank(self, like: Array) -> DenseMetric | DenseBlocks:
-        return DenseBlocks(_identity(like), xp.ones_like(like)) if self.is_bounded else DenseMetric(0 * _identity(like))
+        return (
+            DenseBlocks(_identity(like), xp.ones_like(like))
+            if self.is_bounded
+            else DenseMetric(0 * _identity(like))
+        )
 
     def blank_block(self, like: Array) -> Block:
         return Block.blank(like, _identity(like))
@@ -66,7 +70,9 @@ class DenseHessian(NamedTuple):
             hessian = xp.where(xp.isfinite(hessian) | (free[:, None] & free[None, :]), hessian, 0)
         scales = self.scales
         scales, scaled = (
-            equilibrated(hessian) if scales is None else (scales, hessian / scales[:, None] / scales[None, :])
+            equilibrated(hessian)
+            if scales is None
+            else (scales, hessian / scales[:, None] / scales[None, :])
         )
         values, basis = eigh(scaled if free is None else _apart(scaled, free))
         curvatures, vectors = xp.abs(values), basis / scales[:, None]

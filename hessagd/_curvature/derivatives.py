@@ -60,7 +60,11 @@ class Derivatives:
     @functools.cached_property
     def block(self) -> int:
         """How many products are taken in one pass."""
-        return min(self._block, self.problem.size) if self._block else self.problem.built(_default_block)
+        return (
+            min(self._block, self.problem.size)
+            if self._block
+            else self.problem.built(_default_block)
+        )
 
     def evaluate(self, x: Array) -> Point:
         return self.problem.evaluate(x, self._data)
@@ -111,11 +115,15 @@ def _kernel(problem: Problem, x: Array, data: Data, rows: Array, used: Array) ->
     """The products with the first `used` rows, the value and the gradient."""
     block, size = rows.shape
     if block == 1 or block == size <= BLOCK:
-        return jax.vmap(functools.partial(problem.product_outputs, x, data), out_axes=[0, None, None])(rows)
+        return jax.vmap(
+            functools.partial(problem.product_outputs, x, data), out_axes=[0, None, None]
+        )(rows)
     (value, grad), linear = jax.linearize(lambda x: problem.gradient_outputs(x, data)[:2], x)
 
     def one_by_one() -> Array:
-        return jax.lax.fori_loop(0, used, lambda k, images: images.at[k].set(linear(rows[k])[1]), jnp.zeros_like(rows))
+        return jax.lax.fori_loop(
+            0, used, lambda k, images: images.at[k].set(linear(rows[k])[1]), jnp.zeros_like(rows)
+        )
 
     gain = problem.product_cost(1) / problem.product_cost(block)
     if gain < _BATCH_GAIN:
@@ -128,7 +136,11 @@ class CompiledDerivatives(Derivatives):
     """For a Python driver. With `on_device`, blocks of products are left there."""
 
     def __init__(
-        self, binding: Binding, block: int | None = None, evaluate: Any = None, on_device: bool = False
+        self,
+        binding: Binding,
+        block: int | None = None,
+        evaluate: Any = None,
+        on_device: bool = False,
     ) -> None:
         """`evaluate` is compiled code that the caller has for a value and a gradient."""
         super().__init__(binding.problem, binding.data, block)
@@ -144,7 +156,9 @@ class CompiledDerivatives(Derivatives):
         x, *rest = self._placement.arguments((rows[0], rows, np.int32(0)))
         return self.problem.jitted(_kernel).lower(x, self._data, *rest)  # type: ignore[attr-defined]
 
-    def call(self, function: Callable[..., Any], x: Array, *rest: Any, options: tuple[Any, ...] = ()) -> Any:
+    def call(
+        self, function: Callable[..., Any], x: Array, *rest: Any, options: tuple[Any, ...] = ()
+    ) -> Any:
         """`function(problem, *options, x, data, *rest)`, compiled once."""
         x, rest = self._placement.arguments((x, rest))
         with self._placement.transfers():
@@ -175,10 +189,17 @@ class CompiledDerivatives(Derivatives):
     def _products(self, x: Array, rows: Array) -> Array:
         def images(part: Array) -> Array:
             used, padding = len(part), np.zeros((self.block - len(part), x.size), x.dtype)
-            found = self.call(_kernel, x, xp.concatenate([part, padding]) if len(padding) else part, np.int32(used))[0]
+            found = self.call(
+                _kernel,
+                x,
+                xp.concatenate([part, padding]) if len(padding) else part,
+                np.int32(used),
+            )[0]
             return found[:used] if len(padding) else found
 
-        parts = [images(rows[first : first + self.block]) for first in range(0, len(rows), self.block)]
+        parts = [
+            images(rows[first : first + self.block]) for first in range(0, len(rows), self.block)
+        ]
         return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
@@ -186,5 +207,7 @@ class KernelDerivatives(CompiledDerivatives):
     """For a caller that has no inner loop. Values and gradients come from the kernel too, without `aux`."""
 
     def evaluate(self, x: Array) -> Point:
-        point = Point.of(x, *self.call(_kernel, x, np.zeros((self.block, x.size), x.dtype), np.int32(0))[1:])
+        point = Point.of(
+            x, *self.call(_kernel, x, np.zeros((self.block, x.size), x.dtype), np.int32(0))[1:]
+        )
         return point if self.box is None else self.box.projected(point)

@@ -24,14 +24,19 @@ _FINER, _TRIALS = 32, 8
 _DISAGREEMENT = 0.02
 
 
-def typical_sizes(x: Any, curvature: Any = 0, level: Any = 1, least_level: Any = 0, eps: float | None = None) -> Any:
+def typical_sizes(
+    x: Any, curvature: Any = 0, level: Any = 1, least_level: Any = 0, eps: float | None = None
+) -> Any:
     """|x|, within limits that the Hessian's diagonal sets.
 
     A size is not far above the distance over which that curvature changes the value by `level`. Nor is it far below
     the one for `least_level`, for a caller whose difference must stand out from the rounding of such a value.
     """
     eps, tiny = eps or epsilon(x.dtype), np.finfo(x.dtype).tiny
-    default, root = xp.maximum(abs(x), 0.1), xp.sqrt(xp.where(abs(curvature) < np.inf, abs(curvature), 0) + tiny)
+    default, root = (
+        xp.maximum(abs(x), 0.1),
+        xp.sqrt(xp.where(abs(curvature) < np.inf, abs(curvature), 0) + tiny),
+    )
     least = xp.minimum(eps ** (1 / 24) * least_level**0.5 / root, eps ** (-1 / 6) * default)
     sizes = xp.minimum(xp.maximum(default, least), eps ** (-1 / 12) * (level + tiny) ** 0.5 / root)
     return xp.maximum(sizes, 64 * epsilon(x.dtype) * abs(x)).astype(x.dtype)
@@ -62,7 +67,9 @@ def difference_ends(x: Any, steps: Any, central: bool, box: Box | None) -> tuple
     return ahead, behind if central else x
 
 
-def difference_product(gradient: Gradient, point: Point, box: Box | None, error: float) -> Callable[..., Array]:
+def difference_product(
+    gradient: Gradient, point: Point, box: Box | None, error: float
+) -> Callable[..., Array]:
     """v -> H v, by one more gradient for each v. `error` is the relative error of a gradient.
 
     The product may also be given typical sizes, in place of those of the point.
@@ -91,7 +98,12 @@ def difference_product(gradient: Gradient, point: Point, box: Box | None, error:
 
 
 def difference_hessian(
-    gradient: Gradient, point: Point, step: Any, central: bool, box: Box | None = None, error: float | None = None
+    gradient: Gradient,
+    point: Point,
+    step: Any,
+    central: bool,
+    box: Box | None = None,
+    error: float | None = None,
 ) -> Array:
     """`step` is absolute. None takes it from the rule."""
     x, indices = point.x, namespace(point.x).arange(point.x.size)
@@ -116,7 +128,9 @@ class _Trials(NamedTuple):
     mismatch: Array  # the share by which it did
 
 
-def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: Any) -> tuple[Array, Array, Any]:
+def confirmed_sizes(
+    rows: Callable[[Point, bool], Array], point: Point, free: Any
+) -> tuple[Array, Array, Any]:
     """For error bars: sizes at which a finer difference agrees on the Hessian's diagonal, the rows, and where none do.
 
     `rows(point, central)` is the Hessian, or its diagonal as a column. A first difference is too fine to step over any
@@ -130,17 +144,30 @@ def confirmed_sizes(rows: Callable[[Point, bool], Array], point: Point, free: An
     def is_open(now: _Trials) -> Array:
         """Finer steps only add noise once the agreement has got worse, and by chance noise may agree."""
         has_worsened = (now.mismatch <= _DISAGREEMENT) & (now.best > 2 * _FINER**2 * now.sizes)
-        return free & ~(now.mismatch <= eps ** (1 / 3) + 1e-4) & ~has_worsened & (now.sizes > eps * abs(x))
+        return (
+            free
+            & ~(now.mismatch <= eps ** (1 / 3) + 1e-4)
+            & ~has_worsened
+            & (now.sizes > eps * abs(x))
+        )
 
     def trial(now: _Trials) -> _Trials:
         found = rows(point._replace(sizes=now.sizes), True)
         new, old = own(found), own(now.last)
         mismatch = xp.where(new == old, 0, abs(new - old) / xp.maximum(abs(new), abs(old)))
         # Steps that are lost in rounding agree on 0. If none agree, the first has the least noise.
-        is_better = (now.number > 0) & is_open(now) & (mismatch < now.mismatch) & ((new != 0) | (now.number == 1))
+        is_better = (
+            (now.number > 0)
+            & is_open(now)
+            & (mismatch < now.mismatch)
+            & ((new != 0) | (now.number == 1))
+        )
         is_better &= mismatch <= _DISAGREEMENT
         kept = xp.where(is_better[:, None], now.last, select(now.number == 0, found, now.rows))
-        best, mismatch = xp.where(is_better, _FINER * now.sizes, now.best), xp.where(is_better, mismatch, now.mismatch)
+        best, mismatch = (
+            xp.where(is_better, _FINER * now.sizes, now.best),
+            xp.where(is_better, mismatch, now.mismatch),
+        )
         return _Trials(now.number + 1, now.sizes / _FINER, found, best, kept, mismatch)
 
     fine = rows(point._replace(sizes=eps ** (1 / 3) * xp.where(x == 0, 0.1, abs(x))), False)

@@ -22,7 +22,9 @@ _vjp: Any = functools.partial(jax.vjp, has_aux=True)
 
 def _forward(problem: Problem) -> Any:
     """The jaxpr of one column, or None if the residuals have only a reverse derivative."""
-    return problem.traced(lambda x, data: jax.jvp(lambda x: problem.residuals(x, data)[0], (x,), (x,)))
+    return problem.traced(
+        lambda x, data: jax.jvp(lambda x: problem.residuals(x, data)[0], (x,), (x,))
+    )
 
 
 def has_columns(problem: Problem) -> bool:
@@ -48,7 +50,9 @@ def _block(problem: Problem) -> int:
 def matrix(problem: Problem, for_errors: bool, x: Array, data: Data) -> Array:
     if not has_columns(problem):
         residuals, backward, (_, *weights) = _vjp(lambda x: problem.residuals(x, data), x)
-        rows = map_over_basis(lambda u: backward(jnp.sqrt(weights[for_errors]) * u)[0], residuals, 0)
+        rows = map_over_basis(
+            lambda u: backward(jnp.sqrt(weights[for_errors]) * u)[0], residuals, 0
+        )
         return dot(rows.T, rows)
     forward, backward = linearised(problem, x, data, for_errors)
     if problem.n_residuals * x.size * x.dtype.itemsize > min(_WHOLE_BYTES, memory.limit() / 4):
@@ -71,7 +75,9 @@ def frozen(problem: Problem) -> Problem:
         here = jax.lax.stop_gradient(x)
         residuals, backward, (value, weights, _) = _vjp(lambda x: problem.residuals(x, data), here)
         change = problem.residuals(x, data)[0] - residuals
-        return value, backward(weights * residuals + weights * (change - jax.lax.stop_gradient(change)))[0]
+        return value, backward(
+            weights * residuals + weights * (change - jax.lax.stop_gradient(change))
+        )[0]
 
     traced = problem.traced(gradient)
     return problem if traced is None else problem.with_gradient(traced)

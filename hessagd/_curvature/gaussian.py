@@ -44,8 +44,12 @@ class DenseGaussian(NamedTuple):
 
     def _covariance(self) -> Array:
         is_known = xp.isfinite(self.std)
-        matrix = xp.where(is_known[..., :, None] & is_known[..., None, :], dot(self.root, self.root.mT), np.nan)
-        return xp.where(namespace(matrix).eye(matrix.shape[-1], dtype=bool), self.std[..., None] ** 2, matrix)
+        matrix = xp.where(
+            is_known[..., :, None] & is_known[..., None, :], dot(self.root, self.root.mT), np.nan
+        )
+        return xp.where(
+            namespace(matrix).eye(matrix.shape[-1], dtype=bool), self.std[..., None] ** 2, matrix
+        )
 
     def deviations(self, normal: Array) -> Array:
         return xp.where(xp.isfinite(self.std)[None, :], dot(normal, self.root.T), np.nan)
@@ -62,7 +66,9 @@ def _has_no_effect(hessian: Array, x: Array) -> Array:
     return (own * xp.maximum(abs(x), 1) ** 2 < _NO_EFFECT) & (shared <= _FLAT_SHARE * own)
 
 
-def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tuple[DenseGaussian, Summary]:
+def dense_gaussian(
+    derivatives: Derivatives, oracle: Oracle, point: Point
+) -> tuple[DenseGaussian, Summary]:
     x, box = point.x, derivatives.box
     identity = namespace(x).eye(x.size, dtype=x.dtype)
     free, grad = np.ones(x.size, bool) if box is None else box.is_inside(x), _constant(point.grad)
@@ -82,13 +88,20 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
         sizes, matrix, disagree = confirmed_sizes(
             lambda *at: _constant(rows(*at)), jax.tree.map(_constant, point), free
         )
-    matrix = inner(rows(point._replace(sizes=sizes)) if matrix is None or is_traced(matrix) else matrix)
+    matrix = inner(
+        rows(point._replace(sizes=sizes)) if matrix is None or is_traced(matrix) else matrix
+    )
     if sizes is not None:
         is_lost = disagree & _has_no_effect(_constant(matrix), x)
-        matrix, disagree = xp.where(is_lost[:, None] | is_lost[None, :], 0, matrix), disagree & ~is_lost
+        matrix, disagree = (
+            xp.where(is_lost[:, None] | is_lost[None, :], 0, matrix),
+            disagree & ~is_lost,
+        )
         grad = xp.where(is_lost, 0, grad)
     scales, values, vectors = found = Decomposition.of(_constant(matrix))
-    floor = found.floor * (epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1)
+    floor = found.floor * (
+        epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1
+    )
     along = dot(grad / scales, vectors)
     distance = xp.sqrt(dot(along, along / xp.maximum(xp.abs(values), floor)))
     is_flat = xp.abs(values) <= floor
@@ -96,25 +109,45 @@ def dense_gaussian(derivatives: Derivatives, oracle: Oracle, point: Point) -> tu
         # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
         step, later = found.solve(xp.where(free, grad, 0)), matrix
         # Differences are dear, and a step far shorter than the sizes can bend only what is nearly flat already.
-        if sizes is None or is_traced(step) or not np.max(abs(step) / sizes) <= _HARMLESS_STEP * np.min(abs(values)):
+        if (
+            sizes is None
+            or is_traced(step)
+            or not np.max(abs(step) / sizes) <= _HARMLESS_STEP * np.min(abs(values))
+        ):
             nearer = _constant(x) - step
             later = inner(
-                rows(derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(sizes=sizes))
+                rows(
+                    derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(
+                        sizes=sizes
+                    )
+                )
             )
-        change = xp.sum(vectors * dot(_constant(later) / scales[:, None] / scales[None, :], vectors), axis=0) - values
+        change = (
+            xp.sum(
+                vectors * dot(_constant(later) / scales[:, None] / scales[None, :], vectors), axis=0
+            )
+            - values
+        )
         is_flat |= (distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2)
     is_saddle = xp.any(~is_flat & (values < 0))
 
-    root = xp.where(is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, xp.abs(values)))[None, :])
+    root = xp.where(
+        is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, xp.abs(values)))[None, :]
+    )
     unknown = dot(vectors**2, xp.where(is_flat, 1 / xp.maximum(xp.abs(values), floor), 0))
     is_unknown, root = unknown > _FLAT_SHARE * xp.sum(root**2, axis=1), root / scales[:, None]
     logdet = xp.sum(xp.where(is_flat, -np.inf, xp.log(xp.abs(values)))) + 2 * xp.sum(xp.log(scales))
     if is_traced(matrix):
         # Eigenvectors have no derivative at a repeated eigenvalue. This factor is the identity, and carries them all.
         factor = cholesky(identity + dot(root.T, dot(matrix - _constant(matrix), root)))
-        root, logdet = solve_triangular(factor, root.T, lower=True).T, logdet + 2 * xp.sum(xp.log(diagonal(factor)))
+        root, logdet = (
+            solve_triangular(factor, root.T, lower=True).T,
+            logdet + 2 * xp.sum(xp.log(diagonal(factor))),
+        )
     std = xp.where(
-        is_unknown, np.inf, xp.sqrt(xp.where(is_unknown, 1, xp.sum((scales[:, None] * root) ** 2, axis=1))) / scales
+        is_unknown,
+        np.inf,
+        xp.sqrt(xp.where(is_unknown, 1, xp.sum((scales[:, None] * root) ** 2, axis=1))) / scales,
     )
     is_void = is_saddle | ~point.finite
     std, logdet = (xp.where(is_void, np.nan, part) for part in (xp.where(free, std, 0), logdet))

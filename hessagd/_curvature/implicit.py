@@ -44,10 +44,16 @@ def _inverse(problem: Problem, best: Point, data: Data, free: Any, sparse: Any) 
     if sparse is None:
         return Iterative(product)
     # The factor only speeds the solve up, so a pattern that is wrong cannot make it wrong.
-    metric = sparse(Derivatives(problem, data), best).metric(Context(best.grad, jnp.zeros_like(best.x), free)).metric
+    metric = (
+        sparse(Derivatives(problem, data), best)
+        .metric(Context(best.grad, jnp.zeros_like(best.x), free))
+        .metric
+    )
     return Iterative(
         product,
-        metric.apply if free is None else _restricted(functools.partial(metric.apply_block, metric.block(free)), free),
+        metric.apply
+        if free is None
+        else _restricted(functools.partial(metric.apply_block, metric.block(free)), free),
     )
 
 
@@ -71,8 +77,12 @@ def _is_stationary(problem: Problem, inverse: Any, run: Run, step: Array) -> Arr
     """Whether the run ended at a solution, and not at a kink or short of one. `step` is H^-1 grad."""
     best, status, eps = run.best, run.stats.status, problem.value_epsilon
     left = jnp.abs(dot(best.grad, step)) + inverse.unexplained(best.grad) ** 2 / (FLAT * eps)
-    is_rounding = left <= _DECREASE_LEFT * eps * (jnp.abs(best.value) + norm(inverse.scales * best.x) ** 2)
-    return (status == Status.CONVERGED.value) | ((status == Status.PRECISION_LIMIT.value) & is_rounding)
+    is_rounding = left <= _DECREASE_LEFT * eps * (
+        jnp.abs(best.value) + norm(inverse.scales * best.x) ** 2
+    )
+    return (status == Status.CONVERGED.value) | (
+        (status == Status.PRECISION_LIMIT.value) & is_rounding
+    )
 
 
 def _is_determined(
@@ -93,9 +103,13 @@ def _is_determined(
     push = jax.jvp(functools.partial(gradient, x), (at,), (change,))[1]
     moved = -inverse.solve(push)
     error = inverse.correct(
-        jax.jvp(gradient, (x - step if box is None else box.project(x - step), at), (moved, change))[1]
+        jax.jvp(
+            gradient, (x - step if box is None else box.project(x - step), at), (moved, change)
+        )[1]
     )
-    is_in_range = inverse.unexplained(push) <= 4 * epsilon(x.dtype) ** 0.75 * norm(push / inverse.scales)
+    is_in_range = inverse.unexplained(push) <= 4 * epsilon(x.dtype) ** 0.75 * norm(
+        push / inverse.scales
+    )
     # A push that vanishes at the solution has no relative accuracy, and needs none.
     is_negligible = norm(inverse.scales * error) <= norm(inverse.scales * step) * _NEGLIGIBLE
     return is_in_range & (_is_small(inverse, error / 4, moved) | is_negligible)
@@ -105,7 +119,9 @@ def _with(data: Data, changed: dict[int, Array]) -> Data:
     return tuple(changed.get(i, leaf) for i, leaf in enumerate(data))
 
 
-def _solve_or_nan(product: Linear, solve: Callable[[Linear, Array], Array], b: Array, is_solution: Array) -> Array:
+def _solve_or_nan(
+    product: Linear, solve: Callable[[Linear, Array], Array], b: Array, is_solution: Array
+) -> Array:
     """A linear solve that gives NaN after a failed run. Zero stays zero, so that failures can be masked out."""
 
     def guarded(product: Linear, b: Array) -> Array:
@@ -120,12 +136,18 @@ def differentiable(
     """Give `solve(x0, data, options)` derivatives of every order in `data`. `sparse` queries a sparse Hessian."""
     solution = jax.custom_jvp(solve)
 
-    def rule(primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]) -> tuple[Outcome, Outcome]:
+    def rule(
+        primals: tuple[Array, Data, Any], tangents: tuple[Any, Data, Any]
+    ) -> tuple[Outcome, Outcome]:
         found = solution(*primals)
         run, zero = found.run, jax.custom_derivatives.zero_from_primal(found, symbolic_zeros=True)
         x, data = run.best.x, primals[1]
         # Only perturbed data are differentiated: `fun` need not be differentiable in the rest.
-        varied = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
+        varied = {
+            i: t
+            for i, t in enumerate(tangents[1])
+            if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+        }
         if not varied:
             return found, zero
         if not problem.has_products:
@@ -146,9 +168,13 @@ def differentiable(
         box = problem.box(fixed_data)
         free: Any = None if box is None else box.is_inside(fixed_run.best.x)
         inverse = _inverse(problem, fixed_run.best, fixed_data, free, sparse)
-        step = inverse.correct(fixed_run.best.grad if free is None else jnp.where(free, fixed_run.best.grad, 0))
+        step = inverse.correct(
+            fixed_run.best.grad if free is None else jnp.where(free, fixed_run.best.grad, 0)
+        )
         is_solution = _is_stationary(problem, inverse, fixed_run, step)
-        is_determined = _is_determined(problem, inverse, fixed_run.best.x, fixed_data, list(varied), step, free)
+        is_determined = _is_determined(
+            problem, inverse, fixed_run.best.x, fixed_data, list(varied), step, free
+        )
         # After a failure the right side must depend on the data, even at a kink, where the gradient does not.
         is_sound, any_change = (
             is_solution & is_determined,
@@ -156,15 +182,24 @@ def differentiable(
         )
         if box is not None:  # a variable on a bound moves with it, and the free ones answer to that
             d_lower, d_upper = (varied.get(len(data) - side, jnp.zeros_like(x)) for side in (2, 1))
-            is_low = box.touches(fixed_run.best.x)[0] & ((box.lower < box.upper) | (fixed_run.best.full_grad >= 0))
+            is_low = box.touches(fixed_run.best.x)[0] & (
+                (box.lower < box.upper) | (fixed_run.best.full_grad >= 0)
+            )
             carried = jnp.where(free, 0, jnp.where(is_low, d_lower, d_upper))
             grad, pushed = jax.jvp(lambda x: problem.gradient(x, data), (x,), (carried,))
-            d_value, d_grad = d_value + dot(jnp.where(free, 0, grad), carried), jnp.where(free, d_grad + pushed, 0)
+            d_value, d_grad = (
+                d_value + dot(jnp.where(free, 0, grad), carried),
+                jnp.where(free, d_grad + pushed, 0),
+            )
         right = jnp.where(is_sound, -d_grad, any_change - d_grad)
-        d_x = _solve_or_nan(_restricted(product, free), functools.partial(_refined_solve, inverse), right, is_sound)
+        d_x = _solve_or_nan(
+            _restricted(product, free), functools.partial(_refined_solve, inverse), right, is_sound
+        )
         d_x = d_x if box is None else d_x + carried
         d_value = _solve_or_nan(lambda v: v, lambda _, v: v, d_value, is_solution)
-        d_extras = tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
+        d_extras = (
+            tuple(jax.jvp(evaluate, (x, at), (d_x, varied))[1][2:]) if run.best.extras else ()
+        )
         if problem.keeps_raw_value:
             d_extras = (d_value.astype(run.best.extras[0].dtype), *d_extras[1:])
         d_best = zero.run.best._replace(x=d_x, value=d_value, extras=d_extras)

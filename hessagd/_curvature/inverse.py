@@ -26,11 +26,16 @@ def equilibrated(hessian: Array, fallback: Any = None) -> tuple[Array, Array]:
     with no curvature. Without one, a variable with next to none gets the largest scale.
     """
     sizes = xp.abs(hessian)
-    ratios = sizes / xp.maximum(xp.maximum(diagonal(sizes)[None, :], sizes), np.finfo(sizes.dtype).tiny)
+    ratios = sizes / xp.maximum(
+        xp.maximum(diagonal(sizes)[None, :], sizes), np.finfo(sizes.dtype).tiny
+    )
     squares, least = xp.max(sizes * ratios, axis=1), 0
     if fallback is None:
         largest = xp.max(squares)
-        least, fallback = epsilon(sizes.dtype) ** 4 * largest, xp.where(largest > 0, xp.sqrt(largest), 1)
+        least, fallback = (
+            epsilon(sizes.dtype) ** 4 * largest,
+            xp.where(largest > 0, xp.sqrt(largest), 1),
+        )
     scales = xp.where((squares > least) & xp.isfinite(squares), xp.sqrt(squares), fallback)
     return scales, hessian / scales[:, None] / scales[None, :]
 
@@ -81,7 +86,11 @@ def _conjugate_gradients(product: Linear, precondition: Linear, b: Array, aim: f
         return k + 1, x + length * direction, residual - length * image, direction, now
 
     first = count(0), jnp.zeros_like(b), b, jnp.zeros_like(b), jnp.ones((), b.dtype)
-    return loop(lambda carry: (carry[0] < _ITERATIONS_PER_VARIABLE * b.size) & (norm(carry[2]) > aim), step, first)[1]
+    return loop(
+        lambda carry: (carry[0] < _ITERATIONS_PER_VARIABLE * b.size) & (norm(carry[2]) > aim),
+        step,
+        first,
+    )[1]
 
 
 class Iterative(NamedTuple):

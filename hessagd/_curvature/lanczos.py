@@ -40,12 +40,28 @@ def krylov(product: Callable[[Array], Array], start: Array, rows: int, allowed: 
         rest = rest - dot(dot(used, rest), used)  # twice is enough
         length, overlaps = norm(rest), xp.concatenate([overlaps, np.zeros(rows - len(used), dtype)])
         exhausted = ~(length > rounding(norm(image), epsilon(dtype)))
-        return _Carry(carry.k + 1, basis, with_row(carry.projected, carry.k, overlaps), rest / length, exhausted)
+        return _Carry(
+            carry.k + 1,
+            basis,
+            with_row(carry.projected, carry.k, overlaps),
+            rest / length,
+            exhausted,
+        )
 
-    empty = _Carry(count(0), new.zeros((rows, start.size), dtype), new.zeros((rows, rows), dtype), start, np.False_)
-    carry = loop(lambda carry: (carry.k < xp.minimum(rows, allowed)) & ~carry.exhausted, extend, empty)
+    empty = _Carry(
+        count(0),
+        new.zeros((rows, start.size), dtype),
+        new.zeros((rows, rows), dtype),
+        start,
+        np.False_,
+    )
+    carry = loop(
+        lambda carry: (carry.k < xp.minimum(rows, allowed)) & ~carry.exhausted, extend, empty
+    )
     # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
-    padding = xp.diag(xp.where(np.arange(rows, dtype=np.int32) >= carry.k, carry.projected[0, 0], 0))
+    padding = xp.diag(
+        xp.where(np.arange(rows, dtype=np.int32) >= carry.k, carry.projected[0, 0], 0)
+    )
     values, vectors = eigh(carry.projected + padding)
     is_invariant = carry.exhausted | (carry.k == start.size)
     return Space(carry.basis, values, vectors, carry.k, is_invariant)

@@ -38,9 +38,13 @@ def _products(joint: Joint, x: Array, u: Array, groups: np.ndarray) -> Array:
 
     @jax.checkpoint
     def product(group: Array) -> Array:
-        return jax.jvp(jax.grad(functools.partial(joint, x)), (u,), ((groups == group).astype(u.dtype),))[1]
+        return jax.jvp(
+            jax.grad(functools.partial(joint, x)), (u,), ((groups == group).astype(u.dtype),)
+        )[1]
 
-    return map_in_chunks(product, jnp.arange(groups.max() + 1, dtype=jnp.int32), _BATCH_NUMBERS // width)
+    return map_in_chunks(
+        product, jnp.arange(groups.max() + 1, dtype=jnp.int32), _BATCH_NUMBERS // width
+    )
 
 
 def _is_regular(scaled_variances: Any, dtype: Any) -> Any:
@@ -49,7 +53,9 @@ def _is_regular(scaled_variances: Any, dtype: Any) -> Any:
 
 class DenseLatent:
     def __init__(self, joint: Joint) -> None:
-        self.entries = jax.jit(lambda x, u: _products(joint, x, u, np.arange(u.size, dtype=np.int32)))
+        self.entries = jax.jit(
+            lambda x, u: _products(joint, x, u, np.arange(u.size, dtype=np.int32))
+        )
 
     def is_complete(self, x: Array, u: Array, entries: Array) -> Any:
         return np.True_
@@ -59,11 +65,15 @@ class DenseLatent:
         (scales, scaled), identity = equilibrated(entries), jnp.eye(b.size, dtype=b.dtype)
 
         def attempt(carry: Any) -> Any:
-            return jnp.maximum(_GROWTH * carry[0], _FIRST_SHIFT), cholesky(scaled + carry[0] * identity)
+            return jnp.maximum(_GROWTH * carry[0], _FIRST_SHIFT), cholesky(
+                scaled + carry[0] * identity
+            )
 
         first = jnp.zeros((), b.dtype), jnp.nan * scaled
         shift, lower = loop(
-            lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < _GROWTH**2 * b.size), attempt, first
+            lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < _GROWTH**2 * b.size),
+            attempt,
+            first,
         )
         return jax.scipy.linalg.cho_solve((lower, True), b / scales) / scales, shift <= _FIRST_SHIFT
 
@@ -81,7 +91,9 @@ class _HostFactor:
     def __init__(self, upper: Any) -> None:
         self._upper, self._lock, self._loaded = upper, threading.Lock(), np.zeros(0)
         self._steps, self._free = Factor(), np.ones(upper.shape[0], bool)
-        self._inverse = self._steps if analysis(upper).fill.is_supernodal else Factor(is_supernodal=True)
+        self._inverse = (
+            self._steps if analysis(upper).fill.is_supernodal else Factor(is_supernodal=True)
+        )
         self._shifts: Any = None
         self._logdet: Any = None
         self._rows, self._columns = upper.tocoo().coords
@@ -91,7 +103,10 @@ class _HostFactor:
         if not np.array_equal(entries, self._loaded):
             self._loaded, self._logdet = np.zeros(0), None
             is_finite = self._steps.load(Matrix(with_values(self._upper, entries)), epsilon(float))
-            self._shifts, self._loaded = is_finite and self._steps.factorise(self._free, Shifts()), entries
+            self._shifts, self._loaded = (
+                is_finite and self._steps.factorise(self._free, Shifts()),
+                entries,
+            )
         return bool(self._shifts) and self._shifts.uniform <= 2 * epsilon(float)
 
     def solve(self, entries: np.ndarray, b: np.ndarray) -> tuple[Any, bool]:
@@ -114,7 +129,9 @@ class _HostFactor:
                 return np.nan, np.nan * entries
         inverse, plan, scales = factor.solver.selected_inverse(), factor.solver.plan, factor.scales
         logdet = factor.solver.logdet() + 2 * np.log(scales).sum()
-        slopes = np.where(rows == columns, 1, 2) * inverse[plan.entries] / scales[rows] / scales[columns]
+        slopes = (
+            np.where(rows == columns, 1, 2) * inverse[plan.entries] / scales[rows] / scales[columns]
+        )
         return logdet if _is_regular(inverse[plan.diagonal], entries.dtype) else np.nan, slopes
 
 
@@ -122,18 +139,33 @@ class SparseLatent:
     """`copied(x, u[origins])` is the joint density, and has a Hessian with this `pattern`. Entries are one triangle."""
 
     def __init__(self, joint: Joint, copied: Joint, origins: np.ndarray, pattern: Any) -> None:
-        self._joint, self._copied, self._origins, size = joint, copied, origins, int(origins.max()) + 1
+        self._joint, self._copied, self._origins, size = (
+            joint,
+            copied,
+            origins,
+            int(origins.max()) + 1,
+        )
         colouring = Colouring(pattern)
-        ends = np.sort(origins[np.stack([colouring.rows, colouring.columns])], axis=0).astype(np.int64)
+        ends = np.sort(origins[np.stack([colouring.rows, colouring.columns])], axis=0).astype(
+            np.int64
+        )
         self.upper = upper_of((ends, np.ones(ends.shape[1])), size)
         require_factor(analysis(self.upper).fill)
         self._rows, self._columns = (part.astype(np.int32) for part in self.upper.tocoo().coords)
-        targets = np.searchsorted(self._columns.astype(np.int64) * size + self._rows, ends[1] * size + ends[0])
+        targets = np.searchsorted(
+            self._columns.astype(np.int64) * size + self._rows, ends[1] * size + ends[0]
+        )
         sources = colouring.source_groups.astype(np.int64) * origins.size + colouring.source_rows
         # An entry between two copies of one variable lies twice on its diagonal.
         is_twice = (ends[0] == ends[1]) & (colouring.rows != colouring.columns)
-        self._sources, self._targets = (np.append(part, part[is_twice]) for part in (sources, targets))
-        self._groups, self._host, self.entries = colouring.groups, _HostFactor(self.upper), jax.jit(self._entries)
+        self._sources, self._targets = (
+            np.append(part, part[is_twice]) for part in (sources, targets)
+        )
+        self._groups, self._host, self.entries = (
+            colouring.groups,
+            _HostFactor(self.upper),
+            jax.jit(self._entries),
+        )
 
     def _entries(self, x: Array, u: Array) -> Array:
         images = _products(self._copied, x, u[self._origins], self._groups)
@@ -144,8 +176,12 @@ class SparseLatent:
         scales = jnp.sqrt(entries[self.upper.indptr[1:] - 1])
         v, rows, columns = scrambled(u, 0) / scales, self._rows, self._columns
         halves = np.where(rows == columns, 0.5, 1).astype(u.dtype) * entries
-        expected = jnp.zeros_like(u).at[rows].add(halves * v[columns]).at[columns].add(halves * v[rows])
-        error = (jax.jvp(jax.grad(functools.partial(self._joint, x)), (u,), (v,))[1] - expected) / scales
+        expected = (
+            jnp.zeros_like(u).at[rows].add(halves * v[columns]).at[columns].add(halves * v[rows])
+        )
+        error = (
+            jax.jvp(jax.grad(functools.partial(self._joint, x)), (u,), (v,))[1] - expected
+        ) / scales
         return ~jnp.any(abs(error) > epsilon(u.dtype) ** 0.45)
 
     def solve(self, entries: Array, b: Array) -> tuple[Array, Array]:

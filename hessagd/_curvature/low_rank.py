@@ -31,7 +31,10 @@ class LowRankMetric(NamedTuple):
     @property
     def _stiff(self) -> Array:
         """U, with M = (I + U^T U) / rest."""
-        return xp.sqrt(xp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None] * self.vectors
+        return (
+            xp.sqrt(xp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None]
+            * self.vectors
+        )
 
     def block(self, free: Array) -> Block:
         stiff = xp.where(free[None, :], self._stiff, 0)
@@ -57,7 +60,9 @@ class LowRank:
 
     def costs(self, size: int) -> tuple[float, float]:
         # Random numbers and copies, then a QR factorisation and thin products.
-        return size * self.rank * (60 + 12 * cost.MULTIPLY_ADD * self.rank), cost.READ * size * (2 * self.rank)
+        return size * self.rank * (60 + 12 * cost.MULTIPLY_ADD * self.rank), cost.READ * size * (
+            2 * self.rank
+        )
 
 
 class Spectrum(NamedTuple):
@@ -88,7 +93,9 @@ class Sketch(NamedTuple):
         weights, rest = xp.where(is_better, 0, weights), xp.where(is_better, diagonal, rest)
         is_finite = had_finite_hessian & xp.all(xp.isfinite(weights)) & xp.all(xp.isfinite(rest))
         is_informative = is_better | (spread > _LEAST_SPREAD)
-        return Built(LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite, is_informative)
+        return Built(
+            LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite, is_informative
+        )
 
 
 def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, seed: Any) -> Sketch:
@@ -96,12 +103,16 @@ def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, seed: Any) -
 
     def one_pass(carry: Any) -> Any:
         k, _, _, images = carry
-        basis, row_norms = when(k > 0, lambda _: (linalg.qr(images.T)[0].T, xp.mean(xp.abs(images), 0)), (images, x))
+        basis, row_norms = when(
+            k > 0, lambda _: (linalg.qr(images.T)[0].T, xp.mean(xp.abs(images), 0)), (images, x)
+        )
         return k + 1, basis, row_norms, multiply(basis)
 
     # A loop of two passes, so that the product is compiled once. The first finds the probes in place of images.
     probes = scrambled(x, seed, rank)
-    _, basis, row_norms, images = loop(lambda carry: carry[0] < 2, one_pass, (count(0), probes, x, probes))
+    _, basis, row_norms, images = loop(
+        lambda carry: carry[0] < 2, one_pass, (count(0), probes, x, probes)
+    )
     projected = dot(basis, images.T)
     values, rotation = eigh(projected / 2 + projected.T / 2)
     return Sketch(Spectrum(values, dot(rotation.T, basis)), row_norms)
@@ -115,18 +126,24 @@ def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRa
     remainder = norm(grad - dot(components, spectrum.vectors))
     # W subtracts the kept directions from rest * I, which cancels unless their ratio stays within the precision.
     smallest = xp.maximum(smallest, epsilon(grad.dtype) ** 0.75 * xp.max(curvatures))
-    shift = least_shift(xp.append(curvatures, smallest), xp.append(components, remainder), TRUST * norm(last_step))
+    shift = least_shift(
+        xp.append(curvatures, smallest), xp.append(components, remainder), TRUST * norm(last_step)
+    )
     rest = 1 / (smallest + shift)
     # A variable that f ignores has no gradient and has never moved. It must stay where it is.
     vectors = xp.where(((grad == 0) & (last_step == 0))[None, :], 0, spectrum.vectors)
     return LowRankMetric(vectors, 1 / (xp.maximum(curvatures, smallest) + shift) - rest, rest)
 
 
-def _diagonal_metric(row_norms: Array, rival: Array, grad: Array, last_step: Array) -> tuple[Array, Array]:
+def _diagonal_metric(
+    row_norms: Array, rival: Array, grad: Array, last_step: Array
+) -> tuple[Array, Array]:
     """W from the norms of H's rows, and whether it beats one that divides the condition number by `rival`."""
     largest = xp.max(row_norms)
     sizes = xp.where(row_norms > 0, xp.maximum(row_norms / largest, epsilon(grad.dtype) ** 0.75), 1)
     scales = xp.sqrt(sizes * largest)
     diagonal = xp.minimum(1, TRUST * norm(scales * last_step) / norm(grad / scales)) / scales**2
     # The typical row decides, so that one odd variable cannot. It must win clearly, since a diagonal misses coupling.
-    return diagonal, (xp.min(sizes) * _LEAST_ROW_SPREAD < 1) & (xp.exp(-xp.mean(xp.log(sizes))) > rival**2)
+    return diagonal, (xp.min(sizes) * _LEAST_ROW_SPREAD < 1) & (
+        xp.exp(-xp.mean(xp.log(sizes))) > rival**2
+    )

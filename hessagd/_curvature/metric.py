@@ -84,9 +84,13 @@ def least_shift(curvatures: Array, components: Array, radius: Array) -> Array:
         step = components / (curvatures + shift)
         squared, slope = dots((step, step), (step, step / (curvatures + shift)))
         change = (xp.sqrt(squared) - 1) * squared / slope
-        return xp.where(change > 1e-3 * shift, k + 1, _SECULAR_STEPS), xp.where(change > 0, shift + change, shift)
+        return xp.where(change > 1e-3 * shift, k + 1, _SECULAR_STEPS), xp.where(
+            change > 0, shift + change, shift
+        )
 
     # From this lower bound on the root, no entry of the step exceeds 1, so its squares cannot overflow.
     largest, bound = maxima(curvatures, xp.abs(components) - curvatures)
     floor = xp.maximum(epsilon(curvatures.dtype) * largest, np.finfo(curvatures.dtype).tiny ** 0.5)
-    return loop(lambda carry: carry[0] < _SECULAR_STEPS, newton, (count(0), xp.maximum(floor, bound)))[1]
+    return loop(
+        lambda carry: carry[0] < _SECULAR_STEPS, newton, (count(0), xp.maximum(floor, bound))
+    )[1]

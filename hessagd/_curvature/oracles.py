@@ -115,10 +115,22 @@ class GaussNewton:
 
 
 Oracle = (
-    GaussNewton | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | SuppliedHessian
+    GaussNewton
+    | ExactHessian
+    | JvpHessian
+    | FiniteDifferenceHessian
+    | LowRankHessian
+    | SparseHessian
+    | SuppliedHessian
 )
 HessianArgument = (
-    str | ExactHessian | JvpHessian | FiniteDifferenceHessian | LowRankHessian | SparseHessian | Callable[..., Any]
+    str
+    | ExactHessian
+    | JvpHessian
+    | FiniteDifferenceHessian
+    | LowRankHessian
+    | SparseHessian
+    | Callable[..., Any]
 )
 
 _NAMED: dict[str, Oracle | None] = {
@@ -161,7 +173,9 @@ def check_oracle(oracle: Oracle, problem: Problem) -> None:
         if structure is None and not problem.has_products:
             raise ValueError(NO_PRODUCTS)
         if structure is not None and structure.colouring.size != d:
-            raise ValueError(f"`pattern` must have shape {(d, d)}, but it has {structure.colouring.pattern.shape}.")
+            raise ValueError(
+                f"`pattern` must have shape {(d, d)}, but it has {structure.colouring.pattern.shape}."
+            )
 
 
 def queries(oracle: Oracle, problem: Problem) -> Counts:
@@ -170,11 +184,13 @@ def queries(oracle: Oracle, problem: Problem) -> Counts:
     if isinstance(oracle, FiniteDifferenceHessian):
         return Counts(n_grad=2 * d if oracle.central else d, n_hess=1)
     if isinstance(oracle, LowRankHessian):
-        return product_queries(problem, 2 * oracle.rank_for(d), problem.has_products)._replace(n_hess=1)
-    if isinstance(oracle, SparseHessian):  # and one product for the check
-        return product_queries(problem, given_structure(oracle).colouring.count + 1, problem.has_products)._replace(
+        return product_queries(problem, 2 * oracle.rank_for(d), problem.has_products)._replace(
             n_hess=1
         )
+    if isinstance(oracle, SparseHessian):  # and one product for the check
+        return product_queries(
+            problem, given_structure(oracle).colouring.count + 1, problem.has_products
+        )._replace(n_hess=1)
     return Counts(n_hess=1, n_hvp=0 if isinstance(oracle, SuppliedHessian) else d)
 
 
@@ -187,12 +203,16 @@ def query_cost(oracle: Oracle, problem: Problem) -> float:
     counts = queries(oracle, problem)
     total = counts.n_grad * problem.gradient_cost
     if counts.n_hvp:
-        total += problem.gradient_cost + counts.n_hvp * problem.product_cost(min(problem.size, BLOCK))
+        total += problem.gradient_cost + counts.n_hvp * problem.product_cost(
+            min(problem.size, BLOCK)
+        )
     return total
 
 
 def form_of(oracle: Oracle, size: int, is_bounded: bool) -> Form:
-    return LowRank(oracle.rank_for(size)) if isinstance(oracle, LowRankHessian) else Dense(is_bounded)
+    return (
+        LowRank(oracle.rank_for(size)) if isinstance(oracle, LowRankHessian) else Dense(is_bounded)
+    )
 
 
 def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
@@ -203,10 +223,18 @@ def query_memory(oracle: Oracle, size: int, dtype: Any) -> float:
 
 def block_size(oracle: Oracle | None, size: int) -> int | None:
     """The products that the user wants taken in one pass, if they have said."""
-    return size if isinstance(oracle, ExactHessian) else oracle.chunk_size if isinstance(oracle, JvpHessian) else None
+    return (
+        size
+        if isinstance(oracle, ExactHessian)
+        else oracle.chunk_size
+        if isinstance(oracle, JvpHessian)
+        else None
+    )
 
 
-def query(oracle: Oracle, derivatives: Derivatives, point: Point, number: Any = 0) -> DenseHessian | Sketch:
+def query(
+    oracle: Oracle, derivatives: Derivatives, point: Point, number: Any = 0
+) -> DenseHessian | Sketch:
     """The Hessian at `point`. `number` tells the queries of a run apart, so that each gets a new sketch."""
     x = point.x
     if isinstance(oracle, LowRankHessian):
@@ -214,7 +242,9 @@ def query(oracle: Oracle, derivatives: Derivatives, point: Point, number: Any = 
         return sketch(derivatives.block_product(point), oracle.rank_for(x.size), x, seed)
     if isinstance(oracle, FiniteDifferenceHessian):
         return DenseHessian(
-            difference_hessian(derivatives.gradient, point, oracle.step, bool(oracle.central), derivatives.box)
+            difference_hessian(
+                derivatives.gradient, point, oracle.step, bool(oracle.central), derivatives.box
+            )
         )
     if isinstance(oracle, GaussNewton):
         return DenseHessian(derivatives.gauss_newton(x, oracle.for_errors))

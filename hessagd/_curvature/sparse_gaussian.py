@@ -39,12 +39,16 @@ class Root(NamedTuple):
     shift: float
 
     @classmethod
-    def of(cls, matrix: Matrix, free: np.ndarray, eps: float, least: float, most: float = 1.0) -> "Root | None":
+    def of(
+        cls, matrix: Matrix, free: np.ndarray, eps: float, least: float, most: float = 1.0
+    ) -> "Root | None":
         """With about the least shift that makes it positive definite."""
         factor, shift = Factor(is_supernodal=True), least
         is_finite = factor.load(matrix, eps)
         while is_finite and shift <= most:
-            if factor.attempt(free, shift) and (not factor.woodbury or np.all(factor.woodbury.stretches > 0)):
+            if factor.attempt(free, shift) and (
+                not factor.woodbury or np.all(factor.woodbury.stretches > 0)
+            ):
                 return cls(factor.solver, factor.woodbury, factor.scales, shift)
             shift *= _LADDER
         return None
@@ -83,11 +87,16 @@ class SparseGaussian:
         self._weights = np.where(np.isfinite(std), std > 0, np.nan)
 
     def widened(self, factor: Any) -> "SparseGaussian":
-        return SparseGaussian(self._root and self._root._replace(scales=self._root.scales / factor), self._std * factor)
+        return SparseGaussian(
+            self._root and self._root._replace(scales=self._root.scales / factor),
+            self._std * factor,
+        )
 
     def covariance(self) -> Array:
         size = self._std.size
-        memory.require(32.0 * size**2, f"The covariance at d = {size:,}", "Use `std`, `logdet` or `sample`")
+        memory.require(
+            32.0 * size**2, f"The covariance at d = {size:,}", "Use `std`, `logdet` or `sample`"
+        )
         matrix = self._weights * (self._root.solve(np.eye(size)) if self._root else np.eye(size))
         matrix = (matrix + matrix.T) / 2
         np.fill_diagonal(matrix, self._std**2)
@@ -95,7 +104,9 @@ class SparseGaussian:
 
     def deviations(self, normal: Array) -> Array:
         def coloured(normal: Any) -> np.ndarray:
-            return self._weights * (self._root.coloured(normal) if self._root and normal.size else normal)
+            return self._weights * (
+                self._root.coloured(normal) if self._root and normal.size else normal
+            )
 
         if is_traced(normal):
             return on_host(coloured, normal, normal)
@@ -103,7 +114,11 @@ class SparseGaussian:
 
 
 def sparse_gaussian(
-    hessian: Callable[[np.ndarray], Matrix], point: Point, free: Any, error: float, product: Any = None
+    hessian: Callable[[np.ndarray], Matrix],
+    point: Point,
+    free: Any,
+    error: float,
+    product: Any = None,
 ) -> tuple[SparseGaussian, Summary]:
     """`hessian(step)` is the Hessian at x + step, with entries of this relative `error`.
 
@@ -112,9 +127,15 @@ def sparse_gaussian(
     dtype, grad = point.x.dtype, free * np.asarray(point.grad, float)
     eps, floor, least = epsilon(dtype), 2 * FLAT * error, epsilon(float)
 
-    def result(root: Any, std: Any, logdet: Any, distance: Any, is_saddle: bool = False, doubt: int = 0) -> Any:
-        std, *numbers = (np.asarray(part, dtype) for part in (std + np.zeros(grad.size), logdet, distance))
-        return SparseGaussian(root, std), Summary._make((std, *numbers, np.asarray(is_saddle), count(doubt)))
+    def result(
+        root: Any, std: Any, logdet: Any, distance: Any, is_saddle: bool = False, doubt: int = 0
+    ) -> Any:
+        std, *numbers = (
+            np.asarray(part, dtype) for part in (std + np.zeros(grad.size), logdet, distance)
+        )
+        return SparseGaussian(root, std), Summary._make(
+            (std, *numbers, np.asarray(is_saddle), count(doubt))
+        )
 
     matrix = hessian(np.zeros_like(grad))
     if not (point.finite and matrix.is_finite):
@@ -133,7 +154,9 @@ def sparse_gaussian(
     # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
     later, rivals = hessian(step) if 0 < distance <= FAR else matrix, [] if safe is root else [safe]
     if root.shift > _LADDER * floor:
-        if (root := Root.of(later, free, eps, least, max(root.shift / _LADDER**2, _LADDER * floor))) is None:
+        if (
+            root := Root.of(later, free, eps, least, max(root.shift / _LADDER**2, _LADDER * floor))
+        ) is None:
             return result(None, np.nan, np.nan, distance, is_saddle=True)
     elif later is not matrix and root.is_moved_by(lambda v: later.times(v) - matrix.times(v), free):
         rivals += filter(None, [Root.of(later, free, eps, least)])
@@ -155,6 +178,8 @@ def _misfit(root: Root, matrix: Matrix, product: Any, std: np.ndarray, dtype: An
     """If the Hessian is wrong by E and u has covariance C, the spread of C E u bounds the error of each variance."""
     free, normal = std > 0, np.random.default_rng(0).normal(size=(_DRAWS, std.size))
     draws = (free * root.coloured(normal)).astype(dtype)
-    errors = np.where(free, [image - matrix.times(u) for u, image in zip(draws, product(draws), strict=True)], 0)
+    errors = np.where(
+        free, [image - matrix.times(u) for u, image in zip(draws, product(draws), strict=True)], 0
+    )
     spread = np.sqrt(np.mean(root.solve(errors) ** 2, axis=0))
     return float(np.nan_to_num(np.max(spread[free] / std[free], initial=0), nan=np.inf))

@@ -35,11 +35,17 @@ def _averaged(accumulated: PyTree, last: PyTree, state: optax.MultiStepsState) -
     batches, before = state.mini_step + 1, optax.tree.cast_like(state.acc_grads, last)
     total = optax.tree.add(before, last)
     mean = jax.tree.map(lambda a, b: a + (b - a) / batches.astype(a.dtype), before, last)
-    from_total, from_mean = (optax.tree.norm(optax.tree.sub(accumulated, way)) for way in (total, mean))
-    return jax.tree.map(lambda a: a / jnp.where(from_total < from_mean, batches, 1).astype(a.dtype), accumulated)
+    from_total, from_mean = (
+        optax.tree.norm(optax.tree.sub(accumulated, way)) for way in (total, mean)
+    )
+    return jax.tree.map(
+        lambda a: a / jnp.where(from_total < from_mean, batches, 1).astype(a.dtype), accumulated
+    )
 
 
-def tilted(value_fn: Callable[[PyTree], Any], params: PyTree, accumulated: PyTree) -> Callable[[PyTree], Any]:
+def tilted(
+    value_fn: Callable[[PyTree], Any], params: PyTree, accumulated: PyTree
+) -> Callable[[PyTree], Any]:
     """The last batch's loss, tilted so that its gradient at `params` is the accumulated one."""
     tilt = optax.tree.sub(accumulated, jax.grad(value_fn)(params))
     # Where the last batch is flat, this spring keeps the step within the size of the parameters.

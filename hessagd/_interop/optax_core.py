@@ -11,7 +11,13 @@ from jax import Array
 
 from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import Derivatives
-from hessagd._curvature.oracles import HessianArgument, JvpHessian, SparseHessian, dense_oracle, parse_oracle
+from hessagd._curvature.oracles import (
+    HessianArgument,
+    JvpHessian,
+    SparseHessian,
+    dense_oracle,
+    parse_oracle,
+)
 from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
 from hessagd._methods.adaptive.config import Config, oracle_by_size, require_memory, sized_config
@@ -39,7 +45,9 @@ class Call(NamedTuple):
     cost: RefreshCost
 
     def driver(self, problem: Problem, config: Config) -> Driver:
-        derivatives = _WithoutExtras(problem, self.data, oracles.block_size(config.oracle, problem.size))
+        derivatives = _WithoutExtras(
+            problem, self.data, oracles.block_size(config.oracle, problem.size)
+        )
         return Driver(config, derivatives, self.limits, self.cost)
 
     def restored(self, config: Config, stored: dict[str, Array]) -> Iterate:
@@ -62,7 +70,12 @@ def _first(config: Config, x: Array) -> Iterate:
 
 class Options:
     def __init__(
-        self, name: str, method: Adaptive, hessian: HessianArgument, max_hessians: Any, bounds: Any = None
+        self,
+        name: str,
+        method: Adaptive,
+        hessian: HessianArgument,
+        max_hessians: Any,
+        bounds: Any = None,
     ) -> None:
         check_type("method", method, Adaptive, "Adaptive(...)")
         self._name, self._method = name, method
@@ -73,7 +86,9 @@ class Options:
                 "hessagd.minimize_critical, or another `hessian`."
             )
         self._bounds = bounds
-        self._max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+        self._max_hessians = (
+            UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+        )
 
     def first_state(self, params: PyTree) -> dict[str, Array]:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
@@ -83,7 +98,11 @@ class Options:
         require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
         oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
         config = sized_config(
-            oracle, layout.size, self._method.memory, epsilon(layout.dtype), box_of(self._bounds, start) is not None
+            oracle,
+            layout.size,
+            self._method.memory,
+            epsilon(layout.dtype),
+            box_of(self._bounds, start) is not None,
         )
         return store(_first(config, jnp.asarray(layout.ravel(layout.variables(leaves)))))
 
@@ -124,13 +143,23 @@ class Options:
             )
         oracle = self._oracle or oracle_by_size(problem.size, dense_oracle(problem))
         oracles.check_oracle(oracle, problem)
-        config = sized_config(oracle, problem.size, self._method.memory, problem.value_epsilon, problem.is_bounded)
-        cost = problem.built(refresh_cost, config, False).overridden(self._method.hessian_cost).typed(problem.dtype)
+        config = sized_config(
+            oracle, problem.size, self._method.memory, problem.value_epsilon, problem.is_bounded
+        )
+        cost = (
+            problem.built(refresh_cost, config, False)
+            .overridden(self._method.hessian_cost)
+            .typed(problem.dtype)
+        )
         limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
         given, box = _given(binding, value, grad), problem.box(binding.data)
         if box is not None:  # `params` may lie outside, and what was given is then of no use
-            given = given._replace(x=problem.layout.ravel(problem.layout.variables(jax.tree.leaves(params))))
-            given = box.projected(given)._replace(value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf))
+            given = given._replace(
+                x=problem.layout.ravel(problem.layout.variables(jax.tree.leaves(params)))
+            )
+            given = box.projected(given)._replace(
+                value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf)
+            )
         return binding, config, Call(binding.x, binding.data, given, limits, cost)
 
 
@@ -140,7 +169,9 @@ def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Calla
         return function
     parameters = inspect.signature(function).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return functools.partial(function, **{key: extra[key] for key in extra if takes_all or key in parameters})
+    return functools.partial(
+        function, **{key: extra[key] for key in extra if takes_all or key in parameters}
+    )
 
 
 def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
@@ -162,7 +193,11 @@ def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
 def with_own_gradient(problem: Problem, call: Call) -> Call:
     """Callers pass complex gradients as `jax.grad` gives them, or conjugated as `optax.lbfgs` wants them."""
     is_complex = any(slot.is_complex for slot in problem.layout.slots)
-    return call._replace(given=_WithoutExtras(problem, call.data).evaluate(call.x)) if is_complex else call
+    return (
+        call._replace(given=_WithoutExtras(problem, call.data).evaluate(call.x))
+        if is_complex
+        else call
+    )
 
 
 def is_same_value(problem: Problem, a: Array, b: Array) -> Array:

@@ -59,22 +59,33 @@ class _Informed(Driver):
         self._given, self._is_trusted = given, is_trusted
 
     def evaluate(self, x: Array, is_start: Array) -> Point:
-        return jax.lax.cond(is_start & self._is_trusted, lambda: self._given, lambda: self.derivatives.evaluate(x))
+        return jax.lax.cond(
+            is_start & self._is_trusted, lambda: self._given, lambda: self.derivatives.evaluate(x)
+        )
 
 
 def _restarted(driver: Driver, now: Iterate, x: Array) -> Iterate:
     """Start afresh at x, perhaps on another batch, and keep what has been learnt about curvature."""
-    old, new = now.state.scalars, first_state(driver.config, now.state.best.moved(x), now.state.scalars.n_grad)
+    old, new = (
+        now.state.scalars,
+        first_state(driver.config, now.state.best.moved(x), now.state.scalars.n_grad),
+    )
     new = new.replace_scalars(forgets=old.forgets, uses_hessian=old.uses_hessian, scale=old.scale)
     memory = solver.direction(now.state, driver.derivatives.box, driver.cost.block)[0]
     state = new._replace(memory=memory, metric=now.state.metric, avoided=now.state.avoided)
     return Iterate(state, now.stats.resumed(), now.schedule._replace(is_due=np.False_))
 
 
-def _update(problem: Problem, config: Config, stored: dict[str, Array], call: Call, rate: Any) -> tuple[Any, ...]:
+def _update(
+    problem: Problem, config: Config, stored: dict[str, Array], call: Call, rate: Any
+) -> tuple[Any, ...]:
     """One accepted step from `call.x`, times `rate` if there is one, and the point that it reaches."""
     call = with_own_gradient(problem, call)
-    now, driver, box = call.restored(config, stored), call.driver(problem, config), problem.box(call.data)
+    now, driver, box = (
+        call.restored(config, stored),
+        call.driver(problem, config),
+        problem.box(call.data),
+    )
     x, given, expected = call.x, call.given, _reached(now)
     # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
     is_ours = given.value == expected.value
@@ -85,7 +96,12 @@ def _update(problem: Problem, config: Config, stored: dict[str, Array], call: Ca
         is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
     )
     is_same_slope = norm(given.full_grad - expected.full_grad) <= 1e-2 * norm(expected.full_grad)
-    goes_on = is_trusted & is_in_place & is_same_slope & is_same_value(problem, given.value, expected.value)
+    goes_on = (
+        is_trusted
+        & is_in_place
+        & is_same_slope
+        & is_same_value(problem, given.value, expected.value)
+    )
     now = when(~goes_on, lambda now: _restarted(driver, now, x), now)
     start, informed = now.state.x, _Informed(driver, given, is_trusted)
 
@@ -98,7 +114,9 @@ def _update(problem: Problem, config: Config, stored: dict[str, Array], call: Ca
         displacement = rate * displacement
 
         def move_there(now: Iterate) -> Iterate:
-            now = _restarted(driver, now, x + displacement if box is None else box.project(x + displacement))
+            now = _restarted(
+                driver, now, x + displacement if box is None else box.project(x + displacement)
+            )
             return driver.descended(now, True)
 
         now = when((rate != 1) & jnp.any(now.state.x != x), move_there, now)
@@ -113,7 +131,10 @@ def _landing(x: Array, target: Array, box: Box) -> Array:
     update = target - x
     reached = jax.lax.optimization_barrier(x + jax.lax.optimization_barrier(update))
     # Nor may it round on to a bound that the target keeps off.
-    is_low, is_high = (reached <= box.lower) & (reached < target), (reached >= box.upper) & (reached > target)
+    is_low, is_high = (
+        (reached <= box.lower) & (reached < target),
+        (reached >= box.upper) & (reached > target),
+    )
     inwards = jnp.where(is_low, jnp.inf, jnp.where(is_high, -jnp.inf, update))
     return jnp.nextafter(update, inwards.astype(update.dtype))
 
@@ -164,11 +185,18 @@ def hessian_agd(
 
     def init(params: PyTree) -> HessianAgdState:
         stored, layout, none = options.first_state(params), read_params(params).layout, count(0)
-        value, grad = jnp.full((), jnp.inf, layout.dtype), layout.unravel(jnp.zeros(layout.size, layout.dtype))
+        value, grad = (
+            jnp.full((), jnp.inf, layout.dtype),
+            layout.unravel(jnp.zeros(layout.size, layout.dtype)),
+        )
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(jnp.copy, HessianAgdState(none, value, layout.tree(grad), none, none, stored))
+        return jax.tree.map(
+            jnp.copy, HessianAgdState(none, value, layout.tree(grad), none, none, stored)
+        )
 
-    def update(updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> tuple[PyTree, HessianAgdState]:
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, HessianAgdState]:
         check_format(state.solver)
         if params is not None and not read_params(params).layout.size:
             return updates, state._replace(count=optax.safe_increment(state.count))
@@ -177,13 +205,17 @@ def hessian_agd(
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = None if is_number(rate) and rate == 1 else jnp.asarray(rate, layout.dtype)
-        displacement, stored, point, counts = binding.problem.jitted(_update, config)(state.solver, call, rate)
+        displacement, stored, point, counts = binding.problem.jitted(_update, config)(
+            state.solver, call, rate
+        )
         # An infinite value makes `optax.value_and_grad_from_state` compute its own.
         reached = (
             point.value if accumulated is None else jnp.full_like(point.value, jnp.inf),
             binding.gradient_tree(point.grad),
         )
-        new_state = HessianAgdState(optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored)
+        new_state = HessianAgdState(
+            optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored
+        )
         return layout.tree(layout.unravel(displacement)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

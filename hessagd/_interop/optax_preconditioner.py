@@ -45,15 +45,22 @@ class ScaleByLazyHessianState(NamedTuple):
     solver: dict[str, Array]
 
 
-def _precondition(problem: Problem, config: Config, stored: dict[str, Array], call: Call, vector: Array) -> Any:
+def _precondition(
+    problem: Problem, config: Config, stored: dict[str, Array], call: Call, vector: Array
+) -> Any:
     """W times the vector, the number of Hessians so far, and the new stored state."""
-    shown, call = select(call.given.finite, call.given.grad, vector), with_own_gradient(problem, call)
+    shown, call = (
+        select(call.given.finite, call.given.grad, vector),
+        with_own_gradient(problem, call),
+    )
     old, driver = call.restored(config, stored), call.driver(problem, config)
     evaluate, before = driver.derivatives.evaluate, old.state.point
     point = jax.lax.cond(call.given.finite, lambda: call.given, lambda: evaluate(call.x))
     # Both ends of a pair must see the same batch, so after a new one the last point's gradient is taken again.
     is_current = old.state.scalars.is_fresh | still_holds(problem, before, call.data)
-    now = _followed(driver, old, jax.lax.cond(is_current, lambda: before, lambda: evaluate(before.x)), point)
+    now = _followed(
+        driver, old, jax.lax.cond(is_current, lambda: before, lambda: evaluate(before.x)), point
+    )
     # A call whose value or gradient is not finite leaves no mark on the state.
     kept, signs = select(point.finite, now, old), _conjugation(problem.layout, shown, point.grad)
     direction = solver.direction(now.state._replace(grad=signs * vector), None, 0)[1]
@@ -64,12 +71,22 @@ def _precondition(problem: Problem, config: Config, stored: dict[str, Array], ca
 def _followed(driver: Driver, now: Iterate, before: Point, point: Point) -> Iterate:
     """After a step that another method took from `before` to `point`."""
     is_first, stats = now.state.scalars.is_fresh, now.stats.spent(Counts(n_grad=1))
-    state = restart(now.state, point).replace_scalars(n_grad=stats.counts.n_grad, is_fresh=np.False_)
+    state = restart(now.state, point).replace_scalars(
+        n_grad=stats.counts.n_grad, is_fresh=np.False_
+    )
     first = forget(state.replace_scalars(progress=Progress.at(point.level, 1 + norm(point.x))))
-    now = Iterate(select(is_first, first, state._replace(anchor=Anchor(before.x, before.grad))), stats, now.schedule)
-    is_due = point.finite & (stats.counts.n_grad >= now.schedule.next_look(stats.counts, driver.limits, driver.cost))
+    now = Iterate(
+        select(is_first, first, state._replace(anchor=Anchor(before.x, before.grad))),
+        stats,
+        now.schedule,
+    )
+    is_due = point.finite & (
+        stats.counts.n_grad >= now.schedule.next_look(stats.counts, driver.limits, driver.cost)
+    )
     now = when(is_due, driver.refresh, now)
-    state = now.state._replace(memory=solver.direction(now.state, None, 0)[0], anchor=Anchor(point.x, point.grad))
+    state = now.state._replace(
+        memory=solver.direction(now.state, None, 0)[0], anchor=Anchor(point.x, point.grad)
+    )
     return now._replace(state=state.replace_scalars(forgets=np.False_))
 
 
@@ -82,7 +99,10 @@ def _conjugation(layout: Layout, shown: Array, true: Array) -> Any:
 
 
 def scale_by_lazy_hessian(
-    *, hessian: HessianArgument = "auto", max_hessians: int | None = None, method: Adaptive = DEFAULT
+    *,
+    hessian: HessianArgument = "auto",
+    max_hessians: int | None = None,
+    method: Adaptive = DEFAULT,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply updates by W, the inverse of a lazily refreshed |Hessian| + shift refined by secant pairs.
 
@@ -105,7 +125,9 @@ def scale_by_lazy_hessian(
 
     def init(params: PyTree) -> ScaleByLazyHessianState:
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(jnp.copy, ScaleByLazyHessianState(count(0), count(0), options.first_state(params)))
+        return jax.tree.map(
+            jnp.copy, ScaleByLazyHessianState(count(0), count(0), options.first_state(params))
+        )
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra: Any
@@ -118,6 +140,8 @@ def scale_by_lazy_hessian(
         if vector is None:
             raise ValueError("`updates` must have the structure and shapes of `params`.")
         direction, *kept = binding.problem.jitted(_precondition, config)(state.solver, call, vector)
-        return binding.gradient_tree(direction), ScaleByLazyHessianState(optax.safe_increment(state.count), *kept)
+        return binding.gradient_tree(direction), ScaleByLazyHessianState(
+            optax.safe_increment(state.count), *kept
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

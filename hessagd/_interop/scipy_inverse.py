@@ -26,12 +26,20 @@ class InverseHessian(LinearOperator):
     @functools.cached_property
     def _hessian(self) -> Any:
         if self._objective is None:
-            raise ValueError("`hess_inv` needs `fun`, which is not pickled. Use it once before the result is stored.")
+            raise ValueError(
+                "`hess_inv` needs `fun`, which is not pickled. Use it once before the result is stored."
+            )
         with np.errstate(all="ignore"):
             found, is_doubtful = self._objective.accurate_hessian(self._point, self._free)
         if is_doubtful:
-            warnings.warn(f"`hess_inv` may be wrong. {DOUBTS[Doubt.STEPS]}", RuntimeWarning, stacklevel=2)
-        whole = found + scipy.sparse.triu(found, 1).T if scipy.sparse.issparse(found) else np.asarray(found.matrix)
+            warnings.warn(
+                f"`hess_inv` may be wrong. {DOUBTS[Doubt.STEPS]}", RuntimeWarning, stacklevel=2
+            )
+        whole = (
+            found + scipy.sparse.triu(found, 1).T
+            if scipy.sparse.issparse(found)
+            else np.asarray(found.matrix)
+        )
         return whole[self._free][:, self._free]
 
     @functools.cached_property
@@ -62,9 +70,9 @@ class InverseHessian(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         """A result must stay fit to send between processes, whatever `fun` is."""
-        return {name: value for name, value in super().__getstate__().items() if name != "_solve"} | {
-            "_objective": None
-        }
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "_solve"
+        } | {"_objective": None}
 
     def __deepcopy__(self, _: Any) -> "InverseHessian":
         return self

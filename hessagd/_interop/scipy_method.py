@@ -54,7 +54,9 @@ class _Steps:
         self._takes_result = False
         if callback is not None:
             with contextlib.suppress(ValueError):  # a built-in with no signature
-                self._takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+                self._takes_result = set(inspect.signature(callback).parameters) == {
+                    "intermediate_result"
+                }
 
     @property
     def are_spent(self) -> bool:
@@ -92,8 +94,12 @@ class _Driver(Driver):
         # A refresh costs a gradient for each product, or a quarter of one if the user has the matrix.
         products = 2 * oracle.rank_for(x0.size) if isinstance(oracle, LowRankHessian) else x0.size
         interval = max(products / 4 if objective.has_matrix else products, SHORTEST_INTERVAL)
-        cost = RefreshCost(interval, 0 if objective.has_matrix or objective.has_products else products)
-        config = sized_config(oracle, x0.size, method.memory, objective.value_epsilon, objective.box is not None)
+        cost = RefreshCost(
+            interval, 0 if objective.has_matrix or objective.has_products else products
+        )
+        config = sized_config(
+            oracle, x0.size, method.memory, objective.value_epsilon, objective.box is not None
+        )
         is_exact = (lambda _: False) if is_unit_free else None
         super().__init__(config, objective, limits, cost.overridden(method.hessian_cost), is_exact)
 
@@ -107,17 +113,25 @@ class _Driver(Driver):
         if not np.array_equal(reached.x, self._here, equal_nan=True):
             self._here = np.array(reached.x)
             with np.errstate(**self.derivatives.errors):
-                stats = stats.ended(self._steps.stop_after(self._here.copy(), float(reached.value)), Status.STOPPED)
-        return now._replace(stats=stats.ended(self._steps.are_spent, Status.MAX_GRADS, Note.MAX_ITERATIONS))
+                stats = stats.ended(
+                    self._steps.stop_after(self._here.copy(), float(reached.value)), Status.STOPPED
+                )
+        return now._replace(
+            stats=stats.ended(self._steps.are_spent, Status.MAX_GRADS, Note.MAX_ITERATIONS)
+        )
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
         state, box, spent = now.state, self.derivatives.box, Counts(self.cost.gradients, 1)
-        hessian = self.derivatives.query(sized_point(state), self.config.oracle, now.stats.counts.n_hess)
+        hessian = self.derivatives.query(
+            sized_point(state), self.config.oracle, now.stats.counts.n_hess
+        )
         if not scipy.sparse.issparse(hessian):
             return now, hessian.metric(context(state, box)), spent
         self.cost = UNKNOWN_SPARSE.overridden(self._method.hessian_cost)
         factor = state.metric if isinstance(state.metric, FactorMetric) else FactorMetric(Factor())
-        state, built = sparse_refresh(state, factor.loaded(Matrix(hessian), epsilon(float)), self._method.memory, box)
+        state, built = sparse_refresh(
+            state, factor.loaded(Matrix(hessian), epsilon(float)), self._method.memory, box
+        )
         return now._replace(state=state), built, spent
 
 
@@ -126,7 +140,9 @@ def _box(bounds: Any, start: np.ndarray) -> Box | None:
     if bounds is not None and not hasattr(bounds, "lb"):
         pairs = [tuple(pair) for pair in bounds]
         if len(pairs) not in (1, start.size) or any(len(pair) != 2 for pair in pairs):
-            raise ValueError(f"`bounds` must hold a pair (low, high) for each of the {start.size} variables.")
+            raise ValueError(
+                f"`bounds` must hold a pair (low, high) for each of the {start.size} variables."
+            )
         bounds = tuple(
             np.array([infinity if end is None else np.asarray(end).item() for end in side])
             for side, infinity in zip(zip(*pairs, strict=True), (-np.inf, np.inf), strict=True)
@@ -185,31 +201,56 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning  # noqa: PLC0415 (slow to import)
 
     if constraints:
-        raise ValueError('Apart from `bounds` hessagd is unconstrained. For `constraints`, use method="trust-constr".')
+        raise ValueError(
+            'Apart from `bounds` hessagd is unconstrained. For `constraints`, use method="trust-constr".'
+        )
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     check_type("adaptive", adaptive, Adaptive, "Adaptive(...)")
     if np.iscomplexobj(x0) or np.ndim(x0) > 1 or np.size(x0) == 0:
         raise ValueError("`x0` must be a real vector that is not empty.")
     is_unit_free = gtol is None and tol is None
     tol = check_number("tol", next(value for value in (gtol, tol, 1e-6) if value is not None))
     maxiter = UNLIMITED if maxiter is None else check_budget("maxiter", maxiter, 0)
-    max_hessians = UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+    max_hessians = (
+        UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
+    )
     start = np.array(x0, float).reshape(-1)
     box = _box(bounds, start)
     objective = HostObjective(
-        fun, args if isinstance(args, tuple) else (args,), None if isinstance(jac, str) else jac, hess, hessp, box
+        fun,
+        args if isinstance(args, tuple) else (args,),
+        None if isinstance(jac, str) else jac,
+        hess,
+        hessp,
+        box,
     )
     steps = _Steps(callback, maxiter)
     monitor = Monitor(max_seconds=max_seconds)
-    limits = Limits(np.float64(tol), count(check_budget("max_grads", max_grads, 1)), count(max_hessians))  # type: ignore[arg-type]
+    limits = Limits(
+        np.float64(tol), count(check_budget("max_grads", max_grads, 1)), count(max_hessians)
+    )  # type: ignore[arg-type]
     first: Any = start if box is None else start.clip(*box)
     with np.errstate(all="ignore"):
         driver = _Driver(objective, first, adaptive, limits, steps, monitor, is_unit_free)
-        (best, stats), _, diverging, _ = driver(Run.starting_at(Point.unevaluated(first, (), box is not None)))
-    status = Status(int((stats if is_unit_free else with_success(stats, Point.of(*best[:3]).level, limits.tol)).status))
+        (best, stats), _, diverging, _ = driver(
+            Run.starting_at(Point.unevaluated(first, (), box is not None))
+        )
+    status = Status(
+        int(
+            (
+                stats
+                if is_unit_free
+                else with_success(stats, Point.of(*best[:3]).level, limits.tol)
+            ).status
+        )
+    )
     # The advice on `second_order` is for minimize_critical.
-    message = describe(status, Note(int(stats.notes)), f"x[{diverging[0]}]" if is_unit_free else "", advises=False)
+    message = describe(
+        status, Note(int(stats.notes)), f"x[{diverging[0]}]" if is_unit_free else "", advises=False
+    )
     if disp:
         print(message)  # noqa: T201 (SciPy's convention)
     x, grad = np.array(best.x), np.array(best.grad) + (0 if box is None else np.array(best.held))

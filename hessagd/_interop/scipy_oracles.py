@@ -37,7 +37,13 @@ class HostObjective:
     axes: frozenset[Any] = frozenset()
 
     def __init__(
-        self, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any, box: Box | None
+        self,
+        fun: Callable[..., Any],
+        args: tuple[Any, ...],
+        jac: Any,
+        hess: Any,
+        hessp: Any,
+        box: Box | None,
     ) -> None:
         self.box, self.is_bounded = box, box is not None
         self._fun, self._args, self._jac = fun, args, jac
@@ -72,12 +78,16 @@ class HostObjective:
             self.nfev += not np.array_equal(vectors[0], self._last)  # type: ignore[arg-type]
             self._last = vectors[0]
         with np.errstate(**self.errors):
-            return function(*map(np.array, vectors), *self._args)  # copies, since the user may write to them
+            return function(
+                *map(np.array, vectors), *self._args
+            )  # copies, since the user may write to them
 
     def _scalar(self, value: Any) -> float:
         array = np.asarray(value)
         if array.size != 1 or np.iscomplexobj(array):
-            raise ValueError(f"`fun` must return a real scalar, but it returned {array.dtype}{array.shape}.")
+            raise ValueError(
+                f"`fun` must return a real scalar, but it returned {array.dtype}{array.shape}."
+            )
         if array.dtype.kind == "f":
             self.value_epsilon = max(self.value_epsilon, epsilon(array.dtype))
         return float(array.item())
@@ -115,13 +125,17 @@ class HostObjective:
             steps = difference_steps(Point.at(x)._replace(sizes=sizes), True, eps)
             ahead, behind = difference_ends(x, steps, True, self.box)
             for index in np.flatnonzero(is_open):
-                slopes[index], curvatures[index] = self._parabola(x, value, index, ahead[index], behind[index])
+                slopes[index], curvatures[index] = self._parabola(
+                    x, value, index, ahead[index], behind[index]
+                )
             seen = np.maximum(abs(curvatures), rounding(value, eps) / steps**2)
             found = typical_sizes(x, seen, typical_change(value), abs(value), eps)
             # A slope that stands out from the rounding needs no longer step, and one outside the domain a shorter one.
             found = np.fmin(found, np.maximum(typical_sizes(x), abs(value / slopes)))
             found = np.where(
-                np.isfinite(slopes), found, np.clip(sizes / 1e3, eps * abs(x), abs(x) + (x == 0) * sizes / 1e3)
+                np.isfinite(slopes),
+                found,
+                np.clip(sizes / 1e3, eps * abs(x), abs(x) + (x == 0) * sizes / 1e3),
             )
             is_open &= (found > _WRONG_STEP * sizes) | (found < sizes / _WRONG_STEP)
             if not is_open.any():
@@ -130,11 +144,17 @@ class HostObjective:
         self._sizes = sizes if np.isfinite(slopes).all() else self._sizes
         return slopes
 
-    def _parabola(self, x: np.ndarray, value: float, index: Any, ahead: float, behind: float) -> tuple[float, float]:
+    def _parabola(
+        self, x: np.ndarray, value: float, index: Any, ahead: float, behind: float
+    ) -> tuple[float, float]:
         """The slope and the curvature at x along one variable, from three values."""
 
         def at(entry: float) -> float:
-            return value if entry == x[index] else self._value(np.concatenate([x[:index], [entry], x[index + 1 :]]))
+            return (
+                value
+                if entry == x[index]
+                else self._value(np.concatenate([x[:index], [entry], x[index + 1 :]]))
+            )
 
         if ahead == behind:
             return 0.0, 0.0
@@ -142,8 +162,14 @@ class HostObjective:
         is_centred = min(ahead - x[index], x[index] - behind) > (ahead - behind) / 4
         middle = x[index] if is_centred else (ahead + behind) / 2
         high, centre, low = at(ahead), at(middle), at(behind)
-        bend = 2 * ((high - centre) / (ahead - middle) - (centre - low) / (middle - behind)) / (ahead - behind)
-        return (high - low) / (ahead - behind) + bend * ((x[index] - ahead) + (x[index] - behind)) / 2, bend
+        bend = (
+            2
+            * ((high - centre) / (ahead - middle) - (centre - low) / (middle - behind))
+            / (ahead - behind)
+        )
+        return (high - low) / (ahead - behind) + bend * (
+            (x[index] - ahead) + (x[index] - behind)
+        ) / 2, bend
 
     def product(self, point: Point, exact: bool = False) -> Callable[..., Any]:
         """By differences."""
@@ -152,7 +178,9 @@ class HostObjective:
     def _products(self, point: Point, rows: Any) -> np.ndarray:
         if self._hessp is not None:
             self.nhev += len(rows)
-            return np.array([_shaped("hessp", self._call(self._hessp, point.x, v), v.shape) for v in rows])
+            return np.array(
+                [_shaped("hessp", self._call(self._hessp, point.x, v), v.shape) for v in rows]
+            )
         return np.array(list(map(self.product(point), rows)))
 
     def accurate_hessian(self, point: Point, free: np.ndarray) -> tuple[Any, bool]:
@@ -175,7 +203,9 @@ class HostObjective:
             # Linear operators have a shape and a product, and little else.
             matrix = matrix if np.ndim(matrix) == 2 else np.atleast_2d(matrix)
             if np.shape(matrix) != (x.size, x.size):
-                raise ValueError(f"`hess` must return shape {(x.size, x.size)}, but it returned {np.shape(matrix)}.")
+                raise ValueError(
+                    f"`hess` must return shape {(x.size, x.size)}, but it returned {np.shape(matrix)}."
+                )
             if scipy.sparse.issparse(matrix) and x.size >= SMALLEST_SPARSE:
                 upper = upper_of(matrix, x.size)
                 self._fill = self._fill or analysis(upper).fill
@@ -184,13 +214,19 @@ class HostObjective:
                     return upper
 
         def multiply(rows: Any) -> Any:
-            return self._products(point, rows) if self._hess is None else np.asarray(matrix @ rows.T, float).T
+            return (
+                self._products(point, rows)
+                if self._hess is None
+                else np.asarray(matrix @ rows.T, float).T
+            )
 
         if isinstance(oracle, LowRankHessian):
             return sketch(multiply, oracle.rank_for(x.size), x, number)
         if self.has_matrix or self.has_products:
             return DenseHessian(multiply(np.eye(x.size)))
-        return DenseHessian(difference_hessian(self.gradient, point, None, False, self.box, self.error))
+        return DenseHessian(
+            difference_hessian(self.gradient, point, None, False, self.box, self.error)
+        )
 
 
 def _shaped(name: str, array: Any, shape: tuple[int, ...]) -> np.ndarray:

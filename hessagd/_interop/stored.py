@@ -25,7 +25,9 @@ FORMAT = 2
 
 def _group(key: str, path: str, names: str) -> dict[str, str]:
     """Each name is that of both a key and its field, or is written key=field."""
-    return {f"{key}.{name.split('=')[0]}": f"{path}.{name.split('=')[-1]}" for name in names.split()}
+    return {
+        f"{key}.{name.split('=')[0]}": f"{path}.{name.split('=')[-1]}" for name in names.split()
+    }
 
 
 # Each stored key, and where its array lies in an `Iterate`. The dots also keep `optax.tree.get(state, "value")` from
@@ -38,8 +40,14 @@ _ALWAYS = {
     **_group(f"{_KEY}.epoch", f"{_PATH}.epoch", "k eta speed movement decrease threshold"),
     **_group(f"{_KEY}.search", f"{_PATH}.search", "trials short.step short.change short.slope"),
     **_group(f"{_KEY}.search", f"{_PATH}.search", "long.step long.change long.slope"),
-    **_group(f"{_KEY}.watch", f"{_PATH}.progress", "start_value=start.value start_norm=start.grad_norm start_size"),
-    **_group(f"{_KEY}.watch", f"{_PATH}.progress", "mark_value=mark.value mark_norm=mark.grad_norm"),
+    **_group(
+        f"{_KEY}.watch",
+        f"{_PATH}.progress",
+        "start_value=start.value start_norm=start.grad_norm start_size",
+    ),
+    **_group(
+        f"{_KEY}.watch", f"{_PATH}.progress", "mark_value=mark.value mark_norm=mark.grad_norm"
+    ),
     **_group(f"{_KEY}.watch", f"{_PATH}.progress", "lowest idle setbacks=stalls obstacle"),
     **_group(f"{_KEY}.watch", f"{_PATH}.noise", "measured_noise=measured"),
     **_group(f"{_KEY}.schedule", "schedule", "last last_norm stretch=backoff wanted=is_due"),
@@ -65,7 +73,10 @@ def _has_rows(now: Iterate) -> bool:
 def _table(now: Iterate) -> dict[str, str]:
     memory = _LBFGS if _has_rows(now) else _BFGS if now.state.best.held is None else _BOUNDED
     return (
-        _ALWAYS | _NOISE | memory | _group("metric", "state.metric", " ".join(getattr(now.state.metric, "_fields", ())))
+        _ALWAYS
+        | _NOISE
+        | memory
+        | _group("metric", "state.metric", " ".join(getattr(now.state.metric, "_fields", ())))
     )
 
 
@@ -78,7 +89,9 @@ def check_format(stored: dict[str, Array]) -> None:
         )
 
 
-def refused_if_later(stored: dict[str, Array], updates: Array, new: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+def refused_if_later(
+    stored: dict[str, Array], updates: Array, new: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
     """Compiled code cannot raise. So a state of an unknown format stays as it is, and its updates are NaN."""
     is_known = (stored["format"] >= 1) & (stored["format"] <= FORMAT)
     return select(is_known, (updates, new), (jnp.full_like(updates, jnp.nan), stored))
@@ -105,18 +118,27 @@ def restore(stored: dict[str, Array], first: Iterate) -> Iterate:
     """`first` is a new one with the same options."""
     shapes = {key: leaf.shape for key, leaf in jax.eval_shape(store, first).items()}
     if {key: jnp.shape(leaf) for key, leaf in stored.items()} != shapes:
-        raise ValueError("`state` does not fit: it must come from `init` with the same options and params.")
+        raise ValueError(
+            "`state` does not fit: it must come from `init` with the same options and params."
+        )
     arrays = {path: jnp.asarray(stored[key]) for key, path in _table(first).items()}
-    arrays |= {f"state.best.{name}": arrays[f"{_PATH}.best.{name}"] for name in ("value", "grad_norm")}
+    arrays |= {
+        f"state.best.{name}": arrays[f"{_PATH}.best.{name}"] for name in ("value", "grad_norm")
+    }
     arrays[f"{_PATH}.n_grad"] = arrays["stats.counts.n_grad"]
     if _has_rows(first):
-        arrays |= {"state.memory.steps": stored[_ROWS][::2], "state.memory.changes": stored[_ROWS][1::2]}
+        arrays |= {
+            "state.memory.steps": stored[_ROWS][::2],
+            "state.memory.changes": stored[_ROWS][1::2],
+        }
         arrays["state.memory.images.slopes"] = stored[_SLOPES].reshape(-1, 2).T
     if (rest := arrays.get("state.metric.rest")) is not None:
         arrays["state.metric.rest"] = jnp.where(rest == 0, arrays["state.metric.vectors"][0], rest)
 
     def restored(path: Any, leaf: Array) -> Array:
-        return jnp.asarray(arrays.get(jax.tree_util.keystr(path, simple=True, separator="."), leaf), leaf.dtype)
+        return jnp.asarray(
+            arrays.get(jax.tree_util.keystr(path, simple=True, separator="."), leaf), leaf.dtype
+        )
 
     now = jax.tree.map_with_path(restored, first)
     return when(stored["format"] == 1, lambda now: _from_format_1(stored, now, first), now)
@@ -127,8 +149,12 @@ def _from_format_1(stored: dict[str, Array], now: Iterate, first: Iterate) -> It
     state, memory = now.state, cast(Any, now.state.memory)
     noise = first.state.scalars.noise._replace(measured=state.scalars.noise.measured)
     anchor = select(stored[_REBASES], Anchor(state.x, state.grad), state.anchor)
-    if _has_rows(now):  # `taken` holds the spare slot, and R^-1 is zero at the others that hold no pair
+    if _has_rows(
+        now
+    ):  # `taken` holds the spare slot, and R^-1 is zero at the others that hold no pair
         memory = memory._replace(taken=memory.taken + len(memory.steps))
     return now._replace(
-        state=state.replace_scalars(noise=noise)._replace(anchor=anchor, memory=memory, avoided=first.state.avoided)
+        state=state.replace_scalars(noise=noise)._replace(
+            anchor=anchor, memory=memory, avoided=first.state.avoided
+        )
     )

@@ -45,7 +45,9 @@ class Limit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def crossing(fit: Callable[[Any], Trial], centre: Trial, limit: Limit, std: float) -> tuple[float, End]:
+def crossing(
+    fit: Callable[[Any], Trial], centre: Trial, limit: Limit, std: float
+) -> tuple[float, End]:
     """`fit(start)` holds the parameter where `start` has it."""
     index, sign, bound, lowest, rise, noise = limit
     origin, eps = float(centre.x[index]), float(np.finfo(centre.x.dtype).eps)
@@ -58,13 +60,17 @@ def crossing(fit: Callable[[Any], Trial], centre: Trial, limit: Limit, std: floa
         start = inner.x + (distance - near) * trend
         start[index] = bound if distance == room else origin + sign * distance
         trial = fit(start)
-        if not np.isfinite(trial.value) and trend.any():  # it may be the guess of the others that left the domain
+        if (
+            not np.isfinite(trial.value) and trend.any()
+        ):  # it may be the guess of the others that left the domain
             trial = fit(np.where(np.arange(start.size) == index, start, inner.x))
         height, slope = trial.value - lowest, np.float64(sign * trial.grad[index])
         root = np.sqrt(np.maximum(height, 0))
         guess = distance + 2 * root * (rise**0.5 - root) / slope
         if trial.is_solved and abs(height - rise) <= max(_ACCURACY * rise, noise):
-            return origin + sign * (guess if near < guess < min(far, room) else distance), End.CROSSED
+            return origin + sign * (
+                guess if near < guess < min(far, room) else distance
+            ), End.CROSSED
         if height < rise:
             was_flat = (
                 near > 0
@@ -76,10 +82,15 @@ def crossing(fit: Callable[[Any], Trial], centre: Trial, limit: Limit, std: floa
             outer, far = trial, distance
         if near == room:
             break
-        if (outer is None and near > _FARTHEST * max(first, abs(origin))) or (was_flat and room == np.inf):
+        if (outer is None and near > _FARTHEST * max(first, abs(origin))) or (
+            was_flat and room == np.inf
+        ):
             return sign * np.inf, End.OPEN
         if outer is not None and far - near <= max(1e-7 * far, 4 * eps * (abs(origin) + far)):
-            is_steep = outer.is_solved and abs(outer.value - inner.value) <= 4 * abs(slope) * (far - near) + noise
+            is_steep = (
+                outer.is_solved
+                and abs(outer.value - inner.value) <= 4 * abs(slope) * (far - near) + noise
+            )
             end = End.CROSSED if is_steep else End.UNSURE if np.isfinite(outer.value) else End.BOUND
             return np.nan if end == End.UNSURE else origin + sign * near, end
         if outer is None:

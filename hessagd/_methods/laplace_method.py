@@ -52,7 +52,9 @@ def mode(joint: Any, hessian: Any, x: Array, start: Array) -> Mode:
         # Finite differences of the outer gradient need the mode to within rounding, which shows when progress stops.
         is_there = (left <= start.size * eps**1.5) | ((left <= noise) & (left > now.decrement / 4))
         status = jnp.where(
-            is_there, jnp.where(is_definite, Search.FOUND.value, Search.NOT_DEFINITE.value), Search.RUNNING.value
+            is_there,
+            jnp.where(is_definite, Search.FOUND.value, Search.NOT_DEFINITE.value),
+            Search.RUNNING.value,
         )
         status = jnp.where(jnp.isfinite(value + left), status, Search.NOT_FINITE.value)
 
@@ -65,21 +67,45 @@ def mode(joint: Any, hessian: Any, x: Array, start: Array) -> Mode:
             lambda k: k + 1,
             count(0) + 0 * now.steps,
         )
-        is_spent = (status == Search.RUNNING.value) & ((halvings == _MOST_HALVINGS) | (now.steps == _MOST_STEPS))
-        status = jnp.where(is_spent, jnp.where(is_definite, Search.NO_END.value, Search.NOT_DEFINITE.value), status)
-        u = jnp.where(status == Search.RUNNING.value, now.u - 0.5 ** halvings.astype(value.dtype) * step, now.u)
+        is_spent = (status == Search.RUNNING.value) & (
+            (halvings == _MOST_HALVINGS) | (now.steps == _MOST_STEPS)
+        )
+        status = jnp.where(
+            is_spent, jnp.where(is_definite, Search.NO_END.value, Search.NOT_DEFINITE.value), status
+        )
+        u = jnp.where(
+            status == Search.RUNNING.value,
+            now.u - 0.5 ** halvings.astype(value.dtype) * step,
+            now.u,
+        )
         return Mode(u, value, entries, left, now.steps + 1, count(status))
 
-    shape, infinity = jax.eval_shape(hessian.entries, x, start).shape, jnp.full((), np.inf, start.dtype)
-    first = Mode(start, infinity, jnp.zeros(shape, start.dtype), infinity, count(0), count(Search.RUNNING.value))
+    shape, infinity = (
+        jax.eval_shape(hessian.entries, x, start).shape,
+        jnp.full((), np.inf, start.dtype),
+    )
+    first = Mode(
+        start,
+        infinity,
+        jnp.zeros(shape, start.dtype),
+        infinity,
+        count(0),
+        count(Search.RUNNING.value),
+    )
     return jax.lax.while_loop(lambda now: now.status == Search.RUNNING.value, newton, first)
 
 
-def value_and_gradient(joint: Any, hessian: Any, search: Callable[[Array], Mode], x: Array) -> tuple[Array, Array]:
+def value_and_gradient(
+    joint: Any, hessian: Any, search: Callable[[Array], Mode], x: Array
+) -> tuple[Array, Array]:
     """Of minus the logarithm of the integral. They are NaN if no mode was found."""
     found = search(x)
     u, (logdet, slopes) = found.u, hessian.logdet(found.entries)
-    is_sound = (found.status == Search.FOUND.value) & hessian.is_complete(x, u, found.entries) & jnp.isfinite(logdet)
+    is_sound = (
+        (found.status == Search.FOUND.value)
+        & hessian.is_complete(x, u, found.entries)
+        & jnp.isfinite(logdet)
+    )
     direct, along = jax.vjp(hessian.entries, x, u)[1](slopes / 2)
     # The mode moves with x, and takes the log-determinant with it.
     pull = hessian.solve(found.entries, along)[0]

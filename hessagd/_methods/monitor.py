@@ -66,7 +66,11 @@ class Monitor:
     ) -> None:
         check_type("callback", callback, (Callable, type(None)), "a function of one argument")
         self._started = self._last_time = time.perf_counter()
-        self._max_seconds = math.inf if max_seconds is None else check_number("max_seconds", max_seconds, finite=False)
+        self._max_seconds = (
+            math.inf
+            if max_seconds is None
+            else check_number("max_seconds", max_seconds, finite=False)
+        )
         self._callback, self._shows_progress = callback, progress
         self._errors: Any = (
             callback is not None and np.geterr()
@@ -86,16 +90,28 @@ class Monitor:
         #: Why the host stopped the run, if it did.
         self.stop: tuple[Status, Note] | None = None
 
-    def attach(self, binding: Binding, step_nanoseconds: float | None = None, pace: Pace | None = None) -> None:
+    def attach(
+        self, binding: Binding, step_nanoseconds: float | None = None, pace: Pace | None = None
+    ) -> None:
         """Learn about the problem. The `pace` of earlier runs is read, and brought up to date."""
         self._pace = pace or self._pace
         self._to_tree, self._shared = binding.tree, binding.placement.spans_processes
-        self._slice_seconds = min(max(_SLICE_SECONDS, _SLICE_SECONDS_PER_VARIABLE * binding.problem.size), 1.0)
-        if step_nanoseconds is not None and not self._shared:  # processes first agree on their options
+        self._slice_seconds = min(
+            max(_SLICE_SECONDS, _SLICE_SECONDS_PER_VARIABLE * binding.problem.size), 1.0
+        )
+        if (
+            step_nanoseconds is not None and not self._shared
+        ):  # processes first agree on their options
             # A tenth of a slice. The estimate may be off by any factor, so a deadline needs the clock too.
-            seconds = max(step_nanoseconds / 1e9, 0 if self._max_seconds == math.inf else self._pace.seconds)
+            seconds = max(
+                step_nanoseconds / 1e9, 0 if self._max_seconds == math.inf else self._pace.seconds
+            )
             self.slice = _power_of_two(0.1 * min(_SLICE_SECONDS, self._max_seconds) / seconds)
-            self._may_be_brief = self._pace.seconds < math.inf and self.slice >= _BRIEF_RUN and not self.sees_every_step
+            self._may_be_brief = (
+                self._pace.seconds < math.inf
+                and self.slice >= _BRIEF_RUN
+                and not self.sees_every_step
+            )
 
     def __enter__(self) -> "Monitor":
         if self._shows_progress:
@@ -109,12 +125,16 @@ class Monitor:
     def _catch_interrupts(self) -> None:
         in_main_thread = threading.current_thread() is threading.main_thread()
         self._may_be_brief = False
-        self._handles_signal = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        self._handles_signal = (
+            in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
         if self._handles_signal:
             signal.signal(signal.SIGINT, self._on_interrupt)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> bool:
-        if self._handles_signal and signal.getsignal(signal.SIGINT) == self._on_interrupt:  # the user may have set one
+        if (
+            self._handles_signal and signal.getsignal(signal.SIGINT) == self._on_interrupt
+        ):  # the user may have set one
             signal.signal(signal.SIGINT, signal.default_int_handler)
         if self._bar is not None:
             self._bar.close()
@@ -130,7 +150,10 @@ class Monitor:
         self._interrupted = True
 
     def require_time(self, nanoseconds: float) -> None:
-        if self._interrupted or time.perf_counter() - self._started + nanoseconds / 1e9 > self._max_seconds:
+        if (
+            self._interrupted
+            or time.perf_counter() - self._started + nanoseconds / 1e9 > self._max_seconds
+        ):
             raise OutOfTime
 
     def goes_on(self, report: Report, best: Point) -> bool:
@@ -141,7 +164,9 @@ class Monitor:
         if self._records is not None and (before is None or report[2:5] != before[2:5]):
             self._records.append(report)
         if self._bar is not None:
-            details = f"value={report.value:.6g}, |grad|={report.grad_norm:.2e}, Hessians={report.n_hess}"
+            details = (
+                f"value={report.value:.6g}, |grad|={report.grad_norm:.2e}, Hessians={report.n_hess}"
+            )
             self._bar.set_postfix_str(details, refresh=False)
             self._bar.update(spent)
         asked_to_stop = spent > 0 and self._ask_callback(report, best.x)
@@ -164,7 +189,9 @@ class Monitor:
             self._catch_interrupts()
         if spent:
             aim = min(self._slice_seconds, -facts.overdue)
-            self.slice = _power_of_two(min(spent * aim / max(facts.seconds, 1e-9), _SLICE_GROWTH * self.slice))
+            self.slice = _power_of_two(
+                min(spent * aim / max(facts.seconds, 1e-9), _SLICE_GROWTH * self.slice)
+            )
         return True
 
     def _ask_callback(self, report: Report, x: Array) -> bool:
@@ -177,7 +204,9 @@ class Monitor:
         except StopIteration:
             return True
         # Only a boolean stops the run: `file.write`, say, returns a number.
-        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(answer)
+        return (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_) and bool(
+            answer
+        )
 
     def watch(self, stats: Stats, best: Point, level: Level) -> Stats:
         """The same for a driver that has the numbers on the host. The run comes back ended if it should not go on."""
@@ -196,7 +225,10 @@ class Monitor:
             return None
         last = Report.of(stats, fetch(best))
         records = [record for record in self._records if record[2:5] != last[2:5]] + [last]
-        columns = {name: np.array([getattr(record, name) for record in records]) for name in History._fields[:-1]}
+        columns = {
+            name: np.array([getattr(record, name) for record in records])
+            for name in History._fields[:-1]
+        }
         return History(**columns, refreshed=np.diff(columns["n_hess"], prepend=0) > 0)
 
 
@@ -209,4 +241,6 @@ def _agreed(facts: _Facts) -> _Facts:
     """The largest of each fact over all processes. Processes that took different decisions would deadlock."""
     from jax.experimental import multihost_utils  # noqa: PLC0415 (only distributed runs need it)
 
-    return _Facts(*multihost_utils.process_allgather(np.array(facts, np.float32)).max(axis=0).tolist())
+    return _Facts(
+        *multihost_utils.process_allgather(np.array(facts, np.float32)).max(axis=0).tolist()
+    )

@@ -34,7 +34,11 @@ class _Curvature(NamedTuple):
 
 
 def _basis_size(size: int) -> int:
-    return size if size <= _EXACT_SIZE else min(_EXACT_SIZE, max(_SHORTEST_BASIS, _BASIS_NUMBERS // size))
+    return (
+        size
+        if size <= _EXACT_SIZE
+        else min(_EXACT_SIZE, max(_SHORTEST_BASIS, _BASIS_NUMBERS // size))
+    )
 
 
 def _lanczos(product: Callable[[Array], Array], before: _Curvature, allowed: Array) -> _Curvature:
@@ -61,10 +65,15 @@ def _threshold(curvature: _Curvature, grad_norm: Array, exact: bool) -> Array:
     """
     eps = epsilon(grad_norm.dtype)
     scale = xp.maximum(grad_norm, xp.minimum(curvature.largest, 1))
-    return xp.sqrt(grad_norm) * xp.sqrt(scale) + (32 * eps if exact else 4 * eps**0.5) * curvature.largest
+    return (
+        xp.sqrt(grad_norm) * xp.sqrt(scale)
+        + (32 * eps if exact else 4 * eps**0.5) * curvature.largest
+    )
 
 
-def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> tuple[_Curvature, Array, Any, Counts]:
+def _lowest(
+    derivatives: Derivatives, exact: bool, run: Run, limits: Limits
+) -> tuple[_Curvature, Array, Any, Counts]:
     """The curvature, whether it is negative, whether the budget cut the search short, and what that spent.
 
     With `exact` it is one Hessian query. Otherwise it takes differences of gradients, and queries nothing.
@@ -72,7 +81,9 @@ def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> 
     (point, stats), box, problem = run, derivatives.box, derivatives.problem
     zero, left, setup = point.x.dtype.type(0), limits.max_grads - stats.counts.n_grad, Counts()
     # A bound with no slope against it holds its variable in one direction only.
-    inwards = xp.zeros_like(point.x) if box is None else box.loose(point.x, point.full_grad, limits.tol)
+    inwards = (
+        xp.zeros_like(point.x) if box is None else box.loose(point.x, point.full_grad, limits.tol)
+    )
     free = np.ones(point.x.size, bool) if box is None else box.is_inside(point.x) | (inwards != 0)
     if not exact:
         level = typical_change(point.value)
@@ -106,17 +117,35 @@ def _lowest(derivatives: Derivatives, exact: bool, run: Run, limits: Limits) -> 
         is_reversed = xp.where(lean == 0, dot(found.direction, point.grad) > 0, lean < 0)
         found = found._replace(direction=xp.where(is_reversed, -found.direction, found.direction))
         leaves = free & xp.where(
-            xp.isnan(found.lowest), inwards != 0, is_negative(found) & (found.direction * inwards < 0)
+            xp.isnan(found.lowest),
+            inwards != 0,
+            is_negative(found) & (found.direction * inwards < 0),
         )
-        return free & ~leaves, found, is_open(found) & (found.products - before.products < _EXACT_SIZE), xp.any(leaves)
+        return (
+            free & ~leaves,
+            found,
+            is_open(found) & (found.products - before.products < _EXACT_SIZE),
+            xp.any(leaves),
+        )
 
-    first = free, _Curvature(zero, zero, xp.zeros_like(point.x), count(0), np.False_), np.False_, np.True_
-    _, found, is_unfinished, _ = searched(first) if box is None else loop(lambda carry: carry[3], searched, first)
+    first = (
+        free,
+        _Curvature(zero, zero, xp.zeros_like(point.x), count(0), np.False_),
+        np.False_,
+        np.True_,
+    )
+    _, found, is_unfinished, _ = (
+        searched(first) if box is None else loop(lambda carry: carry[3], searched, first)
+    )
     spent = product_queries(problem, found.products, exact)._replace(n_hess=int(exact)).plus(setup)
-    return varied((found, is_negative(found), is_unfinished, Counts(*map(count, spent))), problem.axes)
+    return varied(
+        (found, is_negative(found), is_unfinished, Counts(*map(count, spent))), problem.axes
+    )
 
 
-def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limits: Limits) -> Outcome:
+def test_and_escape(
+    derivatives: Derivatives, exact: Any, outcome: Outcome, limits: Limits
+) -> Outcome:
     """Test the best point. The run is RUNNING again, from a lower point, if it was a saddle."""
     point, before = run = outcome.run
     found, is_negative, is_unfinished, spent = either_way(
@@ -127,13 +156,17 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     stats = before.resumed().spent(spent).ended(is_unfinished, Status.MAX_GRADS)
     stats = stats.ended(xp.isnan(found.lowest), Status.NON_FINITE, Note.BAD_CURVATURE)
     passes = stats.running & ~is_negative
-    stats = stats._replace(status=xp.where(passes, before.status, stats.status)).noted(passes, Note.CURVATURE_CHECKED)
+    stats = stats._replace(status=xp.where(passes, before.status, stats.status)).noted(
+        passes, Note.CURVATURE_CHECKED
+    )
 
     # Long enough for the decrease to show above the noise, and the gradient above `tol`.
     noise, size = rounding(point.value, derivatives.problem.value_epsilon), abs(found.lowest)
     length = xp.maximum(xp.maximum(1, 16 * xp.sqrt(noise / size)), 2 * limits.tol / size)
     budget = xp.minimum(MOST_TRIALS, limits.max_grads - stats.counts.n_grad) * count(stats.running)
-    lower = probe(derivatives, point, length * found.direction, size * length**2 / 2, noise, noise, budget)
+    lower = probe(
+        derivatives, point, length * found.direction, size * length**2 / 2, noise, noise, budget
+    )
     stats = stats.spent(Counts(n_grad=lower.spent))
     stats = stats.ended(stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
     stats = stats.ended(~lower.has_fallen, Status.NEGATIVE_CURVATURE)
@@ -141,7 +174,9 @@ def test_and_escape(derivatives: Derivatives, exact: Any, outcome: Outcome, limi
     return Outcome(Run(lower.point, stats), lowest, *outcome[2:])
 
 
-def alternate(descend: Callable[[Run], Outcome], test: Callable[[Outcome], Outcome], start: Outcome) -> Outcome:
+def alternate(
+    descend: Callable[[Run], Outcome], test: Callable[[Outcome], Outcome], start: Outcome
+) -> Outcome:
     """Each pass spends a gradient, so `max_grads` caps this loop."""
 
     def descend_and_test(outcome: Outcome) -> Outcome:

@@ -37,7 +37,9 @@ class Binding(NamedTuple):
     placement: Placement
     outputs: Outputs
     is_traced: bool  # by a transformation of the caller's
-    host_hessian: Callable[[Array], Any] | None = None  # a supplied one that gives SciPy's sparse matrices
+    host_hessian: Callable[[Array], Any] | None = (
+        None  # a supplied one that gives SciPy's sparse matrices
+    )
 
     @property
     def has_sparse_hessian(self) -> bool:
@@ -63,7 +65,9 @@ class Binding(NamedTuple):
     def residuals_tree(self, residuals: Array) -> PyTree:
         return self._as_tree(residuals, Layout.unravel, layout=self.outputs.layout)
 
-    def _as_tree(self, vector: Array, unravel: Any, settings: Any = None, layout: Layout | None = None) -> PyTree:
+    def _as_tree(
+        self, vector: Array, unravel: Any, settings: Any = None, layout: Layout | None = None
+    ) -> PyTree:
         layout = layout or self.problem.layout
         if layout.is_vector:
             return self.placement.results(vector)
@@ -73,7 +77,9 @@ class Binding(NamedTuple):
 _jitted = functools.cache(functools.partial(jax.jit, static_argnums=0))
 
 
-def _rearranged(method: Callable[..., Any], layout: Layout, arrays: Any, placement: Placement) -> Any:
+def _rearranged(
+    method: Callable[..., Any], layout: Layout, arrays: Any, placement: Placement
+) -> Any:
     """Ravel or unravel. On a CPU NumPy does it, which saves compiling a program."""
     if placement.is_host and not any(map(is_traced, jax.tree.leaves(arrays))):
         with np.errstate(over="ignore"):
@@ -118,7 +124,9 @@ def bind(
         )
         try:
             return _bind(call, start, returns, box_of(bounds, start))
-        except Exception as error:  # anything can come from the user's code, and another reading may avoid it
+        except (
+            Exception
+        ) as error:  # anything can come from the user's code, and another reading may avoid it
             errors.append(error)
         is_untraceable = hessian is not None and not isinstance(errors[-1], OutputError)
         if is_untraceable and (binding := _with_host_hessian(call, start, returns, bounds)):
@@ -149,7 +157,10 @@ def _bind(call: Call, start: Start, returns: Returns, box: Box | None) -> Bindin
     placement = Placement.of([*variables, *data])
     x = _vector(layout, variables, placement)
     if box is not None:
-        x, data = _inside(box, x, placement), (*data, *varied(tuple(map(placement.constant, box)), found.problem.axes))
+        x, data = (
+            _inside(box, x, placement),
+            (*data, *varied(tuple(map(placement.constant, box)), found.problem.axes)),
+        )
     is_outer = is_traced(flag) or is_traced(x) or any(map(is_traced, data))
     x, data = varied(x, found.problem.axes), placement.upload(data)
     return Binding(found.problem, x, data, call.settings, placement, found.outputs, is_outer)
@@ -187,13 +198,17 @@ def _trace(
     """`filled(*arguments)` is the call with traced arguments in place of its own."""
 
     def flat(which: int) -> Callable[..., Any]:
-        return lambda x, *arguments: (filled(*arguments) if filled else call).evaluate(which, layout, x)
+        return lambda x, *arguments: (filled(*arguments) if filled else call).evaluate(
+            which, layout, x
+        )
 
     placement = Placement.of([*variables, *jax.tree.leaves(call)])
     x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=placement.typed_sharding)
     if jax.sharding.get_abstract_mesh().manual_axes:
         x = varied(jnp.zeros(x.shape, x.dtype), varying_axes(variables))
-    return trace_problem(layout, flat(0), call.hessian and flat(1), x, arguments, returns, context, is_bounded)
+    return trace_problem(
+        layout, flat(0), call.hessian and flat(1), x, arguments, returns, context, is_bounded
+    )
 
 
 def _trace_afresh(call: Call, trace: Callable[..., Found]) -> Found:

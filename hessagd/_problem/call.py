@@ -18,7 +18,9 @@ class Call(NamedTuple):
 
     def evaluate(self, which: int, layout: Layout, x: Array) -> Any:
         function, before, keywords = self.hessian if which else self.fun
-        return function(*before, layout.tree(layout.unravel(x), self.settings), *self.args, **keywords)
+        return function(
+            *before, layout.tree(layout.unravel(x), self.settings), *self.args, **keywords
+        )
 
 
 def opened(function: Any) -> Any:

@@ -50,7 +50,11 @@ def _same(a: Any, b: Any, depth: int, is_private: bool = False) -> bool:
     if isinstance(a, types.FunctionType):
         if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
             return False
-        cells = [pair for pair in zip(a.__closure__ or (), b.__closure__ or (), strict=True) if pair[0] is not pair[1]]
+        cells = [
+            pair
+            for pair in zip(a.__closure__ or (), b.__closure__ or (), strict=True)
+            if pair[0] is not pair[1]
+        ]
         if cells and _rebinds_a_closure(a.__code__):
             return False
         try:
@@ -66,7 +70,9 @@ def _same(a: Any, b: Any, depth: int, is_private: bool = False) -> bool:
     if isinstance(a, functools.partial):
         return all_same((a.func, a.args, a.keywords), (b.func, b.args, b.keywords), True)
     if dataclasses.is_dataclass(a) and type(a).__module__.startswith("jax."):
-        left, right = ([getattr(side, field.name) for field in dataclasses.fields(a)] for side in (a, b))
+        left, right = (
+            [getattr(side, field.name) for field in dataclasses.fields(a)] for side in (a, b)
+        )
         return all_same(left, right)
     if is_private and isinstance(a, dict):
         return all_same(list(a.items()), list(b.items()))
@@ -76,6 +82,11 @@ def _same(a: Any, b: Any, depth: int, is_private: bool = False) -> bool:
 @functools.lru_cache(maxsize=256)
 def _rebinds_a_closure(code: types.CodeType) -> bool:
     steps = dis.get_instructions(code)
-    if any(step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval in code.co_freevars for step in steps):
+    if any(
+        step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval in code.co_freevars
+        for step in steps
+    ):
         return True
-    return any(_rebinds_a_closure(inner) for inner in code.co_consts if isinstance(inner, types.CodeType))
+    return any(
+        _rebinds_a_closure(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)
+    )

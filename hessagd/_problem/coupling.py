@@ -28,7 +28,16 @@ _LINEAR = _PICKS | {
     "concatenate",
     "stack",
 }
-_LINEAR |= {"broadcast_in_dim", "reshape", "squeeze", "transpose", "pad", "select_n", "scatter-add", "cumsum"}
+_LINEAR |= {
+    "broadcast_in_dim",
+    "reshape",
+    "squeeze",
+    "transpose",
+    "pad",
+    "select_n",
+    "scatter-add",
+    "cumsum",
+}
 
 
 @jax.custom_vjp
@@ -36,7 +45,9 @@ def _held(s: Any) -> Any:
     return s
 
 
-_held.defvjp(lambda s: (jax.lax.stop_gradient(s), None), lambda _, slope: (jax.lax.stop_gradient(slope),))
+_held.defvjp(
+    lambda s: (jax.lax.stop_gradient(s), None), lambda _, slope: (jax.lax.stop_gradient(slope),)
+)
 
 
 def _is_reduction(equation: Any) -> bool:
@@ -58,8 +69,15 @@ def _reductions(jaxpr: Any) -> set[Any]:
     bent: set[Any] = set()
     found: set[Any] = set()
     for equation, is_varied in reversed(steps):
-        name, outputs = equation.primitive.name, [v for v in equation.outvars if v in used and v in varied]
-        inputs = [atom for atom, counts in zip(equation.invars, is_varied, strict=True) if counts and outputs]
+        name, outputs = (
+            equation.primitive.name,
+            [v for v in equation.outvars if v in used and v in varied],
+        )
+        inputs = [
+            atom
+            for atom, counts in zip(equation.invars, is_varied, strict=True)
+            if counts and outputs
+        ]
         is_linear = name in _LINEAR or (name in ("mul", "dot_general") and len(inputs) == 1)
         used.update(inputs)
         if not (is_linear or (name == "div" and not is_varied[1])) or bent.intersection(outputs):
@@ -73,7 +91,9 @@ def local_part(closed: Any, *example: Any) -> tuple[Callable[..., Any], int] | N
     """A function like this jaxpr of (x, *data) whose Hessian is the local part, and the most rank that the rest has."""
     flat = inlined(closed, *example, opens=_is_reduction)
     held = _reductions(flat.jaxpr)
-    numbers = sum(v.aval.size * (1 + jnp.issubdtype(v.aval.dtype, jnp.complexfloating)) for v in held)
+    numbers = sum(
+        v.aval.size * (1 + jnp.issubdtype(v.aval.dtype, jnp.complexfloating)) for v in held
+    )
     return (
         (lambda *inputs: edited(flat, dict.fromkeys(held, _held), *inputs), 2 * numbers)
         if 0 < numbers <= _FEW

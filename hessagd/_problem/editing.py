@@ -9,7 +9,9 @@ from jax.extend.core import Literal
 from hessagd._problem.fingerprint import apply
 
 
-def edited(closed: Any, edits: dict[Any, Callable[[Any], Any]], *inputs: Any, opens: Any = None) -> list[Any]:
+def edited(
+    closed: Any, edits: dict[Any, Callable[[Any], Any]], *inputs: Any, opens: Any = None
+) -> list[Any]:
     """Each variable among the `edits` passes through its function. A `custom_jvp` that it `opens` loses its rule."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
@@ -20,10 +22,18 @@ def edited(closed: Any, edits: dict[Any, Callable[[Any], Any]], *inputs: Any, op
     for equation in jaxpr.eqns:
         operands, name = read(equation.invars), equation.primitive.name
         if name == "jit" or (name == "custom_jvp_call" and opens and opens(equation)):
-            outputs = edited(equation.params["jaxpr" if name == "jit" else "call_jaxpr"], edits, *operands, opens=opens)
+            outputs = edited(
+                equation.params["jaxpr" if name == "jit" else "call_jaxpr"],
+                edits,
+                *operands,
+                opens=opens,
+            )
         else:
             outputs = apply(equation, *operands)
-        values |= {v: edits[v](out) if v in edits else out for v, out in zip(equation.outvars, outputs, strict=True)}
+        values |= {
+            v: edits[v](out) if v in edits else out
+            for v, out in zip(equation.outvars, outputs, strict=True)
+        }
     return read(jaxpr.outvars)
 
 

@@ -57,12 +57,15 @@ def structure(
 
     def use(owner: Any, atoms: Any) -> tuple[Any, ...]:
         return tuple(
-            (a.aval, literal(owner, i, a)) if isinstance(a, Literal) else numbers[a] for i, a in enumerate(atoms)
+            (a.aval, literal(owner, i, a)) if isinstance(a, Literal) else numbers[a]
+            for i, a in enumerate(atoms)
         )
 
     parts: list[Hashable] = [define(jaxpr.constvars), define(jaxpr.invars)]
     parts += map(constant, jaxpr.constvars, getattr(closed, "consts", ()))
-    parts += [(e.primitive, e.ctx, use(e, e.invars), operation(e), define(e.outvars)) for e in jaxpr.eqns]
+    parts += [
+        (e.primitive, e.ctx, use(e, e.invars), operation(e), define(e.outvars)) for e in jaxpr.eqns
+    ]
     return Key(*parts, use(jaxpr, jaxpr.outvars))
 
 
@@ -72,7 +75,11 @@ def content(value: Any) -> Hashable:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
-    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes()
+    return (
+        array.dtype,
+        array.shape,
+        hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes(),
+    )
 
 
 def _whole(closed: Any, within: _Within) -> Key:
@@ -129,7 +136,10 @@ def _rule(equation: Any, within: _Within) -> Hashable:
             return jax.jvp(function, (at,), (at,))
         outputs, backward = jax.vjp(function, at)
         return outputs, backward(
-            [o if jnp.issubdtype(o.dtype, jnp.inexact) else np.zeros(o.shape, jax.dtypes.float0) for o in outputs]
+            [
+                o if jnp.issubdtype(o.dtype, jnp.inexact) else np.zeros(o.shape, jax.dtypes.float0)
+                for o in outputs
+            ]
         )
 
     try:

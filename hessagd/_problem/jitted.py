@@ -59,13 +59,26 @@ def known(
         return None
     leaves, structure = jax.tree.flatten(call)
     for types in _NUMBERS_AS_DATA:
-        roles = [type(leaf) if type(leaf) in types else np.ndarray if is_array(leaf) else None for leaf in leaves]
+        roles = [
+            type(leaf) if type(leaf) in types else np.ndarray if is_array(leaf) else None
+            for leaf in leaves
+        ]
         arrays = [leaf for leaf, role in zip(leaves, roles, strict=True) if role is np.ndarray]
-        static = tuple(_weakly(leaf) for leaf, role in zip(leaves, roles, strict=True) if role is None)
+        static = tuple(
+            _weakly(leaf) for leaf, role in zip(leaves, roles, strict=True) if role is None
+        )
         try:
             # Numbers travel as one vector for each type, however long the list that holds them.
-            numbers = {t: np.array([v for v in leaves if type(v) is t], _dtype(t)) for t in types if t in roles}
-            shapes = tuple(map(jax.typeof, arrays)), Placement.of([*variables, *arrays]), varying_axes(variables)
+            numbers = {
+                t: np.array([v for v in leaves if type(v) is t], _dtype(t))
+                for t in types
+                if t in roles
+            }
+            shapes = (
+                tuple(map(jax.typeof, arrays)),
+                Placement.of([*variables, *arrays]),
+                varying_axes(variables),
+            )
             key: Any = (context, structure, tuple(roles), static, shapes)
             entry = _entries.get(key)
         except (TypeError, OverflowError):  # a leaf that `jax.jit` would not take either
@@ -87,24 +100,32 @@ def _dtype(kind: type) -> Any:
     return jax.dtypes.canonicalize_dtype(kind)
 
 
-def _filled(structure: Any, leaves: list[Any], roles: list[Any], types: list[type], *arguments: Array) -> Call:
+def _filled(
+    structure: Any, leaves: list[Any], roles: list[Any], types: list[type], *arguments: Array
+) -> Call:
     first = len(arguments) - len(types)
     # `full_like` gives a number back the weak type that it has in Python.
     queues: dict[Any, Any] = {
-        t: map(functools.partial(jax.lax.full_like, t(0)), v) for t, v in zip(types, arguments[first:], strict=True)
+        t: map(functools.partial(jax.lax.full_like, t(0)), v)
+        for t, v in zip(types, arguments[first:], strict=True)
     }
     queues[np.ndarray] = iter(arguments[:first])
     return jax.tree.unflatten(
-        structure, [next(queues[role]) if role else leaf for leaf, role in zip(leaves, roles, strict=True)]
+        structure,
+        [next(queues[role]) if role else leaf for leaf, role in zip(leaves, roles, strict=True)],
     )
 
 
-def _traced_once(key: Hashable, call: Call, trace: Callable[..., Found], filled: Callable[..., Call]) -> _Entry:
+def _traced_once(
+    key: Hashable, call: Call, trace: Callable[..., Found], filled: Callable[..., Call]
+) -> _Entry:
     witnesses = [_Witness(part[0]) for part in call[:2] if part]
 
     def witnessed(*arguments: Array) -> Call:
         call = filled(*arguments)
-        fun, hessian = (part and (witnesses[which], *part[1:]) for which, part in enumerate(call[:2]))
+        fun, hessian = (
+            part and (witnesses[which], *part[1:]) for which, part in enumerate(call[:2])
+        )
         return call._replace(fun=fun, hessian=hessian)
 
     try:
@@ -115,6 +136,9 @@ def _traced_once(key: Hashable, call: Call, trace: Callable[..., Found], filled:
         if any(map(is_traced, found.captured)):
             return _Entry(found, [])
         with jax.ensure_compile_time_eval():
-            entry = _Entry(found._replace(captured=Placement.of(found.captured).upload(found.captured)), witnesses)
+            entry = _Entry(
+                found._replace(captured=Placement.of(found.captured).upload(found.captured)),
+                witnesses,
+            )
     weakref.finalize(call.fun[0], _entries.evict, key)
     return _entries.put(key, entry)

@@ -41,12 +41,16 @@ class Layout:
         self.slots = slots
         self._others = sorted(set(range(structure.num_leaves)) - {slot.position for slot in slots})
         self.size = sum(slot.size for slot in slots)
-        reals = sorted((np.dtype(jnp.finfo(slot.dtype).dtype) for slot in slots if slot.size), key=_bits)
+        reals = sorted(
+            (np.dtype(jnp.finfo(slot.dtype).dtype) for slot in slots if slot.size), key=_bits
+        )
         #: The dtype of the vector. Half precision cannot hold the solver's own sums.
         self.dtype = max([np.dtype(np.float32), *reals], key=_bits)
         self.coarsest = reals[0] if reals else self.dtype
         #: The pytree is the vector already, so that a plain call can skip two dispatches.
-        self.is_vector = jax.tree_util.treedef_is_leaf(structure) and slots == (Slot(0, (self.size,), self.dtype),)
+        self.is_vector = jax.tree_util.treedef_is_leaf(structure) and slots == (
+            Slot(0, (self.size,), self.dtype),
+        )
 
     def variables(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaves[slot.position] for slot in self.slots]
@@ -85,14 +89,20 @@ class Layout:
 
     def tree(self, variables: Sequence[Any], settings: dict[int, Any] | None = None) -> PyTree:
         """The pytree with these variables. Without `settings`, its other leaves are None."""
-        leaves = (settings or {}) | {slot.position: leaf for slot, leaf in zip(self.slots, variables, strict=True)}
-        return jax.tree.unflatten(self.structure, [leaves.get(i) for i in range(self.structure.num_leaves)])
+        leaves = (settings or {}) | {
+            slot.position: leaf for slot, leaf in zip(self.slots, variables, strict=True)
+        }
+        return jax.tree.unflatten(
+            self.structure, [leaves.get(i) for i in range(self.structure.num_leaves)]
+        )
 
 
 def _complex(real: Array, imag: Array) -> Any:
     if is_jax(real):
         return jax.lax.complex(real, imag)
-    return np.stack([real, imag], axis=-1).view(np.result_type(real, 1j))[:, 0]  # 1j * inf would give NaN
+    return np.stack([real, imag], axis=-1).view(np.result_type(real, 1j))[
+        :, 0
+    ]  # 1j * inf would give NaN
 
 
 def _bits(dtype: np.dtype) -> int:
@@ -120,10 +130,16 @@ def _layout_for(structure: Any, kinds: tuple[Any, ...], _x64: bool) -> Layout:
     # Numbers with no float dtype of their own follow the arrays beside them.
     default = max(floats, key=_bits) if floats else np.dtype(float)
     numbers = {
-        index: ((), complex if kind is complex else int) for index, kind in enumerate(kinds) if isinstance(kind, type)
+        index: ((), complex if kind is complex else int)
+        for index, kind in enumerate(kinds)
+        if isinstance(kind, type)
     }
     slots = (
-        Slot(index, shape, jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else default))
+        Slot(
+            index,
+            shape,
+            jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else default),
+        )
         for index, (shape, dtype) in sorted((arrays | numbers).items())
     )
     return _layout(structure, tuple(slots))

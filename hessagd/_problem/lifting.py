@@ -17,7 +17,17 @@ from jax.extend.core import Literal
 from hessagd._problem.editing import edited
 
 # These only move the entries of their first operand.
-_MOVES = {"slice", "dynamic_slice", "gather", "split", "reshape", "squeeze", "transpose", "rev", "copy"}
+_MOVES = {
+    "slice",
+    "dynamic_slice",
+    "gather",
+    "split",
+    "reshape",
+    "squeeze",
+    "transpose",
+    "rev",
+    "copy",
+}
 
 
 def _lookups(jaxpr: Any) -> list[Any]:
@@ -28,7 +38,12 @@ def _lookups(jaxpr: Any) -> list[Any]:
         if any(is_varied):
             varied.update(equation.outvars)
         name, outputs = equation.primitive.name, equation.outvars
-        if name in _MOVES and is_varied[0] and not any(is_varied[1:]) and equation.invars[0] in moved:
+        if (
+            name in _MOVES
+            and is_varied[0]
+            and not any(is_varied[1:])
+            and equation.invars[0] in moved
+        ):
             if name == "gather" and outputs[0].aval.size > equation.invars[0].aval.size:
                 found += outputs
             else:
@@ -36,7 +51,9 @@ def _lookups(jaxpr: Any) -> list[Any]:
     return found
 
 
-def lifted(closed: Any, x: Array, u: Array) -> tuple[Callable[[Array, Array], Array], np.ndarray] | None:
+def lifted(
+    closed: Any, x: Array, u: Array
+) -> tuple[Callable[[Array, Array], Array], np.ndarray] | None:
     """For an inlined jaxpr of (x, u): a function with the same value at (x, u[origins]), and those origins.
 
     None if there are not several lookups, since one alone makes no variable meet another.
@@ -58,7 +75,9 @@ def lifted(closed: Any, x: Array, u: Array) -> tuple[Callable[[Array, Array], Ar
 
     def function(x: Array, copies: Array) -> Array:
         u, *parts = jnp.split(copies, ends[:-1])
-        edits: Any = {v: functools.partial(_in_place_of, part) for v, part in zip(lookups, parts, strict=True)}
+        edits: Any = {
+            v: functools.partial(_in_place_of, part) for v, part in zip(lookups, parts, strict=True)
+        }
         return edited(closed, edits, x, u)[0]
 
     return function, origins.astype(np.int32)

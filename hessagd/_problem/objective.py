@@ -44,7 +44,12 @@ class Problem:
     """An objective and its derivatives. It holds no data and no reference to the user's function."""
 
     def __init__(
-        self, layout: Layout, traced: Traced, x: jax.ShapeDtypeStruct, data: Data, gradient: Any = None
+        self,
+        layout: Layout,
+        traced: Traced,
+        x: jax.ShapeDtypeStruct,
+        data: Data,
+        gradient: Any = None,
     ) -> None:
         self.layout, self.size, self.dtype = layout, layout.size, layout.dtype
         self._traced, self._example = traced, (x, data)
@@ -53,7 +58,9 @@ class Problem:
         self.n_residuals = traced.value.out_avals[3].size if traced.is_squares else 0
         #: The entries of a supplied Hessian that is sparse, or else 0.
         self.supplied_entries = (
-            traced.hessian.out_avals[1].size if traced.hessian and len(traced.hessian.out_avals) > 1 else 0
+            traced.hessian.out_avals[1].size
+            if traced.hessian and len(traced.hessian.out_avals) > 1
+            else 0
         )
         value_dtype = traced.value.out_avals[0].dtype
         self._built: dict[Any, Any] = {}
@@ -100,7 +107,9 @@ class Problem:
 
     def residuals(self, x: Array, data: Data) -> tuple[Array, tuple[Array, Array, Array]]:
         """Also the value, and their weights for steps and for error bars."""
-        value, *weights, residuals = (part.astype(self.dtype) for part in _run(self._traced.value, x, *data)[:4])
+        value, *weights, residuals = (
+            part.astype(self.dtype) for part in _run(self._traced.value, x, *data)[:4]
+        )
         return residuals, (value, weights[0], weights[1])
 
     def traced(self, function: Callable[..., Any], *rest: Any) -> Any:
@@ -132,7 +141,9 @@ class Problem:
 
     def run_from(self, start: Array) -> Run:
         """A new run from a vector that is not evaluated yet."""
-        extras = tuple(namespace(start).zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:])
+        extras = tuple(
+            namespace(start).zeros(aval.shape, aval.dtype) for aval in self._gradient.out_avals[2:]
+        )
         return Run.starting_at(Point.unevaluated(start, extras, self.is_bounded))
 
     def supplied_hessian(self, x: Array, data: Data) -> list[Array]:
@@ -148,7 +159,9 @@ class Problem:
         """The jaxpr of a Hessian-vector product, or None if JAX cannot differentiate the gradient."""
 
         def product(x: Array, data: Data, v: Array) -> tuple[Array, ...]:
-            (value, grad), (_, image) = jax.jvp(lambda x: self.gradient_outputs(x, data)[:2], (x,), (v,))
+            (value, grad), (_, image) = jax.jvp(
+                lambda x: self.gradient_outputs(x, data)[:2], (x,), (v,)
+            )
             return image, value, grad
 
         return self.traced(product, self._example[0])
@@ -158,9 +171,15 @@ class Problem:
         """If a few numbers couple many variables: the problem with the rest of the Hessian, and their most rank."""
         x, data = self._example
         try:
-            if found := self.has_products and not self.n_residuals and local_part(self._traced.value, x, *data):
+            if (
+                found := self.has_products
+                and not self.n_residuals
+                and local_part(self._traced.value, x, *data)
+            ):
                 value = jax.make_jaxpr(found[0])(x, *data)
-                problem = Problem(self.layout, self._traced._replace(value=value, hessian=None), x, data)
+                problem = Problem(
+                    self.layout, self._traced._replace(value=value, hessian=None), x, data
+                )
                 return (problem, found[1]) if problem.has_products else None
         except _NOT_DIFFERENTIABLE:  # in reverse mode
             pass
@@ -183,7 +202,10 @@ class Problem:
         return self.built(Problem._product_cost, batch)
 
     def _product_cost(self, batch: int) -> float:
-        return max(cost.estimate(self._product.jaxpr, batch) - cost.estimate(self._gradient.jaxpr, batch), 1.0)
+        return max(
+            cost.estimate(self._product.jaxpr, batch) - cost.estimate(self._gradient.jaxpr, batch),
+            1.0,
+        )
 
     def gradient_outputs(self, x: Array, data: Data) -> list[Array]:
         return _run(self._gradient, x, *data)
@@ -193,7 +215,9 @@ class Problem:
         return value, grad, *extras
 
     def _forward_mode(self, x: Array, data: Data) -> tuple[Array, ...]:
-        value, slope, extras = jax.linearize(lambda x: self.value_and_extras(x, data), x, has_aux=True)
+        value, slope, extras = jax.linearize(
+            lambda x: self.value_and_extras(x, data), x, has_aux=True
+        )
         return value, map_over_basis(slope, x, _FORWARD_CHUNK), *extras
 
 

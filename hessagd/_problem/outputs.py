@@ -69,8 +69,14 @@ class OutputError(TypeError, ValueError):
 
 def _checked_value(value: Any) -> Array:
     if not (is_array(value) or isinstance(value, int | float | complex)):
-        hint = " If it returns (value, aux), pass `has_aux=True`." if isinstance(value, tuple | list) else ""
-        raise OutputError(f"`fun` must return a real scalar, but it returned a {type(value).__name__}.{hint}")
+        hint = (
+            " If it returns (value, aux), pass `has_aux=True`."
+            if isinstance(value, tuple | list)
+            else ""
+        )
+        raise OutputError(
+            f"`fun` must return a real scalar, but it returned a {type(value).__name__}.{hint}"
+        )
     value = jnp.asarray(value)
     if value.size != 1:
         raise OutputError(
@@ -78,9 +84,13 @@ def _checked_value(value: Any) -> Array:
             "residuals r, return jnp.sum(r**2)."
         )
     if jnp.iscomplexobj(value):
-        raise OutputError("`fun` must return a real scalar, but it returned a complex one. Take jnp.real or jnp.abs.")
+        raise OutputError(
+            "`fun` must return a real scalar, but it returned a complex one. Take jnp.real or jnp.abs."
+        )
     if not jnp.issubdtype(value.dtype, jnp.floating):
-        raise OutputError(f"`fun` must return a real floating-point scalar, but it returned {value.dtype}.")
+        raise OutputError(
+            f"`fun` must return a real floating-point scalar, but it returned {value.dtype}."
+        )
     return value.reshape(())
 
 
@@ -98,4 +108,8 @@ def _cost(residuals: Array, loss: str, f_scale: Any) -> list[Array]:
         return jax.jvp(LOSSES[loss], (z,), (jnp.ones_like(z),))[1]
 
     first, second = jax.jvp(slope, (z,), (z,))
-    return [f_scale**2 * jnp.sum(LOSSES[loss](z)) / 2, first, jnp.maximum(first + 2 * second, epsilon(z.dtype))]
+    return [
+        f_scale**2 * jnp.sum(LOSSES[loss](z)) / 2,
+        first,
+        jnp.maximum(first + 2 * second, epsilon(z.dtype)),
+    ]

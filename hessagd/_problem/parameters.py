@@ -36,22 +36,41 @@ def starts(tree: PyTree, trainable: Any = None, name: str = "x0") -> Iterator[St
     if trainable is None or trainable is EVERY_ARRAY:
         chosen = _by_default(tree, given, kinds, trainable is EVERY_ARRAY)
     else:
-        flags = zip(wanted(tree, trainable), kinds, _by_default(tree, given, kinds, False), strict=True)
+        flags = zip(
+            wanted(tree, trainable), kinds, _by_default(tree, given, kinds, False), strict=True
+        )
         chosen = [usual if flag is None else flag and bool(kind) for flag, kind, usual in flags]
-    if "u" in kinds and trainable is not EVERY_ARRAY:  # random keys and counters, unless there is nothing else
+    if (
+        "u" in kinds and trainable is not EVERY_ARRAY
+    ):  # random keys and counters, unless there is nothing else
         chosen = _without(chosen, [kind == "u" for kind in kinds])
     layout = layout_of(structure, leaves, chosen)
     if layout.size == 0 and trainable is not EVERY_ARRAY:
         if trainable is not None:
-            raise ValueError(f"`trainable` chooses no numeric leaf of `{name}`, so there is nothing to optimise.")
-        raise ValueError(f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of arrays.")
-    yield Start(layout, [new if is_chosen else old for new, old, is_chosen in zip(leaves, given, chosen, strict=True)])
+            raise ValueError(
+                f"`trainable` chooses no numeric leaf of `{name}`, so there is nothing to optimise."
+            )
+        raise ValueError(
+            f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of arrays."
+        )
+    yield Start(
+        layout,
+        [
+            new if is_chosen else old
+            for new, old, is_chosen in zip(leaves, given, chosen, strict=True)
+        ],
+    )
 
-    if isinstance(tree, list | tuple) and all(chosen) and all(is_number(v) or isinstance(v, np.number) for v in given):
+    if (
+        isinstance(tree, list | tuple)
+        and all(chosen)
+        and all(is_number(v) or isinstance(v, np.number) for v in given)
+    ):
         yield from _as_vector(tree)
     elif trainable is not EVERY_ARRAY:
         is_doubtful = [
-            kind in ("i", "I") or new is not old for kind, new, old in zip(kinds, leaves, given, strict=True)
+            kind in ("i", "I") or new is not old
+            for kind, new, old in zip(kinds, leaves, given, strict=True)
         ]
         if (fewer := _without(chosen, is_doubtful)) != chosen:
             yield Start(layout_of(structure, given, fewer), given)
@@ -81,7 +100,13 @@ def _kind(leaf: Any) -> str:
 
 @functools.cache
 def _kind_of(dtype: Any) -> str:
-    return "f" if jnp.issubdtype(dtype, jnp.inexact) else dtype.kind if jnp.issubdtype(dtype, jnp.integer) else ""
+    return (
+        "f"
+        if jnp.issubdtype(dtype, jnp.inexact)
+        else dtype.kind
+        if jnp.issubdtype(dtype, jnp.integer)
+        else ""
+    )
 
 
 def _without(chosen: list[bool], dropped: list[bool]) -> list[bool]:
@@ -93,17 +118,23 @@ def _without(chosen: list[bool], dropped: list[bool]) -> list[bool]:
 def _by_default(tree: PyTree, given: list[Any], kinds: list[str], every_array: bool) -> list[bool]:
     """Numbers are parameters, except what a model holds beside its float arrays: settings, buffers and statistics."""
     chosen = [
-        bool(kind) and (is_array(a) or is_number(a) or not every_array) for a, kind in zip(given, kinds, strict=True)
+        bool(kind) and (is_array(a) or is_number(a) or not every_array)
+        for a, kind in zip(given, kinds, strict=True)
     ]
     if len(given) < 2:
         return chosen
-    is_weight = [kind in ("fiu" if every_array else "f") and is_array(a) for a, kind in zip(given, kinds, strict=True)]
+    is_weight = [
+        kind in ("fiu" if every_array else "f") and is_array(a)
+        for a, kind in zip(given, kinds, strict=True)
+    ]
     is_weight = [a and b for a, b in zip(is_weight, chosen, strict=True)]
     if not all(is_weight):
         if not any(is_weight):
             is_weight = [is_array(a) and b for a, b in zip(given, chosen, strict=True)]
         if any(is_weight):
-            chosen = _without(chosen, [a and not b for a, b in zip(_inside_models(tree), is_weight, strict=True)])
+            chosen = _without(
+                chosen, [a and not b for a, b in zip(_inside_models(tree), is_weight, strict=True)]
+            )
     return chosen if every_array else _without(chosen, _statistics(tree))
 
 
@@ -116,7 +147,10 @@ def _inside_models(tree: PyTree) -> list[bool]:
 def _statistics(tree: PyTree) -> list[bool]:
     """For each leaf, whether Flax marks it as state: a variable that is no `nnx.Param`, or Linen's "batch_stats"."""
     if isinstance(tree, Mapping) and {"params", "batch_stats"} <= tree.keys():
-        return [getattr(path[0], "key", None) == "batch_stats" for path, _ in jax.tree.leaves_with_path(tree)]
+        return [
+            getattr(path[0], "key", None) == "batch_stats"
+            for path, _ in jax.tree.leaves_with_path(tree)
+        ]
     nnx = sys.modules.get("flax.nnx")
     if nnx is None:
         return [False] * len(jax.tree.leaves(tree))
@@ -155,10 +189,19 @@ def _completed(name: str, prefix: PyTree, tree: PyTree, unnamed: Any) -> PyTree:
             raise ValueError(
                 f"`{name}` must have the structure of `x0`, but it names {unknown[0]!r}. Its keys are {list(tree)}."
             )
-        parts = {key: _completed(name, prefix[key], tree[key], unnamed) if key in prefix else unnamed for key in tree}
-        children, structure = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+        parts = {
+            key: _completed(name, prefix[key], tree[key], unnamed) if key in prefix else unnamed
+            for key in tree
+        }
+        children, structure = jax.tree.flatten_with_path(
+            tree, is_leaf=lambda node: node is not tree
+        )
         keys = [getattr(path[0], "key", unnamed) for path, _ in children]
-        return jax.tree.unflatten(structure, [parts[key] for key in keys]) if set(keys) == set(parts) else prefix
+        return (
+            jax.tree.unflatten(structure, [parts[key] for key in keys])
+            if set(keys) == set(parts)
+            else prefix
+        )
     if isinstance(prefix, list | tuple) and type(prefix) is type(tree) and len(prefix) == len(tree):
         structure = jax.tree.structure(prefix, is_leaf=lambda node: node is not prefix)
         return jax.tree.unflatten(
@@ -170,11 +213,15 @@ def _completed(name: str, prefix: PyTree, tree: PyTree, unnamed: Any) -> PyTree:
 def spread(name: str, prefix: PyTree, tree: PyTree, unnamed: Any = None) -> list[Any]:
     """For each leaf of `tree`, the leaf of `prefix` above it. None is a leaf."""
     structure: Any
-    values, structure = jax.tree.flatten(_completed(name, prefix, tree, unnamed), is_leaf=lambda node: node is None)
+    values, structure = jax.tree.flatten(
+        _completed(name, prefix, tree, unnamed), is_leaf=lambda node: node is None
+    )
     try:
         parts = structure.flatten_up_to(tree)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"`{name}` must have the structure of `x0`, or of its upper levels. {error}") from error
+        raise ValueError(
+            f"`{name}` must have the structure of `x0`, or of its upper levels. {error}"
+        ) from error
     return [value for value, part in zip(values, parts, strict=True) for _ in jax.tree.leaves(part)]
 
 

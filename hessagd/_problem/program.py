@@ -14,7 +14,14 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from hessagd._problem.fingerprint import Key, apply, content, operation_key, parameter_key, structure
+from hessagd._problem.fingerprint import (
+    Key,
+    apply,
+    content,
+    operation_key,
+    parameter_key,
+    structure,
+)
 from hessagd._runtime.arrays import is_traced
 
 # Beyond this size an array is data even inside `jax.jit`, since XLA is slow to compile it in.
@@ -41,7 +48,9 @@ class Program:
     def data(self) -> list[Any]:
         """The captured arrays, and then one vector of scalars for each dtype."""
         arrays, *_ = self._lifted.values()
-        return arrays + [np.array(scalars, dtype) for dtype, scalars in self._lifted.items() if dtype is not None]
+        return arrays + [
+            np.array(scalars, dtype) for dtype, scalars in self._lifted.items() if dtype is not None
+        ]
 
     def _lift(self, place: Hashable, kind: Any, value: Any) -> Slot:
         if place not in self._slots:
@@ -52,12 +61,18 @@ class Program:
 
     def _read(self, closed: Any, is_jitted: bool) -> Hashable:
         def constant(variable: Any, value: Any) -> Hashable:
-            return content(value) if is_jitted and not _is_large(value) else self._lift(variable, None, value)
+            return (
+                content(value)
+                if is_jitted and not _is_large(value)
+                else self._lift(variable, None, value)
+            )
 
         def literal(owner: Any, position: int, atom: Any) -> Hashable:
             if is_jitted or not _is_data(owner, position, atom):
                 return content(atom.val)
-            return self._lift((id(owner), position), None if atom.aval.shape else atom.aval.dtype, atom.val)
+            return self._lift(
+                (id(owner), position), None if atom.aval.shape else atom.aval.dtype, atom.val
+            )
 
         def operation(equation: Any) -> Hashable:
             name, params = equation.primitive.name, equation.params
@@ -69,7 +84,9 @@ class Program:
                 return operation_key(equation, ())
             self._opened.add(id(equation))
             rest = {key: value for key, value in params.items() if key not in _BODIES[name]}
-            return parameter_key(rest, ()), *(self._read(body, is_jitted) for body in _bodies(equation))
+            return parameter_key(rest, ()), *(
+                self._read(body, is_jitted) for body in _bodies(equation)
+            )
 
         return structure(closed, constant, literal, operation)
 
@@ -77,23 +94,35 @@ class Program:
         """Evaluate one of the jaxprs, with `data` in place of its own numbers."""
         vectors = dict(zip(list(self._lifted)[1:], data[len(self._lifted[None]) :], strict=True))
         # Scalars are taken out of their vectors here, and not in each pass of a loop.
-        numbers = {place: data[i] if kind is None else vectors[kind][i] for place, (kind, i) in self._slots.items()}
+        numbers = {
+            place: data[i] if kind is None else vectors[kind][i]
+            for place, (kind, i) in self._slots.items()
+        }
 
         def evaluate(closed: Any, *inputs: Any) -> list[Any]:
             jaxpr = closed.jaxpr
-            values = {v: numbers.get(v, constant) for v, constant in zip(jaxpr.constvars, closed.consts, strict=True)}
+            values = {
+                v: numbers.get(v, constant)
+                for v, constant in zip(jaxpr.constvars, closed.consts, strict=True)
+            }
             values.update(zip(jaxpr.invars, inputs, strict=True))
 
             def read(owner: Any, atoms: Any) -> list[Any]:
                 return [
-                    numbers.get((id(owner), position), atom.val) if isinstance(atom, Literal) else values[atom]
+                    numbers.get((id(owner), position), atom.val)
+                    if isinstance(atom, Literal)
+                    else values[atom]
                     for position, atom in enumerate(atoms)
                 ]
 
             for equation in jaxpr.eqns:
                 operands = read(equation, equation.invars)
                 is_opened = id(equation) in self._opened
-                outputs = _control_flow(equation, evaluate, operands) if is_opened else apply(equation, *operands)
+                outputs = (
+                    _control_flow(equation, evaluate, operands)
+                    if is_opened
+                    else apply(equation, *operands)
+                )
                 values.update(zip(equation.outvars, outputs, strict=True))
             return read(jaxpr, jaxpr.outvars)
 
@@ -122,13 +151,17 @@ def _bodies(equation: Any) -> list[Any]:
     return jax.tree.leaves([equation.params[key] for key in _BODIES[equation.primitive.name]])
 
 
-def _control_flow(equation: Any, evaluate: Callable[..., list[Any]], operands: list[Any]) -> list[Any]:
+def _control_flow(
+    equation: Any, evaluate: Callable[..., list[Any]], operands: list[Any]
+) -> list[Any]:
     """The equation once more, with `evaluate` for its bodies."""
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return evaluate(params["jaxpr"], *operands)
     if name == "cond":
-        return jax.lax.switch(operands[0], [lambda b=b: evaluate(b, *operands[1:]) for b in params["branches"]])
+        return jax.lax.switch(
+            operands[0], [lambda b=b: evaluate(b, *operands[1:]) for b in params["branches"]]
+        )
     if name == "while":
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         return jax.lax.while_loop(
@@ -138,15 +171,23 @@ def _control_flow(equation: Any, evaluate: Callable[..., list[Any]], operands: l
         )
     # What is scanned over, and what is stacked, has one axis less inside the body.
     body = params["jaxpr"]
-    carried = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(equation.outvars, body.out_avals, strict=True))
-    whole = sum(outer.aval.ndim == inner.ndim for outer, inner in zip(equation.invars, body.in_avals, strict=True))
+    carried = sum(
+        outer.aval.ndim == inner.ndim
+        for outer, inner in zip(equation.outvars, body.out_avals, strict=True)
+    )
+    whole = sum(
+        outer.aval.ndim == inner.ndim
+        for outer, inner in zip(equation.invars, body.in_avals, strict=True)
+    )
 
     def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = evaluate(body, *operands[: whole - carried], *carry, *items)
         return outputs[:carried], outputs[carried:]
 
     options = {key: params[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = jax.lax.scan(step, operands[whole - carried : whole], operands[whole:], **options)
+    last, stacked = jax.lax.scan(
+        step, operands[whole - carried : whole], operands[whole:], **options
+    )
     return [*last, *stacked]
 
 
@@ -173,12 +214,22 @@ def _parts(whole: Any) -> tuple[Sequence[Any], Any]:
     """Of anything in a jaxpr: what may hold an array, and the function that puts those parts together again."""
     if isinstance(whole, Literal):
         return [whole.val], lambda value: Literal(value, whole.aval)
-    if isinstance(whole, Jaxpr):  # in JAX 0.12 it holds its own constants, and there is no closed kind
-        fields = {name: list(getattr(whole, name)) for name in ("eqns", "outvars", "consts") if hasattr(whole, name)}
-        return list(fields.values()), lambda *values: whole.replace(**dict(zip(fields, values, strict=True)))
+    if isinstance(
+        whole, Jaxpr
+    ):  # in JAX 0.12 it holds its own constants, and there is no closed kind
+        fields = {
+            name: list(getattr(whole, name))
+            for name in ("eqns", "outvars", "consts")
+            if hasattr(whole, name)
+        }
+        return list(fields.values()), lambda *values: whole.replace(
+            **dict(zip(fields, values, strict=True))
+        )
     if isinstance(whole, ClosedJaxpr):
         return [whole.jaxpr, list(whole.consts)], ClosedJaxpr
     if isinstance(whole, JaxprEqn):
         names, parts = whole.params, [list(whole.invars), *whole.params.values()]
-        return parts, lambda atoms, *values: whole.replace(invars=atoms, params=dict(zip(names, values, strict=True)))
+        return parts, lambda atoms, *values: whole.replace(
+            invars=atoms, params=dict(zip(names, values, strict=True))
+        )
     return whole if type(whole) in (list, tuple) else (), lambda *items: type(whole)(items)

@@ -34,17 +34,30 @@ class Point(NamedTuple):
     grad: Array
     grad_norm: Array
     extras: tuple[Array, ...] = ()  # outputs that only the user reads: see Problem.outputs
-    held: Array | None = None  # with bounds, `grad` is projected, and this is the part that they hold back
-    sizes: Array | None = None  # the typical size of each variable, where that is known for finite differences
+    held: Array | None = (
+        None  # with bounds, `grad` is projected, and this is the part that they hold back
+    )
+    sizes: Array | None = (
+        None  # the typical size of each variable, where that is known for finite differences
+    )
 
     @classmethod
     def of(cls, x: Array, value: Array, grad: Array, extras: tuple[Array, ...] = ()) -> "Point":
         return cls(x, value, grad, norm(grad), extras)
 
     @classmethod
-    def unevaluated(cls, x: Array, extras: tuple[Array, ...] = (), is_bounded: bool = False) -> "Point":
+    def unevaluated(
+        cls, x: Array, extras: tuple[Array, ...] = (), is_bounded: bool = False
+    ) -> "Point":
         infinity = namespace(x).full((), np.inf, x.dtype)
-        return cls(x, infinity, xp.full_like(x, np.inf), infinity, extras, xp.zeros_like(x) if is_bounded else None)
+        return cls(
+            x,
+            infinity,
+            xp.full_like(x, np.inf),
+            infinity,
+            extras,
+            xp.zeros_like(x) if is_bounded else None,
+        )
 
     @classmethod
     def at(cls, x: Array, grad: Any = None) -> "Point":
@@ -99,12 +112,16 @@ class Stats(NamedTuple):
     @property
     def is_stationary(self) -> Array:
         """Whether the run ended for want of a way down."""
-        return (self.status == Status.CONVERGED.value) | (self.status == Status.PRECISION_LIMIT.value)
+        return (self.status == Status.CONVERGED.value) | (
+            self.status == Status.PRECISION_LIMIT.value
+        )
 
     def ended(self, when: Any, status: Status, note: Note = Note.NONE) -> "Stats":
         """End the run with `status` where `when` holds, unless it has ended already."""
         code, bits = count(int(status)), int(note)
-        return masked(when & self.running, lambda now: Stats(code, now.notes | bits, now.counts), self)
+        return masked(
+            when & self.running, lambda now: Stats(code, now.notes | bits, now.counts), self
+        )
 
     def noted(self, when: Any, note: Note) -> "Stats":
         return masked(when, lambda now: now._replace(notes=now.notes | note.value), self)
@@ -178,4 +195,6 @@ def pack_report(run: Run, wants_hessian: Any = False) -> Array:
 def read_report(packed: Array) -> Report:
     words = read(packed)
     integers, floats = words[:6], words[6:]
-    return Report(*integers.tolist(), *floats.view(np.float32 if floats.size == 2 else np.float64).tolist())
+    return Report(
+        *integers.tolist(), *floats.view(np.float32 if floats.size == 2 else np.float64).tolist()
+    )

@@ -29,7 +29,9 @@ _problems: Recent[Problem] = Recent()
 
 def checked_sparse(matrix: Any, size: int) -> Any:
     if matrix.shape != (size, size) or jnp.issubdtype(matrix.dtype, jnp.complexfloating):
-        raise OutputError(f"`hessian` must return a real matrix of shape ({size}, {size}), but it returned {matrix!r}.")
+        raise OutputError(
+            f"`hessian` must return a real matrix of shape ({size}, {size}), but it returned {matrix!r}."
+        )
     return matrix
 
 
@@ -37,7 +39,9 @@ def _entries(matrix: Any, layout: Layout) -> tuple[Array, Array]:
     if hasattr(checked_sparse(matrix, layout.size), "tocoo"):  # SciPy's
         indices, values = jnp.stack(matrix.tocoo().coords), matrix.tocoo().data
     else:
-        matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(n_batch=0, n_dense=0)
+        matrix = (matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix).update_layout(
+            n_batch=0, n_dense=0
+        )
         indices, values = matrix.indices.T, matrix.data
     return indices.astype(jnp.int32), jnp.asarray(values, layout.dtype)
 
@@ -54,9 +58,14 @@ def _checked_hessian(hessian: PyTree, layout: Layout) -> Any:
             return blocks[0].reshape(d, d).astype(layout.dtype)
         if shapes == [()] * d**2:
             return jnp.stack(blocks).reshape(d, d).astype(layout.dtype)
-        if shapes == [a.shape + b.shape for a in slots for b in slots] and not any(a.is_complex for a in slots):
+        if shapes == [a.shape + b.shape for a in slots for b in slots] and not any(
+            a.is_complex for a in slots
+        ):
             pieces = iter(blocks)
-            rows = [[next(pieces).reshape(a.size, b.size).astype(layout.dtype) for b in slots] for a in slots]
+            rows = [
+                [next(pieces).reshape(a.size, b.size).astype(layout.dtype) for b in slots]
+                for a in slots
+            ]
             return jnp.block(rows)
     raise OutputError(
         f"`hessian` must return a real matrix of shape ({d}, {d}), or what `jax.hessian(fun)` returns, but it "
@@ -84,7 +93,9 @@ def checked_trace(name: str, function: FlatFunction, *inputs: Any) -> Any:
                 "`jnp.where`, or give a NumPy function to scipy.optimize.minimize with `method=hessagd.scipy_method`"
             )
         cause = str(error).splitlines()[0]
-        raise UntraceableError(f"`{name}` cannot be traced by JAX: {advice}. The cause: {cause}") from error
+        raise UntraceableError(
+            f"`{name}` cannot be traced by JAX: {advice}. The cause: {cause}"
+        ) from error
 
 
 class Found(NamedTuple):
@@ -106,11 +117,17 @@ def trace_problem(
     """Trace the functions at a vector like `x`. Code is shared between equal programs in an equal `context`."""
     outputs = Outputs(returns)
     name, is_squares = "fun" if returns.loss is None else "residuals", returns.loss is not None
-    jaxprs = [checked_trace(name, lambda *inputs: outputs.flatten(fun(*inputs), returns.f_scale), x, *arguments)]
+    jaxprs = [
+        checked_trace(
+            name, lambda *inputs: outputs.flatten(fun(*inputs), returns.f_scale), x, *arguments
+        )
+    ]
     if jax.sharding.get_abstract_mesh().manual_axes:
         own, of_value = varying_axes(x), jaxprs[0].out_avals[0].manual_axis_type.varying
         if of_value - own:  # each shard has a problem of its own, and so needs a vector of its own
-            return trace_problem(layout, fun, hessian, varied(x, of_value), arguments, returns, context, is_bounded)
+            return trace_problem(
+                layout, fun, hessian, varied(x, of_value), arguments, returns, context, is_bounded
+            )
         if own - of_value:
             raise ValueError(
                 f"`x0` differs between shards along {sorted(own - of_value)}, but `fun` has one value for them all. "
@@ -118,7 +135,9 @@ def trace_problem(
             )
     if hessian is not None:
         jaxprs.append(
-            checked_trace("hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments)
+            checked_trace(
+                "hessian", lambda *inputs: _checked_hessian(hessian(*inputs), layout), x, *arguments
+            )
         )
     program = Program(*jaxprs)
     key, captured = (layout, program.key, context, is_bounded, is_squares), tuple(program.data)
@@ -129,15 +148,29 @@ def trace_problem(
 
 
 def _problem(
-    layout: Layout, program: Program, jaxprs: list[Any], captured: Data, is_bounded: bool, is_squares: bool
+    layout: Layout,
+    program: Program,
+    jaxprs: list[Any],
+    captured: Data,
+    is_bounded: bool,
+    is_squares: bool,
 ) -> Problem:
     x, *arguments = map(abstract, jaxprs[0].in_avals)
     data = (*arguments, *(abstract(jax.typeof(leaf)) for leaf in captured), *[x] * (2 * is_bounded))
 
     def run(jaxpr: Any, x: Array, data: Data) -> list[Array]:
-        return program.run(jaxpr, data[len(arguments) :][: len(captured)], x, *data[: len(arguments)])
+        return program.run(
+            jaxpr, data[len(arguments) :][: len(captured)], x, *data[: len(arguments)]
+        )
 
     # Traced once more, so that the problem keeps none of this call's data alive.
-    value, *hessian = (detached(jax.make_jaxpr(functools.partial(run, jaxpr))(x, data)) for jaxpr in jaxprs)
+    value, *hessian = (
+        detached(jax.make_jaxpr(functools.partial(run, jaxpr))(x, data)) for jaxpr in jaxprs
+    )
     primitives = set().union(*(cost.primitives(jaxpr.jaxpr) for jaxpr in jaxprs))
-    return Problem(layout, Traced(value, hessian[0] if hessian else None, primitives, is_bounded, is_squares), x, data)
+    return Problem(
+        layout,
+        Traced(value, hessian[0] if hessian else None, primitives, is_bounded, is_squares),
+        x,
+        data,
+    )

@@ -99,7 +99,11 @@ def root(enlarged: Array, plain: Array, shrunk: Array) -> Array:
     """The norm, from the sums of `squares`."""
     scale = _scale(plain.dtype)
     # NaN takes the plain sum, since a clip may lose it.
-    total, unit = select(plain < 1 / scale, (enlarged, 1 / scale), select(plain >= scale, (shrunk, scale), (plain, 1)))
+    total, unit = select(
+        plain < 1 / scale,
+        (enlarged, 1 / scale),
+        select(plain >= scale, (shrunk, scale), (plain, 1)),
+    )
     return xp.sqrt(total) * unit
 
 
@@ -149,7 +153,11 @@ def count(value: Any) -> Array:
     """A counter or a code. Always int32, so that state has the same dtypes with and without x64."""
     if type(value) is np.int32:
         return value  # type: ignore[return-value]
-    return np.int32(value) if type(value) is int or not is_jax(value) else jnp.asarray(value, jnp.int32)  # type: ignore[return-value]
+    return (
+        np.int32(value)
+        if type(value) is int or not is_jax(value)
+        else jnp.asarray(value, jnp.int32)
+    )  # type: ignore[return-value]
 
 
 def is_array(leaf: Any) -> bool:
@@ -172,7 +180,9 @@ def is_traced(leaf: Any) -> bool:
 
 def abstract(aval: Any) -> jax.ShapeDtypeStruct:
     """Stands in, for tracing, for an array of this type."""
-    sharding, axes = (None, None) if aval.sharding.mesh.empty else (aval.sharding, aval.manual_axis_type)
+    sharding, axes = (
+        (None, None) if aval.sharding.mesh.empty else (aval.sharding, aval.manual_axis_type)
+    )
     return jax.ShapeDtypeStruct(
         aval.shape, aval.dtype, weak_type=aval.weak_type, sharding=sharding, manual_axis_type=axes
     )

@@ -28,7 +28,9 @@ def _scalar(name: str, value: Any, wanted: str) -> Any:
 
 def check_number(name: str, value: Any, *, positive: bool = False, finite: bool = True) -> float:
     """Return `value` as a float, if it is at least zero (above zero with `positive`)."""
-    wanted = ("a finite number" if finite else "a number") + (" above 0" if positive else " of at least 0")
+    wanted = ("a finite number" if finite else "a number") + (
+        " above 0" if positive else " of at least 0"
+    )
     value = float(_scalar(name, value, wanted))
     if not (value > 0 if positive else value >= 0) or (finite and math.isinf(value)):
         raise ValueError(f"`{name}` must be {wanted}, but it is {value!r}.")

@@ -17,7 +17,9 @@ def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of `shard_map` along which any leaf differs."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+    return frozenset().union(
+        *(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree))
+    )
 
 
 def varied(tree: T, axes: frozenset[Any]) -> T:
@@ -43,7 +45,9 @@ def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
         carry = varied(carry, axes)
         return varied(goes_on(jax.tree.map(jnp.asarray, carry)), axes), carry
 
-    return jax.lax.while_loop(lambda both: both[0], lambda both: judged(body(both[1])), judged(first))[1]
+    return jax.lax.while_loop(
+        lambda both: both[0], lambda both: judged(body(both[1])), judged(first)
+    )[1]
 
 
 @jax.custom_batching.custom_vmap
@@ -103,7 +107,11 @@ def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) 
     The last chunk is padded, where `lax.map` would compile `function` a second time for the remainder.
     """
     if not chunk:
-        return jax.lax.map(function, items) if is_traced(items) else xp.stack(list(map(function, items)))
+        return (
+            jax.lax.map(function, items)
+            if is_traced(items)
+            else xp.stack(list(map(function, items)))
+        )
     total, chunks = len(items), -(-len(items) // chunk)
     if chunks == 1:
         return jax.vmap(function)(items)
@@ -116,4 +124,6 @@ def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) 
 def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) -> Array:
     """`function` at each unit vector, without forming the identity matrix."""
     indices = namespace(like).arange(like.size)
-    return map_in_chunks(lambda index: function((indices == index).astype(like.dtype)), indices, chunk)
+    return map_in_chunks(
+        lambda index: function((indices == index).astype(like.dtype)), indices, chunk
+    )

@@ -33,7 +33,9 @@ def fused(function: Callable[..., T], *scalars: Any, options: tuple[Any, ...] = 
     leaves, structure = jax.tree.flatten(scalars)
     if not has_tracers(leaves):
         return function(*options, *scalars)
-    inputs = [jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves]  # without weak types
+    inputs = [
+        jax.lax.convert_element_type(leaf, jax.typeof(leaf).dtype) for leaf in leaves
+    ]  # without weak types
     axes = varying_axes(inputs)
     flat, reducer = _forms(function, options, structure, tuple(leaf.dtype for leaf in inputs))
 
@@ -52,8 +54,12 @@ def fused(function: Callable[..., T], *scalars: Any, options: tuple[Any, ...] = 
     return jax.lax.platform_dependent(cpu=as_reduction, default=lambda: flat(inputs))
 
 
-@functools.lru_cache(maxsize=256)  # JAX keeps each reducer that it has traced, so a new one for each call would leak
-def _forms(function: Callable[..., Any], options: tuple[Any, ...], structure: Any, dtypes: tuple[Any, ...]) -> Any:
+@functools.lru_cache(
+    maxsize=256
+)  # JAX keeps each reducer that it has traced, so a new one for each call would leak
+def _forms(
+    function: Callable[..., Any], options: tuple[Any, ...], structure: Any, dtypes: tuple[Any, ...]
+) -> Any:
     flat = jax.jit(lambda inputs: function(*options, *jax.tree.unflatten(structure, inputs)))
 
     def reducer(left: Any, right: Any) -> Any:
@@ -68,7 +74,9 @@ def _forms(function: Callable[..., Any], options: tuple[Any, ...], structure: An
 
 def _blank(contents: list[list[Any]]) -> _Slots:
     """Enough zeros of each dtype to hold any one of the contents."""
-    needs = functools.reduce(operator.or_, (Counter(leaf.dtype.name for leaf in leaves) for leaves in contents))
+    needs = functools.reduce(
+        operator.or_, (Counter(leaf.dtype.name for leaf in leaves) for leaves in contents)
+    )
     return {name: [np.zeros((), name)] * number for name, number in needs.items()}
 
 
@@ -82,7 +90,9 @@ def _loaded(slots: _Slots, like: list[Any]) -> list[Any]:
     return [next(queues[leaf.dtype.name]) for leaf in like]
 
 
-def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array, changes: Any = True) -> Array:
+def rewritten(
+    function: Callable[..., Array], matrix: Array, *columns: Array, changes: Any = True
+) -> Array:
     """`function(matrix, *columns)`, where each row of the result depends on that row of the arguments alone.
 
     It is written in place and on one thread. Waking others takes longer than the work, and moves the matrix out of
@@ -96,7 +106,9 @@ def rewritten(function: Callable[..., Array], matrix: Array, *columns: Array, ch
     def rewrite_block(block: Array, matrix: Array) -> Array:
         # The last block is moved up to fit, and must not rewrite a row twice.
         top = jnp.minimum(block * height, rows - height)
-        old, *parts = (jax.lax.dynamic_slice_in_dim(array, top, height) for array in (matrix, *columns))
+        old, *parts = (
+            jax.lax.dynamic_slice_in_dim(array, top, height) for array in (matrix, *columns)
+        )
         is_due = top + jnp.arange(height, dtype=top.dtype) >= block * height
         return jax.lax.dynamic_update_slice_in_dim(
             matrix, jnp.where(is_due[:, None], function(old, *parts), old), top, 0

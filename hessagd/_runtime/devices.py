@@ -51,18 +51,27 @@ class Placement(NamedTuple):
 
     def upload(self, leaves: tuple[Any, ...]) -> tuple[Any, ...]:
         """Move host data to the device once, and not at each stage. Device arrays stay where they are."""
-        return tuple(_in_precision(leaf) if isinstance(leaf, jax.Array) else self.replicate(leaf) for leaf in leaves)
+        return tuple(
+            _in_precision(leaf) if isinstance(leaf, jax.Array) else self.replicate(leaf)
+            for leaf in leaves
+        )
 
     def replicate(self, leaf: Any) -> Any:
         if is_traced(leaf):
-            return leaf if self.typed_sharding is None else jax.sharding.reshard(leaf, self.sharding)
-        if self.mesh is not None and not isinstance(self.mesh, jax.sharding.Mesh):  # known only abstractly
+            return (
+                leaf if self.typed_sharding is None else jax.sharding.reshard(leaf, self.sharding)
+            )
+        if self.mesh is not None and not isinstance(
+            self.mesh, jax.sharding.Mesh
+        ):  # known only abstractly
             return leaf
         if isinstance(leaf, jax.Array) and self.sharding is None:
             return leaf
         if self.spans_processes and not isinstance(leaf, jax.Array):
             # device_put would compare the processes' copies, which costs a round trip and fails on NaN.
-            return jax.make_array_from_callback(np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__)
+            return jax.make_array_from_callback(
+                np.shape(leaf), self.sharding, np.asarray(leaf).__getitem__
+            )
         return jax.device_put(leaf, self.sharding)
 
     def arguments(self, tree: T) -> T:
@@ -78,7 +87,9 @@ class Placement(NamedTuple):
 
     def transfers(self) -> Any:
         """A context in which `arguments` set off no `jax.transfer_guard`: on a CPU they are no transfer."""
-        return jax.transfer_guard_host_to_device("allow") if self.is_host else contextlib.nullcontext()
+        return (
+            jax.transfer_guard_host_to_device("allow") if self.is_host else contextlib.nullcontext()
+        )
 
     @property
     def is_host(self) -> bool:
@@ -112,7 +123,9 @@ def is_cpu() -> bool:
 
 def read(array: Any) -> Any:
     """`device_get` takes five times as long, and only other devices have a transfer for it to declare."""
-    return np.asarray(array) if is_cpu() or not isinstance(array, jax.Array) else jax.device_get(array)
+    return (
+        np.asarray(array) if is_cpu() or not isinstance(array, jax.Array) else jax.device_get(array)
+    )
 
 
 def fetch(tree: T) -> T:

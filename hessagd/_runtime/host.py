@@ -21,9 +21,18 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     """
     (inputs, given), (outputs, wanted) = jax.tree.flatten(args), jax.tree.flatten(like)
     kinds = tuple(tuple(np.dtype(leaf.dtype) for leaf in leaves) for leaves in (inputs, outputs))
-    words = [jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf for leaf in inputs]
+    words = [
+        jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf
+        for leaf in inputs
+    ]
     shapes = [
-        jax.ShapeDtypeStruct(*(((*leaf.shape, 2), np.uint32) if leaf.dtype == np.float64 else (leaf.shape, leaf.dtype)))
+        jax.ShapeDtypeStruct(
+            *(
+                ((*leaf.shape, 2), np.uint32)
+                if leaf.dtype == np.float64
+                else (leaf.shape, leaf.dtype)
+            )
+        )
         for leaf in outputs
     ]
     call = functools.partial(_call, function, given, *kinds)
@@ -41,16 +50,24 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
 
 def _in_place(call: Callable[..., Any], _context: Any, outputs: Any, *inputs: Any) -> None:
     """The function gets copies, which it may keep."""
-    for output, result in zip(outputs, call(*(np.asarray(buffer).copy() for buffer in inputs)), strict=True):
+    for output, result in zip(
+        outputs, call(*(np.asarray(buffer).copy() for buffer in inputs)), strict=True
+    ):
         np.asarray(output)[...] = result
 
 
-def _call(function: Callable[..., Any], structure: Any, given: Any, wanted: Any, *words: Any) -> list[np.ndarray]:
+def _call(
+    function: Callable[..., Any], structure: Any, given: Any, wanted: Any, *words: Any
+) -> list[np.ndarray]:
     inputs = [
         np.asarray(leaf).view(dtype)[..., 0] if dtype == np.float64 else np.asarray(leaf)
         for leaf, dtype in zip(words, given, strict=True)
     ]
     with np.errstate(all="ignore"):
         results = jax.tree.leaves(function(*jax.tree.unflatten(structure, inputs)))
-        outputs = [np.asarray(leaf, dtype, order="C") for leaf, dtype in zip(results, wanted, strict=True)]
-    return [leaf[..., None].view(np.uint32) if leaf.dtype == np.float64 else leaf for leaf in outputs]
+        outputs = [
+            np.asarray(leaf, dtype, order="C") for leaf, dtype in zip(results, wanted, strict=True)
+        ]
+    return [
+        leaf[..., None].view(np.uint32) if leaf.dtype == np.float64 else leaf for leaf in outputs
+    ]

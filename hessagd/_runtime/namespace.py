@@ -17,7 +17,9 @@ from hessagd._runtime.blas import quietly
 # Looking a type up takes a fifth of the time of `isinstance`, which matters beside an operation on scalars.
 _SCALAR_TYPES = frozenset({np.float64, np.float32, np.int32, np.bool_, float, int, bool})
 _HOST_TYPES = _SCALAR_TYPES | {np.ndarray}
-_COMMON_TYPES = {(a, b): np.result_type(a(0), b(0)).type for a in _SCALAR_TYPES for b in _SCALAR_TYPES}
+_COMMON_TYPES = {
+    (a, b): np.result_type(a(0), b(0)).type for a in _SCALAR_TYPES for b in _SCALAR_TYPES
+}
 
 
 def is_jax(*values: Any) -> bool:
@@ -28,7 +30,9 @@ def is_jax(*values: Any) -> bool:
 def _any_jax(values: Sequence[Any]) -> bool:
     if _HOST_TYPES.issuperset(map(type, values)):
         return False
-    return any(_any_jax(value) if type(value) is list else isinstance(value, jax.Array) for value in values)
+    return any(
+        _any_jax(value) if type(value) is list else isinstance(value, jax.Array) for value in values
+    )
 
 
 def has_tracers(leaves: Sequence[Any]) -> bool:
@@ -79,7 +83,9 @@ class _Dispatcher:
             if not kinds <= _HOST_TYPES and _any_jax(args):
                 return on_device(*args, **keywords)
             result = on_host(*args, **keywords)
-            return result[()] if type(result) is np.ndarray and not result.ndim else result  # scalars are far quicker
+            return (
+                result[()] if type(result) is np.ndarray and not result.ndim else result
+            )  # scalars are far quicker
 
         setattr(self, name, function)
         return function
@@ -93,7 +99,9 @@ def solve_triangular(matrix: Any, right: Any, lower: bool = False, trans: int = 
     if is_jax(matrix, right):
         return jax.scipy.linalg.solve_triangular(matrix, right, trans=trans, lower=lower)
     # SciPy's own wrapper takes ten times as long on a small system.
-    return scipy.linalg.get_lapack_funcs("trtrs", (matrix,))(matrix, right, lower=lower, trans=trans)[0]
+    return scipy.linalg.get_lapack_funcs("trtrs", (matrix,))(
+        matrix, right, lower=lower, trans=trans
+    )[0]
 
 
 def cholesky(matrix: Any) -> Any:
@@ -111,7 +119,9 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
     is_finite = xp.all(xp.isfinite(matrix))
     matrix = xp.where(is_finite, matrix, 0)
     values, vectors = (
-        jnp.linalg.eigh(matrix, symmetrize_input=False) if is_jax(matrix) else quietly(np.linalg.eigh, matrix)
+        jnp.linalg.eigh(matrix, symmetrize_input=False)
+        if is_jax(matrix)
+        else quietly(np.linalg.eigh, matrix)
     )
     return xp.where(is_finite, values, np.nan), vectors
 

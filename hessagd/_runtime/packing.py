@@ -26,8 +26,14 @@ class _Form:
     def __init__(self, structure: Any, dtypes: tuple[Any, ...]) -> None:
         self.structure, kinds = structure, [dtype.kind for dtype in dtypes]
         #: The indices of the floats, then of the integers, then of the booleans.
-        self.order = [index for kind in "fib" for index in range(len(kinds)) if kinds[index] == kind]
-        self.back, self.floats, self.integers = np.argsort(self.order).tolist(), kinds.count("f"), kinds.count("i")
+        self.order = [
+            index for kind in "fib" for index in range(len(kinds)) if kinds[index] == kind
+        ]
+        self.back, self.floats, self.integers = (
+            np.argsort(self.order).tolist(),
+            kinds.count("f"),
+            kinds.count("i"),
+        )
 
 
 _form = functools.cache(_Form)
@@ -60,7 +66,8 @@ def unpack(scalars: T | Packed[T]) -> T:
         return scalars
     form = scalars.form
     floats, rest = map(
-        list, map(jnp.unstack if is_traced(scalars.floats) else read, (scalars.floats, scalars.integers))
+        list,
+        map(jnp.unstack if is_traced(scalars.floats) else read, (scalars.floats, scalars.integers)),
     )
     leaves = floats + rest[: form.integers] + [flag != 0 for flag in rest[form.integers :]]
     return jax.tree.unflatten(form.structure, [leaves[index] for index in form.back])

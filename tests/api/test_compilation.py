@@ -33,7 +33,9 @@ def marked():
 
 
 def spline(x):
-    return 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(jnp.cosh(x - np.sin(np.arange(x.size) / 100)))
+    return 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(
+        jnp.cosh(x - np.sin(np.arange(x.size) / 100))
+    )
 
 
 def stiff(x):
@@ -51,7 +53,9 @@ def stiff(x):
     ],
     ids=["dense", "from a maximum", "capped", "low rank", "sparse"],
 )
-def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(fun, size, options, marked):
+def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(
+    fun, size, options, marked
+):
     mark, programs = marked
 
     def loss(p):
@@ -93,7 +97,9 @@ def test_a_default_fit_of_a_vector_and_its_error_bars_compile_nothing_else(marke
     def fun(x):
         return rosenbrock(marked[0](x))
 
-    minimize_critical(rosenbrock, np.zeros(2), max_grads=1)  # for what the first call of a process needs
+    minimize_critical(
+        rosenbrock, np.zeros(2), max_grads=1
+    )  # for what the first call of a process needs
     compilations.clear()
     str(laplace(fun, minimize_critical(fun, np.zeros(7)).x))
     assert len(compilations) == 2
@@ -101,6 +107,8 @@ def test_a_default_fit_of_a_vector_and_its_error_bars_compile_nothing_else(marke
 
 def test_scipy_method_compiles_nothing(compilations):
     curvatures = np.logspace(0, 4, 17)
-    result = hessagd.scipy_method(lambda x: curvatures @ x**2, np.ones(17), jac=lambda x: 2 * curvatures * x)
+    result = hessagd.scipy_method(
+        lambda x: curvatures @ x**2, np.ones(17), jac=lambda x: 2 * curvatures * x
+    )
     np.testing.assert_allclose(result.hess_inv.diagonal(), 0.5 / curvatures, rtol=1e-6)
     assert not compilations

@@ -15,7 +15,9 @@ from tests.helpers import python
 MIXING = np.random.default_rng(0).normal(size=(10, SIZE))
 TERMS = {
     "sum": lambda x: 1e3 * (x.mean() - 0.5) ** 2,
-    "rank ten": jax.jit(lambda x: jnp.sum(jnp.sqrt(1 + (MIXING @ x - 50) ** 2)) + jnp.sum((MIXING @ x) ** 2)),
+    "rank ten": jax.jit(
+        lambda x: jnp.sum(jnp.sqrt(1 + (MIXING @ x - 50) ** 2)) + jnp.sum((MIXING @ x) ** 2)
+    ),
     "groups": lambda x: jnp.sum(jax.ops.segment_sum(x**3, np.arange(SIZE) // 200, 6) ** 2),
     "softmax": lambda x: 1e3 * jax.nn.logsumexp(x),
 }
@@ -38,7 +40,9 @@ def test_a_random_walk_whose_level_only_its_sum_fixes():
     def walk(x, weight):
         return jnp.sum(jnp.diff(x) ** 2) / 2 + weight * jnp.sum(x) ** 2
 
-    sparse, dense = (laplace(walk, np.zeros(300), 100.0, hessian=hessian) for hessian in ("sparse", "jvp"))
+    sparse, dense = (
+        laplace(walk, np.zeros(300), 100.0, hessian=hessian) for hessian in ("sparse", "jvp")
+    )
     np.testing.assert_allclose(sparse.covariance, dense.covariance, atol=1e-4)
     draws = np.asarray(sparse.sample(jax.random.key(0), 2000))
     np.testing.assert_allclose(draws.std(axis=0), dense.std, rtol=0.1)
@@ -56,7 +60,11 @@ def test_a_sparse_part_that_is_indefinite_by_itself_is_no_saddle():
 
 def test_with_bounds():
     result = minimize_critical(
-        lambda x: spline(x) + TERMS["sum"](x), np.zeros(SIZE), bounds=(None, 1.0), tol=1e-4, max_grads=1500
+        lambda x: spline(x) + TERMS["sum"](x),
+        np.zeros(SIZE),
+        bounds=(None, 1.0),
+        tol=1e-4,
+        max_grads=1500,
     )
     assert result.success
     assert np.max(result.x) == 1

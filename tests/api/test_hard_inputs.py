@@ -27,7 +27,12 @@ def scaled_bowl(x, data):
 )
 def test_a_bad_start_ends_at_once_and_names_the_culprit(x0, data, culprit):
     result = minimize_critical(scaled_bowl, np.array(x0), np.array(data))
-    assert (result.status, result.success, result.n_grad, result.n_hess) == (Status.NON_FINITE, False, 1, 0)
+    assert (result.status, result.success, result.n_grad, result.n_hess) == (
+        Status.NON_FINITE,
+        False,
+        1,
+        0,
+    )
     assert culprit in result.message
     np.testing.assert_array_equal(result.x, x0)
 
@@ -69,7 +74,10 @@ def test_a_large_offset(added, removed):
 
 
 def test_start_is_the_answer():
-    for tol, n_grad in ((1e-6, 1), (None, 2)):  # the second measures the curvature, to tell of a saddle
+    for tol, n_grad in (
+        (1e-6, 1),
+        (None, 2),
+    ):  # the second measures the curvature, to tell of a saddle
         result = minimize_critical(lambda x: x**2, 0.0, tol=tol)
         assert (result.success, result.n_grad, result.n_hess) == (True, n_grad, 0)
 
@@ -84,7 +92,9 @@ def test_steps_that_leave_the_domain():
 
 @pytest.mark.parametrize("clip", [lambda p: p, lambda p: jnp.clip(p, 1e-7, 1 - 1e-7)])
 def test_a_probability_in_float32(clip):
-    result = minimize_critical(lambda p: -6 * jnp.log(clip(p)) - 3 * jnp.log(1 - clip(p)), np.float32(0.5))
+    result = minimize_critical(
+        lambda p: -6 * jnp.log(clip(p)) - 3 * jnp.log(1 - clip(p)), np.float32(0.5)
+    )
     assert result.success
     assert float(result.x) == pytest.approx(2 / 3, abs=1e-4)
 
@@ -123,7 +133,9 @@ def test_a_singular_hessian_and_an_ignored_variable(hessian):
     def fun(x):
         return (x[0] + x[2] - 1) ** 2 + rosenbrock(x[3:])
 
-    result = minimize_critical(fun, np.array([3.0, 7.0, 4.0, *START]), hessian=hessian, method=Adaptive(hessian_cost=3))
+    result = minimize_critical(
+        fun, np.array([3.0, 7.0, 4.0, *START]), hessian=hessian, method=Adaptive(hessian_cost=3)
+    )
     assert result.success
     assert result.n_hess > 0
     assert float(result.x[0] + result.x[2]) == pytest.approx(1, abs=1e-6)
@@ -132,8 +144,17 @@ def test_a_singular_hessian_and_an_ignored_variable(hessian):
 
 def family(x, kind):
     a, b = x
-    branches = [lambda: -(a**2), lambda: a, lambda: a + b**2, lambda: a**3 + b**2, lambda: -jnp.exp(a), lambda: a * b]
-    return jax.lax.switch(kind, [*branches, lambda: a - b + (a + b) ** 2, lambda: jnp.log(jnp.abs(a))])
+    branches = [
+        lambda: -(a**2),
+        lambda: a,
+        lambda: a + b**2,
+        lambda: a**3 + b**2,
+        lambda: -jnp.exp(a),
+        lambda: a * b,
+    ]
+    return jax.lax.switch(
+        kind, [*branches, lambda: a - b + (a + b) ** 2, lambda: jnp.log(jnp.abs(a))]
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -179,7 +200,9 @@ def test_a_wall_of_nan_is_named():
 
 
 def test_a_wrong_gradient_is_no_success():
-    result = minimize_critical(lambda x: 2 * jax.lax.stop_gradient(rosenbrock(x)) - rosenbrock(x), START)
+    result = minimize_critical(
+        lambda x: 2 * jax.lax.stop_gradient(rosenbrock(x)) - rosenbrock(x), START
+    )
     assert result.status == Status.PRECISION_LIMIT
     assert result.value <= 24.2 + 1e-12
     assert result.n_grad < 500
@@ -224,5 +247,7 @@ def test_angles_beside_lengths_do_not_wrap():
         return jnp.sum((x["place"] - 1e3) ** 2) - 1e3 * jnp.sum(jnp.cos(x["angle"]))
 
     for widest in (0.5, 1.0, 2.0):
-        result = minimize_critical(fun, {"place": np.full(100, 1e3), "angle": np.linspace(-widest, 1, 5)}, tol=1e-5)
+        result = minimize_critical(
+            fun, {"place": np.full(100, 1e3), "angle": np.linspace(-widest, 1, 5)}, tol=1e-5
+        )
         np.testing.assert_allclose(result.x["angle"], 0, atol=1e-6)

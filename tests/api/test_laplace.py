@@ -28,7 +28,9 @@ def test_it_agrees_with_statsmodels_in_any_units(hessian):
     for units in (np.ones(4), np.array([1e-9, 1, 1e9, 1e3])):
         fit = laplace(loss, theirs.params * units, units, hessian=hessian)
         np.testing.assert_allclose(fit.std / units, theirs.bse, rtol=1e-6)
-        np.testing.assert_allclose(fit.covariance / np.outer(units, units), theirs.cov_params(), rtol=1e-5)
+        np.testing.assert_allclose(
+            fit.covariance / np.outer(units, units), theirs.cov_params(), rtol=1e-5
+        )
         expected = -np.linalg.slogdet(theirs.cov_params())[1] - 2 * np.log(units).sum()
         assert float(fit.logdet) == pytest.approx(expected, abs=1e-5)
 
@@ -44,19 +46,25 @@ def test_samples_and_the_table(hessian):
     fit = laplace(loss, x, trainable=lambda path, _: path[0].key != "centre", hessian=hessian)
     draws = fit.sample(KEY, 20_000)
     assert (draws["centre"].shape, draws["name"], fit.std["centre"]) == ((20_000, 3), "model", None)
-    np.testing.assert_allclose(np.cov(np.c_[draws["a"], draws["b"]].T), np.linalg.inv(precision), atol=0.05)
+    np.testing.assert_allclose(
+        np.cov(np.c_[draws["a"], draws["b"]].T), np.linalg.inv(precision), atol=0.05
+    )
     np.testing.assert_allclose(draws["a"].mean(axis=0), 1, atol=0.03)
     assert str(fit).splitlines()[3].split() == ["x['b']", "1", "1.291"]
 
 
-@pytest.mark.parametrize(("combine", "hessian"), [(jnp.add, "auto"), (jnp.multiply, "auto"), (jnp.add, "sparse")])
+@pytest.mark.parametrize(
+    ("combine", "hessian"), [(jnp.add, "auto"), (jnp.multiply, "auto"), (jnp.add, "sparse")]
+)
 def test_what_the_data_do_not_identify(combine, hessian):
     t = np.linspace(0, 1, 20)
 
     def loss(p):
         return jnp.sum((combine(p[0], p[1]) * t + p[2] - 3 * t - np.sin(9 * t)) ** 2) / 2 + 0 * p[3]
 
-    fit = laplace(loss, minimize_critical(loss, np.array([1.0, 2, 0, 0]), tol=1e-5).x, hessian=hessian)
+    fit = laplace(
+        loss, minimize_critical(loss, np.array([1.0, 2, 0, 0]), tol=1e-5).x, hessian=hessian
+    )
     expected = np.sqrt(np.linalg.inv(np.vander(t, 2).T @ np.vander(t, 2))[1, 1])
     np.testing.assert_allclose(fit.std, [np.inf, np.inf, expected, np.inf], rtol=1e-4)
     assert "do not identify x[0], x[1], x[3]" in fit.message
@@ -65,14 +73,18 @@ def test_what_the_data_do_not_identify(combine, hessian):
 @pytest.mark.parametrize("hessian", ["auto", "sparse"])
 def test_a_saddle_and_a_far_point_are_reported(hessian):
     with pytest.warns(RuntimeWarning, match="saddle"):
-        assert np.isnan(laplace(gaussian, np.zeros(2), np.diag([1.0, -1]), hessian=hessian).std).all()
+        assert np.isnan(
+            laplace(gaussian, np.zeros(2), np.diag([1.0, -1]), hessian=hessian).std
+        ).all()
     with pytest.warns(RuntimeWarning, match="far from a critical point"):
         assert not laplace(gaussian, np.ones(2), np.eye(2), hessian=hessian).success
 
 
 def test_under_jit_and_vmap():
     precisions = np.array([np.diag([1.0, 4]), np.diag([1.0, -1])])
-    fits = jax.jit(jax.vmap(lambda precision: laplace(gaussian, jnp.zeros(2), precision)))(precisions)
+    fits = jax.jit(jax.vmap(lambda precision: laplace(gaussian, jnp.zeros(2), precision)))(
+        precisions
+    )
     np.testing.assert_allclose(fits.std, [[1, 0.5], [np.nan, np.nan]])
     np.testing.assert_allclose(fits.covariance[0], np.diag([1, 0.25]))
     assert "saddle or a maximum in 1 of 2 fits" in str(fits)
@@ -92,7 +104,9 @@ def test_a_large_sparse_model_needs_no_square_matrix(monkeypatch):
 @pytest.mark.parametrize("hessian", ["auto", "sparse"])
 def test_variables_on_bounds_are_held(hessian):
     precision = np.array([[2.0, 1], [1, 4]])
-    fit = laplace(gaussian, np.array([1.0, -0.25]), precision, bounds=([1, None], None), hessian=hessian)
+    fit = laplace(
+        gaussian, np.array([1.0, -0.25]), precision, bounds=([1, None], None), hessian=hessian
+    )
     np.testing.assert_allclose(fit.std, [0, 0.5])
     assert float(fit.logdet) == pytest.approx(np.log(4))
     np.testing.assert_array_equal(fit.sample(KEY, 2)[:, 0], 1)
@@ -100,7 +114,9 @@ def test_variables_on_bounds_are_held(hessian):
 
 def test_a_value_on_a_bound_is_named_in_the_table_and_the_message():
     fit = laplace(
-        lambda p: (p["mu"] + 1) ** 2 + p["b"] ** 2, {"mu": 0.0, "b": 0.0}, bounds=({"mu": 0, "b": None}, None)
+        lambda p: (p["mu"] + 1) ** 2 + p["b"] ** 2,
+        {"mu": 0.0, "b": 0.0},
+        bounds=({"mu": 0, "b": None}, None),
     )
     assert "On a bound: x['mu']." in fit.message
     assert ["on a bound" in line for line in str(fit).splitlines()[1:3]] == [False, True]
@@ -115,7 +131,9 @@ def test_derivatives_at_repeated_eigenvalues():
 
 
 def test_error_bars_of_a_marginal_likelihood_with_balanced_groups():
-    y = np.random.default_rng(0).normal(size=(6, 1)) * 2 + np.random.default_rng(1).normal(size=(6, 4))
+    y = np.random.default_rng(0).normal(size=(6, 1)) * 2 + np.random.default_rng(1).normal(
+        size=(6, 4)
+    )
 
     def joint(u, t):
         return jnp.sum((y - u[:, None]) ** 2) / 2 + jnp.sum(u**2 * jnp.exp(-2 * t) / 2 + t)
@@ -125,12 +143,16 @@ def test_error_bars_of_a_marginal_likelihood_with_balanced_groups():
         return joint(u, t) + laplace(joint, u, (t,)).logdet / 2
 
     v = np.mean(y.mean(1) ** 2)
-    assert float(laplace(marginal, np.log(v - 0.25) / 2).std) == pytest.approx(v / (v - 0.25) / 12**0.5, rel=1e-6)
+    assert float(laplace(marginal, np.log(v - 0.25) / 2).std) == pytest.approx(
+        v / (v - 0.25) / 12**0.5, rel=1e-6
+    )
 
 
 def test_the_fit_has_its_own_copy_of_x():
     memory = np.zeros(16)
-    x = memory[-memory.ctypes.data % 64 // 8 :][:8]  # JAX shares a buffer that is aligned to 64 bytes
+    x = memory[-memory.ctypes.data % 64 // 8 :][
+        :8
+    ]  # JAX shares a buffer that is aligned to 64 bytes
     fit = jax.block_until_ready(laplace(lambda x: jnp.sum(x**2), x))
     x[:] = 7
     np.testing.assert_array_equal(fit.x, 0)

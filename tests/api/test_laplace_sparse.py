@@ -34,14 +34,20 @@ def test_they_do_not_depend_on_the_previous_fit():
     d, stiffness = 600, 1e7
 
     def fun(x, i, j):
-        return (stiffness * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum((x[i] - x[j]) ** 2) + 0.1 * jnp.sum(x**2)) / 2
+        return (
+            stiffness * jnp.sum(jnp.diff(x, 2) ** 2)
+            + jnp.sum((x[i] - x[j]) ** 2)
+            + 0.1 * jnp.sum(x**2)
+        ) / 2
 
     i, eye = np.arange(d - 365), sp.eye_array(d, format="csr")
     hessagd.minimize_critical(fun, np.ones(d), (i, i + 1), hessian="sparse", tol=1e-3)
     laplace(fun, np.zeros(d), (i, i + 1), hessian="sparse")
     fit = laplace(fun, np.zeros(d), (i, i + 365), hessian="sparse")
     bend, pairs = eye[2:] - 2 * eye[1:-1] + eye[:-2], eye[i] - eye[i + 365]
-    np.testing.assert_allclose(fit.std, errors_of(stiffness * bend.T @ bend + pairs.T @ pairs + 0.1 * eye), rtol=1e-4)
+    np.testing.assert_allclose(
+        fit.std, errors_of(stiffness * bend.T @ bend + pairs.T @ pairs + 0.1 * eye), rtol=1e-4
+    )
 
 
 def test_they_are_right_after_a_pattern_is_mended(x64_off):
@@ -49,7 +55,9 @@ def test_they_are_right_after_a_pattern_is_mended(x64_off):
     (i, j), w = rng.integers(d, size=(2, 300)), 10 ** rng.uniform(-1.5, 0, 300)
 
     def fun(x):
-        return (jnp.sum(w * (x[i] - x[j]) ** 2) + 0.01 * jnp.sum(x**2) + jnp.sum(jnp.diff(x) ** 2)) / 2
+        return (
+            jnp.sum(w * (x[i] - x[j]) ** 2) + 0.01 * jnp.sum(x**2) + jnp.sum(jnp.diff(x) ** 2)
+        ) / 2
 
     eye = sp.eye_array(d, format="csr")
     links, edges = eye[1:] - eye[:-1], eye[i] - eye[j]
@@ -61,11 +69,16 @@ def test_they_are_right_after_a_pattern_is_mended(x64_off):
 def test_a_wrong_pattern_that_cannot_be_mended_gives_a_warning_or_dense_ones(monkeypatch):
     bend = np.diff(np.eye(40), 2, axis=0)
     hessian = np.eye(40) + 5 * bend.T @ bend
-    fun, options = from_numpy(lambda x: (x @ hessian @ x / 2, hessian @ x)), {"hessian": SparseHessian(np.eye(40))}
+    fun, options = (
+        from_numpy(lambda x: (x @ hessian @ x / 2, hessian @ x)),
+        {"hessian": SparseHessian(np.eye(40))},
+    )
     with pytest.warns(RuntimeWarning, match="pattern misses entries"):
         assert not laplace(fun, np.zeros(40), **options).success
     monkeypatch.undo()
-    np.testing.assert_allclose(laplace(fun, np.zeros(40), **options).std, errors_of(sp.csr_array(hessian)), rtol=1e-4)
+    np.testing.assert_allclose(
+        laplace(fun, np.zeros(40), **options).std, errors_of(sp.csr_array(hessian)), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("miss", [0, 1e-13, 1e-9, 1e-5, -1e-3])
@@ -95,15 +108,23 @@ def test_infinite_curvature_on_a_bound():
     y = np.random.default_rng(0).normal(0.5, 1, 2500)
     y = np.where(np.abs(y) < 0.1, 0.5, y)
     z = ((np.sqrt(0.45**2 + 4 * np.maximum(y, 0)) - 0.45) / 2) ** 2 * (y > 0)
-    fit = laplace(lambda z: jnp.sum((z - y) ** 2) / 2 + 0.3 * jnp.sum(z**1.5), z, bounds=(0.0, None))
+    fit = laplace(
+        lambda z: jnp.sum((z - y) ** 2) / 2 + 0.3 * jnp.sum(z**1.5), z, bounds=(0.0, None)
+    )
     np.testing.assert_allclose(fit.std, np.sqrt(np.sqrt(z) / (np.sqrt(z) + 0.225)), atol=1e-6)
 
 
 @pytest.mark.parametrize(("stiffness", "is_identified"), [(2.0**12, True), (2.0**19, False)])
-def test_float32_gives_the_errors_of_float64_or_says_that_it_cannot(stiffness, is_identified, x64_off):
-    fit = laplace(lambda z, k: (jnp.sum(z**2) + k * jnp.sum(jnp.diff(z) ** 2)) / 2, jnp.zeros(3000), stiffness)
+def test_float32_gives_the_errors_of_float64_or_says_that_it_cannot(
+    stiffness, is_identified, x64_off
+):
+    fit = laplace(
+        lambda z, k: (jnp.sum(z**2) + k * jnp.sum(jnp.diff(z) ** 2)) / 2, jnp.zeros(3000), stiffness
+    )
     assert ("precision of float32" not in fit.message) == is_identified
-    assert float(fit.std[1500]) == pytest.approx((1 + 4 * stiffness) ** -0.25 if is_identified else np.inf, rel=0.01)
+    assert float(fit.std[1500]) == pytest.approx(
+        (1 + 4 * stiffness) ** -0.25 if is_identified else np.inf, rel=0.01
+    )
 
 
 def test_they_can_be_pickled_and_keep_no_solver_alive():
@@ -114,5 +135,7 @@ def test_they_can_be_pickled_and_keep_no_solver_alive():
     before, fit, key = solvers(), laplace(chain, np.zeros(2500)), jax.random.key(0)
     again = pickle.loads(pickle.dumps(fit))
     np.testing.assert_array_equal(again.sample(key, 2), fit.sample(key, 2))
-    np.testing.assert_allclose(jax.jit(lambda key: again.sample(key, 2))(key), fit.sample(key, 2), atol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(lambda key: again.sample(key, 2))(key), fit.sample(key, 2), atol=1e-12
+    )
     assert solvers() <= before

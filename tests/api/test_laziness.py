@@ -38,7 +38,9 @@ bowl.defjvps(lambda tangent, _, x: slope(x) @ tangent)
 
 
 def counted(x):
-    return jax.pure_callback(tick, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+    return jax.pure_callback(
+        tick, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+    )
 
 
 def supplied(x):
@@ -60,7 +62,9 @@ def updates(optimizer):
         change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=bowl)
         return (x + change, state), None
 
-    return lambda x: optax.tree.get(jax.lax.scan(step, (x, optimizer.init(x)), length=6)[0][1], "n_hess")
+    return lambda x: optax.tree.get(
+        jax.lax.scan(step, (x, optimizer.init(x)), length=6)[0][1], "n_hess"
+    )
 
 
 def whole(hessian, method):
@@ -68,7 +72,11 @@ def whole(hessian, method):
 
 
 def metric(hessian, method):
-    return updates(optax.chain(hessagd.scale_by_lazy_hessian(hessian=hessian, method=method), optax.scale(-0.5)))
+    return updates(
+        optax.chain(
+            hessagd.scale_by_lazy_hessian(hessian=hessian, method=method), optax.scale(-0.5)
+        )
+    )
 
 
 def calls_of(function):
@@ -96,6 +104,8 @@ def test_differences_cost_only_the_gradients_that_are_counted():
     def fun(x):
         return jnp.sum(jnp.cosh(x))
 
-    fun.defvjp(lambda x: (jnp.sum(jnp.cosh(x)), x), lambda x, weight: (weight * jnp.sinh(counted(x)),))
+    fun.defvjp(
+        lambda x: (jnp.sum(jnp.cosh(x)), x), lambda x, weight: (weight * jnp.sinh(counted(x)),)
+    )
     n_grad, calls = calls_of(lambda x: minimize_critical(fun, x, method=NEVER, tol=1e-6).n_grad)
     np.testing.assert_equal(calls, n_grad)

@@ -33,7 +33,9 @@ def brown_dennis(x):
 
 def curve_fit(y, **options):
     tight = {"method": "trf", "xtol": 1e-14, "ftol": 1e-14, "jac": "3-point"}
-    return scipy.optimize.curve_fit(lambda _, *p: decay(np.array(p), 0 * y), T, y, ONES, **tight, **options)
+    return scipy.optimize.curve_fit(
+        lambda _, *p: decay(np.array(p), 0 * y), T, y, ONES, **tight, **options
+    )
 
 
 @pytest.mark.parametrize("errors", ["scaled", "absolute"])
@@ -77,30 +79,42 @@ def test_the_final_test_uses_the_last_matrix_of_the_loop(monkeypatch):
 def test_a_plain_fit_and_its_error_bars_compile_the_function_once(compilations):
     least_squares(decay, ONES, NOISY, errors="scaled")
     compilations.clear()
-    assert least_squares(lambda p: p[0] * jnp.tanh(p[1] * T) + p[2] - NOISY, ONES, errors="scaled").errors.success
+    assert least_squares(
+        lambda p: p[0] * jnp.tanh(p[1] * T) + p[2] - NOISY, ONES, errors="scaled"
+    ).errors.success
     assert len(compilations) == 1
 
 
 def test_pytrees_complex_residuals_trainable_and_aux():
     def residuals(p):
-        return {"wave": p["gain"] * jnp.exp(1j * p["rate"] * T) - 2 * np.exp(0.7j * T), "prior": p["held"] - 3}, p[
-            "gain"
-        ]
+        return {
+            "wave": p["gain"] * jnp.exp(1j * p["rate"] * T) - 2 * np.exp(0.7j * T),
+            "prior": p["held"] - 3,
+        }, p["gain"]
 
     start = {"gain": 1.0, "held": 1.0, "rate": 0.5}
     result = least_squares(
-        residuals, start, has_aux=True, trainable={"gain": True, "held": False, "rate": True}, errors="absolute"
+        residuals,
+        start,
+        has_aux=True,
+        trainable={"gain": True, "held": False, "rate": True},
+        errors="absolute",
     )
     assert result.success
     np.testing.assert_allclose(
         [result.x["gain"], result.x["rate"], result.aux, result.value], [2, 0.7, 2, 2], rtol=1e-6
     )
     assert (result.residuals["wave"].dtype, result.residuals["prior"]) == (np.complex128, -2)
-    assert (float(result.errors.std["gain"]), result.errors.std["held"]) == (pytest.approx(40**-0.5), None)
+    assert (float(result.errors.std["gain"]), result.errors.std["held"]) == (
+        pytest.approx(40**-0.5),
+        None,
+    )
 
 
 def test_michaelis_menten_from_ones():
-    np.testing.assert_allclose(least_squares(*michaelis_menten()).x, [212.6837, 0.0641213], rtol=1e-5)
+    np.testing.assert_allclose(
+        least_squares(*michaelis_menten()).x, [212.6837, 0.0641213], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", ["decay", "large decay", "growth"])
@@ -136,7 +150,12 @@ def test_a_parameter_ends_exactly_on_its_bound_and_a_fixed_one_costs_no_freedom(
     [
         (brown_dennis, [25.0, 5, -5, -1], 42911.1008, 120),
         (
-            lambda x: 2 + 2 * np.arange(1, 11) - jnp.exp(np.arange(1, 11) * x[0]) - jnp.exp(np.arange(1, 11) * x[1]),
+            lambda x: (
+                2
+                + 2 * np.arange(1, 11)
+                - jnp.exp(np.arange(1, 11) * x[0])
+                - jnp.exp(np.arange(1, 11) * x[1])
+            ),
             [0.3, 0.4],
             62.18109,
             100,
@@ -146,14 +165,23 @@ def test_a_parameter_ends_exactly_on_its_bound_and_a_fixed_one_costs_no_freedom(
         (lambda x: 1e9 * decay(x, CLEAN), ONES, 0, 60),
         (lambda x: 1e-12 * decay(1e6 * x, NOISY), 1e-6 * ONES, None, 40),
     ],
-    ids=["large residuals", "rank lost at the answer", "too few residuals", "a valley", "exact data", "tiny units"],
+    ids=[
+        "large residuals",
+        "rank lost at the answer",
+        "too few residuals",
+        "a valley",
+        "exact data",
+        "tiny units",
+    ],
 )
 def test_hard_kinds_converge_quickly(residuals, start, cost, most):
     result, start = least_squares(residuals, np.array(start)), np.array(start)
     if cost is None:
         scale = float(result.value) ** -0.5
         cost = (
-            scipy.optimize.least_squares(lambda x: scale * residuals(x), start, x_scale=abs(start), ftol=1e-14).cost
+            scipy.optimize.least_squares(
+                lambda x: scale * residuals(x), start, x_scale=abs(start), ftol=1e-14
+            ).cost
             / scale**2
         )
     assert result.success
@@ -198,18 +226,27 @@ def test_budgets_callbacks_and_laziness():
     )
     assert lazy.n_hess < eager.n_hess
     np.testing.assert_array_equal(watched.x, lazy.x)
-    assert least_squares(decay, ONES, NOISY, callback=lambda now: now.n_hess > 0).status == Status.STOPPED
+    assert (
+        least_squares(decay, ONES, NOISY, callback=lambda now: now.n_hess > 0).status
+        == Status.STOPPED
+    )
     assert least_squares(decay, ONES, NOISY, tol=1e-11).grad_norm <= 1e-11
 
 
-@pytest.mark.parametrize("options", [{"hessian": "exact"}, {"second_order": True}, {"method": Adaptive(memory=0)}])
+@pytest.mark.parametrize(
+    "options", [{"hessian": "exact"}, {"second_order": True}, {"method": Adaptive(memory=0)}]
+)
 def test_other_options(options):
-    np.testing.assert_allclose(least_squares(decay, ONES, NOISY, **options).x, curve_fit(NOISY)[0], rtol=1e-4)
+    np.testing.assert_allclose(
+        least_squares(decay, ONES, NOISY, **options).x, curve_fit(NOISY)[0], rtol=1e-4
+    )
 
 
 def test_float32(x64_off):
     t, y = np.float32([T, NOISY])
-    result = least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, jnp.ones(3), errors="scaled")
+    result = least_squares(
+        lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, jnp.ones(3), errors="scaled"
+    )
     assert (result.success, result.errors.std.dtype) == (True, np.float32)
     assert result.n_grad < 30
     np.testing.assert_allclose(result.x, [2.5, 1.3, 0.5], atol=0.05)
@@ -217,9 +254,13 @@ def test_float32(x64_off):
 
 def test_residuals_with_only_a_reverse_derivative():
     opaque = jax.custom_vjp(lambda p: decay(p, NOISY))
-    opaque.defvjp(lambda p: (decay(p, NOISY), p), lambda p, u: jax.vjp(lambda p: decay(p, NOISY), p)[1](u))
+    opaque.defvjp(
+        lambda p: (decay(p, NOISY), p), lambda p, u: jax.vjp(lambda p: decay(p, NOISY), p)[1](u)
+    )
     result, (x, covariance) = least_squares(opaque, ONES, errors="scaled"), curve_fit(NOISY)
-    np.testing.assert_allclose([result.x, result.errors.std**2], [x, np.diag(covariance)], rtol=1e-5)
+    np.testing.assert_allclose(
+        [result.x, result.errors.std**2], [x, np.diag(covariance)], rtol=1e-5
+    )
 
 
 def test_a_jacobian_that_would_not_fit_is_not_formed(monkeypatch):
@@ -245,7 +286,9 @@ def test_under_vmap_with_error_bars():
     batch = jax.jit(jax.vmap(lambda y: least_squares(decay, ONES, y, errors="scaled")))(data)
     assert batch.success.tolist() == [True, True, False]
     assert "2 of 3 CONVERGED" in str(batch)
-    np.testing.assert_allclose(batch.errors.std[1], np.sqrt(np.diag(curve_fit(2 * NOISY)[1])), rtol=1e-5)
+    np.testing.assert_allclose(
+        batch.errors.std[1], np.sqrt(np.diag(curve_fit(2 * NOISY)[1])), rtol=1e-5
+    )
 
 
 def test_derivatives_of_the_solution_use_the_true_hessian():

@@ -40,7 +40,9 @@ def test_the_value_is_the_limit(model, draw, x64):
     samples = [draw(np.random.default_rng(seed)) for seed in range(60)]
     with jax.enable_x64(x64):
         for y, limit in (sample[:2] for sample in samples if sample[2]):
-            assert float(minimize_critical(model, jnp.zeros(2), y).value) == pytest.approx(limit, rel=1e-2)
+            assert float(minimize_critical(model, jnp.zeros(2), y).value) == pytest.approx(
+                limit, rel=1e-2
+            )
 
 
 def test_a_true_cliff_and_a_true_jump_are_descended():
@@ -48,7 +50,9 @@ def test_a_true_cliff_and_a_true_jump_are_descended():
         return (x - 5) ** 2 + 1e4 * jax.nn.sigmoid((2 - x) / width)
 
     assert minimize_critical(fun, 0.0, 1e-3).x == pytest.approx(5)
-    assert minimize_critical(lambda x: (x - 5) ** 2 + jnp.where(x < 2, 1e10, 0), 0.0).x == pytest.approx(5)
+    assert minimize_critical(
+        lambda x: (x - 5) ** 2 + jnp.where(x < 2, 1e10, 0), 0.0
+    ).x == pytest.approx(5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -57,7 +61,12 @@ def test_the_centred_eight_schools_have_no_mode(x64):
 
     def fun(p):
         mean, scale, schools = p[0], jnp.exp(p[1]), p[2:]
-        prior = norm.logpdf(mean, 0, 5) + cauchy.logpdf(scale, 0, 5) + p[1] + norm.logpdf(schools, mean, scale).sum()
+        prior = (
+            norm.logpdf(mean, 0, 5)
+            + cauchy.logpdf(scale, 0, 5)
+            + p[1]
+            + norm.logpdf(schools, mean, scale).sum()
+        )
         return -(prior + norm.logpdf(effects, schools, errors).sum())
 
     with jax.enable_x64(x64):

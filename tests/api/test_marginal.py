@@ -22,7 +22,9 @@ def intercepts(x, effects, y):
 
 
 def exact(x, y=GROUPS):
-    return -jnp.sum(multivariate_normal.logpdf(y, jnp.full(5, x["mean"]), jnp.eye(5) + jnp.exp(2 * x["log_sd"])))
+    return -jnp.sum(
+        multivariate_normal.logpdf(y, jnp.full(5, x["mean"]), jnp.eye(5) + jnp.exp(2 * x["log_sd"]))
+    )
 
 
 def flat(tree):
@@ -36,13 +38,19 @@ def nll():
 
 def test_a_gaussian_model_is_exact_in_value_gradient_errors_and_intervals(nll):
     x = {"log_sd": -0.3, "mean": 1.0}
-    np.testing.assert_allclose(*(flat(jax.jit(jax.value_and_grad(f))(x)) for f in (nll, exact)), rtol=1e-10)
+    np.testing.assert_allclose(
+        *(flat(jax.jit(jax.value_and_grad(f))(x)) for f in (nll, exact)), rtol=1e-10
+    )
     result, variance = minimize_critical(nll, START), GROUPS.mean(1).var() - 0.2
     np.testing.assert_allclose(flat(result.x), [np.log(variance) / 2, GROUPS.mean()], rtol=1e-5)
     np.testing.assert_allclose(*(flat(laplace(f, result).std) for f in (nll, exact)), rtol=1e-5)
-    np.testing.assert_allclose(*(flat(profile(f, result, of={"log_sd": True}).lower) for f in (nll, exact)), rtol=1e-4)
+    np.testing.assert_allclose(
+        *(flat(profile(f, result, of={"log_sd": True}).lower) for f in (nll, exact)), rtol=1e-4
+    )
     effects = nll.latent(result)
-    np.testing.assert_allclose(effects.x, (GROUPS.mean(1) - GROUPS.mean()) * variance / (variance + 0.2), rtol=1e-4)
+    np.testing.assert_allclose(
+        effects.x, (GROUPS.mean(1) - GROUPS.mean()) * variance / (variance + 0.2), rtol=1e-4
+    )
     np.testing.assert_allclose(effects.std, (5 + 1 / variance) ** -0.5, rtol=1e-4)
 
 
@@ -59,7 +67,9 @@ def test_it_is_pure_and_has_no_wrong_second_derivative(nll):
 @pytest.mark.parametrize("on_log_scale", [True, False])
 def test_a_variance_of_zero_is_a_success_and_is_named(on_log_scale):
     def fun(x, effects):
-        return intercepts(x | {"log_sd": x["spread"] if on_log_scale else jnp.log(x["spread"])}, effects, y)
+        return intercepts(
+            x | {"log_sd": x["spread"] if on_log_scale else jnp.log(x["spread"])}, effects, y
+        )
 
     y, start = GROUPS - 0.9 * GROUPS.mean(1, keepdims=True), {"mean": 0.0, "spread": 1.0}
     nll = marginal(fun, start, np.zeros(12))
@@ -68,8 +78,13 @@ def test_a_variance_of_zero_is_a_success_and_is_named(on_log_scale):
     assert "x['spread']" in result.message
     if on_log_scale:
         errors = laplace(nll, result).std
-        assert (float(errors["mean"]), errors["spread"] > 1e3) == (pytest.approx(60**-0.5, rel=1e-3), True)
-    assert float(result.value) == pytest.approx(float(exact({"log_sd": -99.0, "mean": y.mean()}, y)), abs=1e-5)
+        assert (float(errors["mean"]), errors["spread"] > 1e3) == (
+            pytest.approx(60**-0.5, rel=1e-3),
+            True,
+        )
+    assert float(result.value) == pytest.approx(
+        float(exact({"log_sd": -99.0, "mean": y.mean()}, y)), abs=1e-5
+    )
 
 
 def by_dense_algebra(fun, x, u):
@@ -94,18 +109,29 @@ def autoregressive(x, u):
 
 def heavy_tailed(x, u):
     """It is not convex at the start."""
-    return jnp.sum(3 * jnp.log1p((u[:8] + x[0] - COUNTS[:8]) ** 2)) + jnp.sum(u**2 / 20 * jnp.exp(x[1]))
+    return jnp.sum(3 * jnp.log1p((u[:8] + x[0] - COUNTS[:8]) ** 2)) + jnp.sum(
+        u**2 / 20 * jnp.exp(x[1])
+    )
 
 
-@pytest.mark.parametrize(("fun", "size"), [(crossed, 120), (autoregressive, 120), (heavy_tailed, 8)])
+@pytest.mark.parametrize(
+    ("fun", "size"), [(crossed, 120), (autoregressive, 120), (heavy_tailed, 8)]
+)
 def test_other_models_agree_with_dense_algebra_and_with_differences(fun, size, monkeypatch):
     groups, products = [], latent._products
-    monkeypatch.setattr(latent, "_products", lambda *args: groups.append(args[3].max() + 1) or products(*args))
-    both, x = jax.jit(jax.value_and_grad(marginal(fun, np.zeros(2), np.zeros(size)))), np.array([0.6, -0.5])
+    monkeypatch.setattr(
+        latent, "_products", lambda *args: groups.append(args[3].max() + 1) or products(*args)
+    )
+    both, x = (
+        jax.jit(jax.value_and_grad(marginal(fun, np.zeros(2), np.zeros(size)))),
+        np.array([0.6, -0.5]),
+    )
     value, grad = both(x)
     assert max(groups) <= 8
     assert float(value) == pytest.approx(float(by_dense_algebra(fun, x, np.zeros(size))), abs=1e-7)
-    np.testing.assert_allclose(grad, [(both(x + h)[0] - both(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)], rtol=1e-6)
+    np.testing.assert_allclose(
+        grad, [(both(x + h)[0] - both(x - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)], rtol=1e-6
+    )
 
 
 def test_a_pattern_that_has_grown_gives_no_wrong_value():

@@ -37,14 +37,19 @@ def test_result_is_a_pytree_with_a_short_summary():
 def test_pytree_start_with_args_and_aux():
     def loss(params, target):
         residual = params["w"] * params["b"][0] - target
-        return jnp.sum(residual**2) + (params["b"][0] - 2) ** 2, {"residual": residual, "name": "fit"}
+        return jnp.sum(residual**2) + (params["b"][0] - 2) ** 2, {
+            "residual": residual,
+            "name": "fit",
+        }
 
     target = np.arange(6.0).reshape(2, 3)
     result = minimize_critical(loss, {"w": np.ones((2, 3)), "b": (1.0,)}, (target,), has_aux=True)
     assert result.success
     np.testing.assert_allclose(result.x["w"], target / 2, atol=1e-5)
     assert jax.tree.structure(result.grad) == jax.tree.structure(result.x)
-    np.testing.assert_allclose(result.aux["residual"], loss(result.x, target)[1]["residual"], atol=1e-14)
+    np.testing.assert_allclose(
+        result.aux["residual"], loss(result.x, target)[1]["residual"], atol=1e-14
+    )
     assert result.aux["name"] == "fit"
 
 
@@ -91,15 +96,22 @@ def test_a_supplied_hessian_may_be_the_blocks_of_a_pytree():
         return rosenbrock(jnp.concatenate([p["a"], p["b"].ravel()]))
 
     start = {"a": -np.ones(2), "b": np.zeros((1, 2))}
-    blocks = minimize_critical(loss, start, hessian=jax.hessian(loss), method=Adaptive(hessian_cost=3))
+    blocks = minimize_critical(
+        loss, start, hessian=jax.hessian(loss), method=Adaptive(hessian_cost=3)
+    )
     assert blocks.success
     assert blocks.n_hess > 3
-    assert blocks.n_grad < minimize_critical(loss, start, hessian=jax.hessian(loss), max_hessians=0).n_grad
+    assert (
+        blocks.n_grad
+        < minimize_critical(loss, start, hessian=jax.hessian(loss), max_hessians=0).n_grad
+    )
 
 
 def test_without_secant_pairs_momentum_accelerates():
     problem = (with_spectrum(np.linspace(1, 1e4, 50)), np.ones(50))
-    result = minimize_critical(quadratic, np.zeros(50), problem, method=Adaptive(memory=0), max_hessians=0)
+    result = minimize_critical(
+        quadratic, np.zeros(50), problem, method=Adaptive(memory=0), max_hessians=0
+    )
     assert result.success
     assert result.n_grad < 1e4  # gradient descent needs about kappa * log(1 / tol) = 1e5
 
@@ -114,10 +126,19 @@ def test_new_starts_data_tolerances_and_budgets_compile_nothing(compilations):
     compilations.clear()
     rng = np.random.default_rng(0)
     for i in range(1000):
-        options = {"tol": 10.0 ** -(4 + i % 3), "max_grads": 500 + i, "max_hessians": i % 7, "max_seconds": 50 + i}
-        result = minimize_critical(fun, rng.normal(size=2), (rng.normal(size=2), 1.0 + i), method=often, **options)
+        options = {
+            "tol": 10.0 ** -(4 + i % 3),
+            "max_grads": 500 + i,
+            "max_hessians": i % 7,
+            "max_seconds": 50 + i,
+        }
+        result = minimize_critical(
+            fun, rng.normal(size=2), (rng.normal(size=2), 1.0 + i), method=often, **options
+        )
         assert result.success
-    assert minimize_critical(fun, START, (np.zeros(2), 1.0), history=True, callback=lambda _: None).success
+    assert minimize_critical(
+        fun, START, (np.zeros(2), 1.0), history=True, callback=lambda _: None
+    ).success
     assert not compilations
 
 
@@ -134,7 +155,10 @@ def test_history_and_callback_see_each_step_and_change_nothing():
     assert np.all(np.diff(history.value) <= 0)
     assert history.refreshed.sum() == result.n_hess > 0
     assert [progress.grad_norm for progress in seen] == list(history.grad_norm)
-    assert all(progress.value == pytest.approx(float(rosenbrock(progress.x)), rel=1e-6) for progress in seen)
+    assert all(
+        progress.value == pytest.approx(float(rosenbrock(progress.x)), rel=1e-6)
+        for progress in seen
+    )
 
 
 def test_progress_bar_goes_to_stderr_and_only_when_asked(capsys):
@@ -149,7 +173,10 @@ def test_progress_bar_goes_to_stderr_and_only_when_asked(capsys):
 def test_no_implicit_promotion_of_rank_or_dtype():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         result = minimize_critical(
-            lambda x: rosenbrock(x), np.zeros(50, np.float32), method=Adaptive(hessian_cost=20), second_order=True
+            lambda x: rosenbrock(x),
+            np.zeros(50, np.float32),
+            method=Adaptive(hessian_cost=20),
+            second_order=True,
         )
     assert result.success
     assert result.n_hess > 1

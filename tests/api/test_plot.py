@@ -32,7 +32,9 @@ def test_convergence_draws_each_run_and_marks_its_refreshes():
 def test_tradeoff_crosses_out_failures():
     runs = [run(max_hessians=2), run(max_hessians=0), run(max_hessians=1, max_grads=30)]
     line, crosses = plot.tradeoff(runs).lines
-    np.testing.assert_array_equal(line.get_xydata(), [[0, runs[1].n_grad], [1, 30], [2, runs[0].n_grad]])
+    np.testing.assert_array_equal(
+        line.get_xydata(), [[0, runs[1].n_grad], [1, 30], [2, runs[0].n_grad]]
+    )
     np.testing.assert_array_equal(crosses.get_xydata(), [[1, 30]])
 
 

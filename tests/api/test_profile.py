@@ -18,7 +18,8 @@ def normal(p, y):
 
 
 @pytest.mark.parametrize(
-    ("level", "unit", "offset"), [(0.6827, 1, 0), (0.95, 1, 0), (0.999, 1e-9, 0), (0.95, 1e-3, 2459000)]
+    ("level", "unit", "offset"),
+    [(0.6827, 1, 0), (0.95, 1, 0), (0.999, 1e-9, 0), (0.95, 1e-3, 2459000)],
 )
 def test_the_mean_and_the_spread_of_a_sample(level, unit, offset):
     y, rise = offset + unit * Y, scipy.stats.chi2.ppf(level, 1) / 2
@@ -29,8 +30,12 @@ def test_the_mean_and_the_spread_of_a_sample(level, unit, offset):
         for ends in ((0.1, 1), (1, 9))
     ]
     assert found.success
-    np.testing.assert_allclose([y.mean() - found.lower["mean"], found.upper["mean"] - y.mean()], half, rtol=1e-4)
-    np.testing.assert_allclose([found.lower["sd"], found.upper["sd"]], y.std() * np.array(ratios), rtol=1e-4)
+    np.testing.assert_allclose(
+        [y.mean() - found.lower["mean"], found.upper["mean"] - y.mean()], half, rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        [found.lower["sd"], found.upper["sd"]], y.std() * np.array(ratios), rtol=1e-4
+    )
 
 
 def test_nothing_is_compiled_for_another_parameter_or_level(compilations):
@@ -55,7 +60,9 @@ def test_limits_are_infinite_where_the_likelihood_never_falls_enough():
 
     found = profile(fun, np.zeros(3))
     assert found.success
-    np.testing.assert_allclose(found.lower, [-np.log1p((0.5 / 0.3) ** 0.5), -np.inf, -np.inf], rtol=1e-3)
+    np.testing.assert_allclose(
+        found.lower, [-np.log1p((0.5 / 0.3) ** 0.5), -np.inf, -np.inf], rtol=1e-3
+    )
     assert np.all(found.upper == np.inf)
 
 
@@ -75,8 +82,14 @@ def test_a_lower_point_is_a_failure(fun, x):
 
 
 def test_float32(x64_off):
-    found = profile(lambda p: jnp.sum(p - jnp.array([3, 300]) * jnp.log(p)), jnp.array([3.0, 300]), bounds=(0, None))
-    np.testing.assert_allclose([found.lower, found.upper], [[1.584, 283.011], [5.080, 317.655]], rtol=1e-3)
+    found = profile(
+        lambda p: jnp.sum(p - jnp.array([3, 300]) * jnp.log(p)),
+        jnp.array([3.0, 300]),
+        bounds=(0, None),
+    )
+    np.testing.assert_allclose(
+        [found.lower, found.upper], [[1.584, 283.011], [5.080, 317.655]], rtol=1e-3
+    )
 
 
 def test_dicts_may_name_only_some_keys_and_a_result_stands_for_its_point():

@@ -26,7 +26,9 @@ def family(tree, matrix, weights, units, scale, offset, wall):
     x = units * jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
     z = matrix @ x
     terms = [z**2, z**4, jnp.cos(3 * z), jnp.log1p(z**2), jnp.exp(jnp.tanh(z)), jnp.abs(z - 1), z]
-    return jnp.where(x[0] < wall, scale * (weights @ jnp.stack(terms).sum(axis=1) + offset), jnp.nan)
+    return jnp.where(
+        x[0] < wall, scale * (weights @ jnp.stack(terms).sum(axis=1) + offset), jnp.nan
+    )
 
 
 @functools.cache
@@ -62,12 +64,26 @@ fresh = jax.jit(jax.value_and_grad(family))
     max_hessians=st.sampled_from([None, 0, 1, 3]),
 )
 def test_promises(
-    dtype, shape, oracle, memory, seed, log_scale, log_units, offset, wall, relative_tol, max_grads, max_hessians
+    dtype,
+    shape,
+    oracle,
+    memory,
+    seed,
+    log_scale,
+    log_units,
+    offset,
+    wall,
+    relative_tol,
+    max_grads,
+    max_hessians,
 ):
     rng, eps, scale = np.random.default_rng(seed), np.finfo(dtype).eps, 10.0**log_scale
     units = 10.0 ** rng.uniform(-log_units, log_units, SIZE)
     weights = rng.random(7) * (rng.random(7) < [0.7, 0.5, 0.5, 0.5, 0.5, 0.15, 0.3])
-    args = tuple(np.asarray(a, dtype) for a in (rng.normal(size=(SIZE, SIZE)), weights, units, scale, offset, wall))
+    args = tuple(
+        np.asarray(a, dtype)
+        for a in (rng.normal(size=(SIZE, SIZE)), weights, units, scale, offset, wall)
+    )
     x0 = SHAPES[shape]((rng.normal(size=SIZE) / units).astype(dtype))
     values, fun, hessians, hessian = instruments()
     options = {
@@ -86,21 +102,29 @@ def test_promises(
     assert [leaf.dtype for leaf in jax.tree.leaves(result.x)] == [dtype] * len(jax.tree.leaves(x0))
 
     start_value, (value, grad) = fresh(x0, *args)[0], fresh(result.x, *args)
-    assert result.success == (np.isfinite(result.value) and result.grad_norm <= dtype(options["tol"]))
+    assert result.success == (
+        np.isfinite(result.value) and result.grad_norm <= dtype(options["tol"])
+    )
     if np.isfinite(start_value):
         # Two compilations of one formula differ by the rounding of its terms.
         size = max(
             1.0,
             *(
                 float(np.max(np.abs(leaf * u)))
-                for leaf, u in zip(np.concatenate([np.ravel(a) for a in jax.tree.leaves(result.x)]), units, strict=True)
+                for leaf, u in zip(
+                    np.concatenate([np.ravel(a) for a in jax.tree.leaves(result.x)]),
+                    units,
+                    strict=True,
+                )
             ),
         )
         rounding = 64 * float(eps) * (abs(float(value)) + scale * size)
         assert abs(float(result.value) - float(value)) <= rounding
         assert result.value <= start_value + 64 * eps * abs(start_value)
         if result.success:
-            norm = np.linalg.norm(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grad)]).astype(float))
+            norm = np.linalg.norm(
+                np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(grad)]).astype(float)
+            )
             assert norm <= options["tol"] + 16 * float(eps) * scale * units.max()
     else:
         assert not result.success

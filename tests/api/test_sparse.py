@@ -39,7 +39,9 @@ def test_sparsity_of_a_pytree_with_a_shared_parameter():
         return jnp.sum(jnp.exp(p["shared"]) * jnp.diff(p["path"]) ** 2) + p["held"] ** 2, None
 
     x = {"held": 1.0, "path": np.zeros(SIZE), "shared": 0.0}
-    pattern = hessagd.sparsity(fun, x, has_aux=True, trainable={"held": False, "path": True, "shared": True})
+    pattern = hessagd.sparsity(
+        fun, x, has_aux=True, trainable={"held": False, "path": True, "shared": True}
+    )
     expected = np.abs(np.subtract.outer(*[np.arange(SIZE + 1)] * 2)) <= 1
     expected[-1] = expected[:, -1] = True
     assert pattern.dtype == bool
@@ -51,7 +53,11 @@ def test_auto_finds_it_and_repeats_itself():
     assert first.success
     assert 0 < first.n_hvp < SIZE / 4
     for other in (again, watched):
-        assert (other.n_grad, other.n_hess, other.n_hvp) == (first.n_grad, first.n_hess, first.n_hvp)
+        assert (other.n_grad, other.n_hess, other.n_hvp) == (
+            first.n_grad,
+            first.n_hess,
+            first.n_hvp,
+        )
         np.testing.assert_array_equal(other.x, first.x)
     assert not solve(max_hessians=0).success
 
@@ -88,9 +94,13 @@ def test_counters_caps_and_second_order():
 def test_float32_and_an_indefinite_singular_hessian(x64_off):
     def rings(x):
         points = x.reshape(-1, 2)
-        return jnp.sum((jnp.sum(points**2, axis=1) - 1) ** 2) + jnp.sum(jnp.diff(points, axis=0) ** 2)
+        return jnp.sum((jnp.sum(points**2, axis=1) - 1) ** 2) + jnp.sum(
+            jnp.diff(points, axis=0) ** 2
+        )
 
-    result = minimize_critical(rings, 0.1 * np.cos(np.arange(400) / 200), hessian="sparse", tol=1e-3)
+    result = minimize_critical(
+        rings, 0.1 * np.cos(np.arange(400) / 200), hessian="sparse", tol=1e-3
+    )
     assert result.success
     assert result.n_hess > 0
     assert result.value < 1e-3
@@ -109,7 +119,9 @@ def test_a_pattern_that_changes_with_the_data_or_with_x():
         return 1e6 * jnp.sum(gaps**2) + jnp.sum(jnp.cosh(x - 1)) + 1e4 * jnp.sum(contact**3)
 
     for order in (np.arange(SIZE), np.arange(SIZE).reshape(3, -1).T.ravel()):
-        assert minimize_critical(springs, np.zeros(SIZE), order, hessian="sparse", tol=1e-5, max_grads=300).success
+        assert minimize_critical(
+            springs, np.zeros(SIZE), order, hessian="sparse", tol=1e-5, max_grads=300
+        ).success
 
 
 def test_the_users_own_sparse_hessians():
@@ -117,7 +129,8 @@ def test_the_users_own_sparse_hessians():
 
     def traceable(x):
         return band + sparse.BCOO(
-            (jnp.cosh(x - SEEN), np.arange(SIZE, dtype=np.int32).repeat(2).reshape(-1, 2)), shape=band.shape
+            (jnp.cosh(x - SEEN), np.arange(SIZE, dtype=np.int32).repeat(2).reshape(-1, 2)),
+            shape=band.shape,
         )
 
     for hessian in (spline_hessian, traceable):
@@ -134,13 +147,19 @@ def test_the_users_own_sparse_hessians():
 
 def test_a_given_pattern_under_jit_vmap_and_grad():
     def mean(seen):
-        result = minimize_critical(spline, np.zeros(SIZE), seen, hessian=SparseHessian(BAND), tol=1e-6, max_grads=150)
+        result = minimize_critical(
+            spline, np.zeros(SIZE), seen, hessian=SparseHessian(BAND), tol=1e-6, max_grads=150
+        )
         return result.x.mean(), result
 
-    (_, results), slopes = jax.jit(jax.vmap(jax.value_and_grad(mean, has_aux=True)))(np.stack([SEEN, SEEN / 2]))
+    (_, results), slopes = jax.jit(jax.vmap(jax.value_and_grad(mean, has_aux=True)))(
+        np.stack([SEEN, SEEN / 2])
+    )
     assert results.success.all()
     x = np.asarray(results.x[0])
-    expected = np.cosh(x - SEEN) * scipy.sparse.linalg.spsolve(spline_hessian(x).tocsc(), np.full(SIZE, 1 / SIZE))
+    expected = np.cosh(x - SEEN) * scipy.sparse.linalg.spsolve(
+        spline_hessian(x).tocsc(), np.full(SIZE, 1 / SIZE)
+    )
     np.testing.assert_allclose(slopes[0], expected, rtol=1e-6)
 
 
@@ -164,7 +183,9 @@ def test_a_factor_that_would_not_fit(monkeypatch):
     first, second = np.random.default_rng(0).integers(3000, size=(2, 12_000))
 
     def network(x):
-        return np.logspace(0, 5, 12_000) @ (x[first] - x[second]) ** 2 + jnp.sum(jnp.cosh(x - np.arange(3000) % 2))
+        return np.logspace(0, 5, 12_000) @ (x[first] - x[second]) ** 2 + jnp.sum(
+            jnp.cosh(x - np.arange(3000) % 2)
+        )
 
     monkeypatch.setenv("HESSAGD_MAX_MEMORY_GB", "0.02")
     with pytest.raises(MemoryError, match="sparse factor"):
@@ -175,7 +196,10 @@ def test_a_factor_that_would_not_fit(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: solve(hessian=SparseHessian(np.eye(3))), r"`pattern` must have shape \(1200, 1200\)"),
+        (
+            lambda: solve(hessian=SparseHessian(np.eye(3))),
+            r"`pattern` must have shape \(1200, 1200\)",
+        ),
         (lambda: SparseHessian(np.ones((2, 3))), "square"),
         (lambda: jax.jit(lambda: solve(hessian="sparse"))(), "hessagd.sparsity"),
         (lambda: solve(hessian="sparse", method=hessagd.Certified(1, 1)), "`Certified`"),

@@ -80,7 +80,9 @@ def test_a_brief_warm_run_leaves_ctrl_c_alone_and_a_longer_one_catches_it(monkey
         return jnp.sqrt(1 + rosenbrock(x))  # a program that no other test has compiled
 
     installed, install = [], signal.signal
-    monkeypatch.setattr(signal, "signal", lambda *handler: installed.append(handler) or install(*handler))
+    monkeypatch.setattr(
+        signal, "signal", lambda *handler: installed.append(handler) or install(*handler)
+    )
 
     def catches(**options):
         installed.clear()
@@ -103,7 +105,11 @@ def test_float32_aims_below_tol_and_settles_for_it():
     assert minimize_critical(rosenbrock, start, **options).grad_norm <= 0.95 * tol
     for stop in ({"max_grads": spent}, {"callback": lambda progress: progress.n_grad >= spent}):
         result = minimize_critical(rosenbrock, start, **options, **stop)
-        assert (result.success, result.n_grad, result.grad_norm) == (True, spent, path.grad_norm[step])
+        assert (result.success, result.n_grad, result.grad_norm) == (
+            True,
+            spent,
+            path.grad_norm[step],
+        )
     assert minimize_critical(rosenbrock, result.x, **options).n_grad == 1
 
 
@@ -128,7 +134,9 @@ def test_a_signal_handler_installed_during_a_run_is_kept():
         pass
 
     try:
-        minimize_critical(rosenbrock, START, callback=lambda _: signal.signal(signal.SIGINT, handler))
+        minimize_critical(
+            rosenbrock, START, callback=lambda _: signal.signal(signal.SIGINT, handler)
+        )
         assert signal.getsignal(signal.SIGINT) is handler
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -155,19 +163,27 @@ def test_ctrl_c_while_a_brief_solve_compiles_is_not_lost():
 def test_max_seconds_trusts_no_estimate_of_a_gradients_cost(monkeypatch):
     """Each reading of this clock is a second later, so a run has time for one slice."""
     ticks = itertools.count()
-    monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=lambda: float(next(ticks))))
+    monkeypatch.setattr(
+        monitor, "time", types.SimpleNamespace(perf_counter=lambda: float(next(ticks)))
+    )
     for _ in ("cold", "warm"):
-        result = minimize_critical(lambda x: rosenbrock(x) / 7, START, max_hessians=0, tol=0, max_seconds=0.5)
+        result = minimize_critical(
+            lambda x: rosenbrock(x) / 7, START, max_hessians=0, tol=0, max_seconds=0.5
+        )
         assert (result.status, result.n_grad) == (Status.MAX_SECONDS, 1)
 
 
 def test_a_distant_deadline_does_not_cut_up_a_brief_warm_run(monkeypatch):
     ticks, slices, advance = itertools.count(), [], InnerLoop.advance
-    monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=lambda: 1e-5 * next(ticks)))
+    monkeypatch.setattr(
+        monitor, "time", types.SimpleNamespace(perf_counter=lambda: 1e-5 * next(ticks))
+    )
     monkeypatch.setattr(InnerLoop, "advance", lambda *args: slices.append(1) or advance(*args))
     counts = []
     for _ in ("cold", "warm"):
         slices.clear()
-        assert minimize_critical(lambda x: rosenbrock(x) / 9, START, max_hessians=0, tol=1e-3, max_seconds=9).success
+        assert minimize_critical(
+            lambda x: rosenbrock(x) / 9, START, max_hessians=0, tol=1e-3, max_seconds=9
+        ).success
         counts.append(len(slices))
     assert counts[0] > counts[1] == 1

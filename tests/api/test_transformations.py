@@ -14,10 +14,18 @@ OFTEN = Adaptive(hessian_cost=8)
 
 def test_jit_takes_the_steps_of_a_plain_call():
     plain = minimize_critical(rosenbrock, START, method=OFTEN, tol=1e-6)
-    solve = jax.jit(lambda x0, tol, budget: minimize_critical(rosenbrock, x0, tol=tol, max_grads=budget, method=OFTEN))
+    solve = jax.jit(
+        lambda x0, tol, budget: minimize_critical(
+            rosenbrock, x0, tol=tol, max_grads=budget, method=OFTEN
+        )
+    )
     jitted = solve(START, 1e-6, 1000)
     assert jitted.success
-    assert (jitted.n_grad, jitted.n_hess, jitted.message) == (plain.n_grad, plain.n_hess, plain.message)
+    assert (jitted.n_grad, jitted.n_hess, jitted.message) == (
+        plain.n_grad,
+        plain.n_hess,
+        plain.message,
+    )
     np.testing.assert_allclose(jitted.x, plain.x, atol=1e-10)
     assert solve(START, 1e-6, 5).status == Status.MAX_GRADS
 
@@ -27,8 +35,12 @@ def test_jit_with_no_traced_argument():
 
 
 def test_each_member_of_a_batch_has_its_own_status(capfd):
-    result = jax.vmap(lambda a: minimize_critical(lambda x: (x - a) ** 2, 0.0))(jnp.array([1, jnp.nan, 3]))
-    np.testing.assert_array_equal(result.status, [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED])
+    result = jax.vmap(lambda a: minimize_critical(lambda x: (x - a) ** 2, 0.0))(
+        jnp.array([1, jnp.nan, 3])
+    )
+    np.testing.assert_array_equal(
+        result.status, [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
+    )
     np.testing.assert_allclose(result.x[::2], [1, 3])
     assert "1 of 3 NON_FINITE" in repr(result)
     assert capfd.readouterr() == ("", "")
@@ -38,7 +50,11 @@ def test_hessians_stay_lazy_under_vmap():
     calls = Calls()
     hessian = calls.of(jax.hessian(rosenbrock))
     solve = jax.jit(
-        jax.vmap(lambda x0, cap: minimize_critical(rosenbrock, x0, hessian=hessian, max_hessians=cap, method=OFTEN))
+        jax.vmap(
+            lambda x0, cap: minimize_critical(
+                rosenbrock, x0, hessian=hessian, max_hessians=cap, method=OFTEN
+            )
+        )
     )
     starts = np.array([START, -START, 2 * START])
     result = solve(starts, np.array([100, 0, 2]))
@@ -51,7 +67,13 @@ def test_hessians_stay_lazy_under_vmap():
 
 @pytest.mark.parametrize(
     "option",
-    [{"callback": print}, {"progress": True}, {"history": True}, {"max_seconds": 1}, {"method": Certified(1, 1)}],
+    [
+        {"callback": print},
+        {"progress": True},
+        {"history": True},
+        {"max_seconds": 1},
+        {"method": Certified(1, 1)},
+    ],
 )
 def test_options_that_need_the_host_are_refused(option):
     with pytest.raises(ValueError, match=f"`{next(iter(option))}.*jax.jit"):
@@ -72,22 +94,31 @@ def test_derivatives_of_every_kind_match_finite_differences():
             residual = p["u"] * jnp.exp(theta[0] * p["v"]) - target
             return jnp.sum(residual**2) + theta[1] * (p["u"] @ p["u"] + p["v"] ** 2), residual
 
-        result = minimize_critical(fun, {"u": np.ones(2), "v": 0.0}, jnp.sin(theta), has_aux=True, tol=1e-12)
+        result = minimize_critical(
+            fun, {"u": np.ones(2), "v": 0.0}, jnp.sin(theta), has_aux=True, tol=1e-12
+        )
         return jnp.concatenate([result.x["u"], result.aux, result.value[None]])
 
     theta, step = np.array([0.3, 0.7]), 1e-4
     shifts = step * np.eye(2)
-    first = np.stack([(outputs(theta + a) - outputs(theta - a)) / (2 * step) for a in shifts], axis=-1)
+    first = np.stack(
+        [(outputs(theta + a) - outputs(theta - a)) / (2 * step) for a in shifts], axis=-1
+    )
     second = [
         [
-            outputs(theta + a + b) - outputs(theta + a - b) - outputs(theta - a + b) + outputs(theta - a - b)
+            outputs(theta + a + b)
+            - outputs(theta + a - b)
+            - outputs(theta - a + b)
+            + outputs(theta - a - b)
             for a in shifts
         ]
         for b in shifts
     ]
     np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(theta), first, atol=1e-7)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(theta), first, atol=1e-7)
-    np.testing.assert_allclose(jax.jit(jax.hessian(outputs))(theta), np.transpose(second) / (4 * step**2), atol=1e-4)
+    np.testing.assert_allclose(
+        jax.jit(jax.hessian(outputs))(theta), np.transpose(second) / (4 * step**2), atol=1e-4
+    )
 
 
 def test_matrix_free_derivatives_at_large_d():
@@ -118,7 +149,9 @@ def test_a_singular_hessian_and_a_failed_solve():
 
 
 def test_the_solution_does_not_depend_on_the_start():
-    np.testing.assert_array_equal(jax.grad(lambda x0: minimize_critical(rosenbrock, x0).x[0])(START), 0)
+    np.testing.assert_array_equal(
+        jax.grad(lambda x0: minimize_critical(rosenbrock, x0).x[0])(START), 0
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,11 +167,15 @@ def test_an_ill_conditioned_derivative_is_right_or_nan(differentiate, dtype, fir
     years = first_year + np.arange(6, dtype=dtype)
 
     def slope(y):
-        return minimize_critical(lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2), np.zeros(2, dtype), tol=1e-6).x[1]
+        return minimize_critical(
+            lambda p: jnp.sum((p[0] + p[1] * years - y) ** 2), np.zeros(2, dtype), tol=1e-6
+        ).x[1]
 
     found = differentiate(slope)(np.array([1.1, 1.5, 1.9, 2.4, 3.0, 3.6], dtype))
     is_hopeless = dtype == np.float32 and first_year == 2000
-    np.testing.assert_allclose(found, np.nan if is_hopeless else (np.arange(6) - 2.5) / 17.5, atol=1e-4)
+    np.testing.assert_allclose(
+        found, np.nan if is_hopeless else (np.arange(6) - 2.5) / 17.5, atol=1e-4
+    )
 
 
 def test_a_kink_has_no_derivative_and_a_flat_minimum_has():
@@ -159,12 +196,16 @@ def test_shard_map_with_a_fit_for_each_shard_and_with_one_for_all():
         return minimize_critical(fun, jnp.zeros(1), second_order=True, tol=1e-8).x
 
     def mapped(reduce, out_specs):
-        return jax.shard_map(lambda y: fit(reduce, y), mesh=mesh, in_specs=jax.P("shards"), out_specs=out_specs)
+        return jax.shard_map(
+            lambda y: fit(reduce, y), mesh=mesh, in_specs=jax.P("shards"), out_specs=out_specs
+        )
 
     y = jnp.array([1.0, 3, 5, 7])
     apart = jax.jit(jax.value_and_grad(lambda y: mapped(lambda v: v, jax.P("shards"))(y)[1]))(y)
     np.testing.assert_allclose(np.append(*apart), [6, 0, 0, 0.5, 0.5], atol=1e-6)
-    np.testing.assert_allclose(jax.jit(mapped(lambda v: jax.lax.psum(v, "shards"), jax.P()))(y), 4, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(mapped(lambda v: jax.lax.psum(v, "shards"), jax.P()))(y), 4, atol=1e-6
+    )
 
 
 def test_debug_nans_stays_quiet_in_a_healthy_solve():

@@ -35,7 +35,9 @@ RIGHT = newton(DESIGN, CLASSES, expit, lambda p: p * (1 - p))
 @pytest.mark.parametrize("units", [np.ones(4), UNITS, np.full(4, 1e9), np.full(4, 1e-6)])
 @pytest.mark.parametrize("scale", [1e-10, 1.0, 1e10])
 def test_the_same_fit_in_any_units(scale, units, max_hessians):
-    result = minimize_critical(logistic, np.zeros(4), (DESIGN / units, CLASSES, scale), max_hessians=max_hessians)
+    result = minimize_critical(
+        logistic, np.zeros(4), (DESIGN / units, CLASSES, scale), max_hessians=max_hessians
+    )
     assert result.success
     np.testing.assert_allclose(result.x / units, RIGHT, rtol=1e-4)
     assert max_hessians is None or (result.n_hess, result.n_hvp) == (0, 0)
@@ -70,14 +72,18 @@ def test_float32_regressions_succeed_at_rounding(x64_off):
     rng = np.random.default_rng(0)
     design = np.c_[np.ones(20_000), rng.normal(size=(20_000, 5)), rng.uniform(20, 70, 20_000)]
     counts = rng.poisson(np.exp(design @ [0.5, 0.3, -0.2, 0.1, 0.4, -0.3, 0.01]))
-    result = minimize_critical(lambda b: jnp.sum(jnp.exp(design @ b) - counts * (design @ b)), jnp.zeros(7))
+    result = minimize_critical(
+        lambda b: jnp.sum(jnp.exp(design @ b) - counts * (design @ b)), jnp.zeros(7)
+    )
     assert result.success
     assert result.n_grad < 200
     np.testing.assert_allclose(result.x, newton(design, counts, np.exp, lambda m: m), rtol=1e-3)
     raw = DESIGN * [1, 15, 1.5e4, 1] + [0, 45, 5e4, 0]
     result = minimize_critical(logistic, jnp.zeros(4), (raw, CLASSES))
     assert "Rounding stopped the run at the answer" in result.message
-    np.testing.assert_allclose(result.x, newton(raw, CLASSES, expit, lambda p: p * (1 - p)), rtol=1e-3)
+    np.testing.assert_allclose(
+        result.x, newton(raw, CLASSES, expit, lambda p: p * (1 - p)), rtol=1e-3
+    )
 
 
 @jax.custom_jvp
@@ -99,7 +105,9 @@ misled.defjvps(lambda tangent, _, x: 2 * (x - 3) @ tangent)
 )
 def test_no_success_that_is_not_earned(fun):
     for scale in (1e-10, 1.0, 1e10):
-        assert not minimize_critical(lambda x, s: s * fun(x), np.zeros(2), scale, max_grads=3000).success
+        assert not minimize_critical(
+            lambda x, s: s * fun(x), np.zeros(2), scale, max_grads=3000
+        ).success
 
 
 TIMES = np.arange(1.0, 11)
@@ -136,10 +144,16 @@ def test_a_plateau_among_many_variables_under_jit():
 
 def test_a_parameter_that_runs_off_is_named():
     def loss(p):
-        return logistic(p["slopes"], np.c_[DESIGN, (CLASSES > 0) & (DESIGN[:, 1] > 1)], CLASSES) + p["other"] ** 2
+        return (
+            logistic(p["slopes"], np.c_[DESIGN, (CLASSES > 0) & (DESIGN[:, 1] > 1)], CLASSES)
+            + p["other"] ** 2
+        )
 
     start = {"other": 1.0, "slopes": np.zeros(5)}
-    for result in (minimize_critical(loss, start), jax.jit(lambda: minimize_critical(loss, start))()):
+    for result in (
+        minimize_critical(loss, start),
+        jax.jit(lambda: minimize_critical(loss, start))(),
+    ):
         assert " x['slopes'][4] runs off to infinity" in result.message
     apart = minimize_critical(logistic, np.zeros(4), (DESIGN, 1.0 * (DESIGN[:, 2] > 0), 1.0))
     assert "x[2]" in apart.message
@@ -151,24 +165,42 @@ def test_a_parameter_that_runs_off_is_named():
 def test_what_has_run_off_is_named_however_far_it_went(dtype):
     """Beyond 17 (in float64, 37) the slope of a logistic tail is lost in rounding."""
     ones, zeros = ((label == CLASSES) & (DESIGN[:, 1] > 0.5) for label in (1, 0))
-    cases = [(ones, " x[4] runs"), (zeros, " x[4] runs"), (~ones, "x[0], x[4] runs"), (~zeros, "x[0], x[4] runs")]
+    cases = [
+        (ones, " x[4] runs"),
+        (zeros, " x[4] runs"),
+        (~ones, "x[0], x[4] runs"),
+        (~zeros, "x[0], x[4] runs"),
+    ]
     for column, words in [*cases, (DESIGN[:, 1] + DESIGN[:, 2], None), (0 * ones, None)]:
         for start in (np.zeros(5, dtype), np.full(5, 0.3, dtype)):
-            result = minimize_critical(logistic, start, (np.c_[DESIGN, column].astype(dtype), CLASSES.astype(dtype)))
+            result = minimize_critical(
+                logistic, start, (np.c_[DESIGN, column].astype(dtype), CLASSES.astype(dtype))
+            )
             assert result.success
             assert words in result.message if words else "runs off" not in result.message
 
 
 def test_what_has_run_off_is_named_among_many_variables():
-    design = np.c_[DESIGN, np.random.default_rng(1).normal(size=(500, 36)), (CLASSES > 0) & (DESIGN[:, 1] > 0.5)]
-    result = minimize_critical(logistic, np.zeros(41, np.float32), (np.float32(design), np.float32(CLASSES)))
+    design = np.c_[
+        DESIGN,
+        np.random.default_rng(1).normal(size=(500, 36)),
+        (CLASSES > 0) & (DESIGN[:, 1] > 0.5),
+    ]
+    result = minimize_critical(
+        logistic, np.zeros(41, np.float32), (np.float32(design), np.float32(CLASSES))
+    )
     assert " x[40] runs off" in result.message
-    data = np.float32(np.c_[design[:, :-1], 1 - design[:, -1]]), np.float32(CLASSES)  # now with the intercept
+    data = (
+        np.float32(np.c_[design[:, :-1], 1 - design[:, -1]]),
+        np.float32(CLASSES),
+    )  # now with the intercept
     std = laplace(logistic, minimize_critical(logistic, np.zeros(41, np.float32), data).x, data).std
     assert std[1] < 1 < 100 < min(std[0], std[40])
 
 
-@pytest.mark.parametrize("fun", [lambda x: jnp.sum(x**4), lambda x: (x[0] * x[1] - 2) ** 2, lambda x: 1e12 + x @ x])
+@pytest.mark.parametrize(
+    "fun", [lambda x: jnp.sum(x**4), lambda x: (x[0] * x[1] - 2) ** 2, lambda x: 1e12 + x @ x]
+)
 def test_flat_minima_and_large_constants_still_succeed(fun):
     result = minimize_critical(fun, np.array([1.0, 0.5]))
     assert result.success

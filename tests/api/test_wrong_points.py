@@ -21,7 +21,9 @@ def plain(loss, start, bounds):
 
 
 def batched(loss, start, bounds):
-    result = jax.vmap(lambda x0: minimize_critical(loss, x0, bounds=bounds))(np.stack([start, 1.01 * start]))
+    result = jax.vmap(lambda x0: minimize_critical(loss, x0, bounds=bounds))(
+        np.stack([start, 1.01 * start])
+    )
     return result.success.all(), result.x[0]
 
 
@@ -50,7 +52,11 @@ def test_a_standard_deviation_does_not_rest_at_the_maximum_on_its_bound(route):
         inside = freedom * jnp.log(noise**2) + within / noise**2
         return (inside + groups * jnp.log(total) + size * jnp.sum((means - mean) ** 2) / total) / 2
 
-    right = [means.mean(), np.sqrt(means.var() - within / freedom / size), np.sqrt(within / freedom)]
+    right = [
+        means.mean(),
+        np.sqrt(means.var() - within / freedom / size),
+        np.sqrt(within / freedom),
+    ]
     for start in [[3.0, 2, 2], [3.0, 0, 2]][route is batched :]:
         success, x = route(loss, np.array(start), (np.array([-np.inf, 0, 1e-6]), np.inf))
         assert success
@@ -60,7 +66,9 @@ def test_a_standard_deviation_does_not_rest_at_the_maximum_on_its_bound(route):
 @pytest.mark.parametrize("route", [plain, batched, through_scipy, through_optax])
 def test_a_bound_on_which_the_gradient_is_nan_is_not_touched(route):
     counts, exposure = np.array([12.0, 0.0, 5.0, 31.0]), np.array([2.0, 1.0, 4.0, 3.0])
-    success, x = route(lambda rate: -jnp.sum(poisson.logpmf(counts, rate * exposure)), np.ones(4), (0.0, np.inf))
+    success, x = route(
+        lambda rate: -jnp.sum(poisson.logpmf(counts, rate * exposure)), np.ones(4), (0.0, np.inf)
+    )
     assert success
     np.testing.assert_allclose(x, counts / exposure, atol=1e-4)
 
@@ -86,9 +94,18 @@ def test_a_signal_is_not_thrown_on_to_zero_by_a_background_of_another_scale():
         return p[0] * 250 * jnp.diff(norm.cdf(edges, p[1], 1.8)) + p[2] * fall / fall.sum()
 
     nll = jax.jit(lambda p, n: jnp.sum(expected(p) - n * jnp.log(expected(p))))
-    box, start = (np.array([0, 115, 0, 1e-4]), np.array([10, 135, np.inf, np.inf])), np.array([1, 124, 15000, 0.02])
-    toys = np.random.default_rng(2).poisson(np.asarray(jax.jit(expected)(true)), (30, 40)).astype(float)
-    assert sum(minimize_critical(nll, start, (n,), bounds=box).value > nll(true, n) for n in toys) <= 2
+    box, start = (
+        (np.array([0, 115, 0, 1e-4]), np.array([10, 135, np.inf, np.inf])),
+        np.array([1, 124, 15000, 0.02]),
+    )
+    toys = (
+        np.random.default_rng(2)
+        .poisson(np.asarray(jax.jit(expected)(true)), (30, 40))
+        .astype(float)
+    )
+    assert (
+        sum(minimize_critical(nll, start, (n,), bounds=box).value > nll(true, n) for n in toys) <= 2
+    )
 
 
 def test_a_runaway_is_named_inside_huge_bounds():
@@ -114,7 +131,9 @@ def test_the_message_names_a_singular_or_an_indefinite_hessian(size):
 def test_a_fit_that_has_reached_rounding_stops(x64_off):
     data = datasets.randhie.load_pandas()
     features, visits = np.c_[np.ones(len(data.exog)), data.exog], data.endog.to_numpy()
-    result = minimize_critical(lambda b: jnp.sum(jnp.exp(features @ b) - visits * (features @ b)), jnp.zeros(10))
+    result = minimize_critical(
+        lambda b: jnp.sum(jnp.exp(features @ b) - visits * (features @ b)), jnp.zeros(10)
+    )
     reference = Poisson(visits, features).fit(disp=False)
     assert result.success
     assert np.max(abs(result.x - reference.params) / reference.bse) < 0.05
@@ -131,16 +150,22 @@ def test_two_pairs_of_bounds_that_can_be_read_both_ways_give_a_warning(pairs):
     with pytest.warns(UserWarning, match=r"read as \(lower, upper\).*zip") as caught:
         minimize_critical(distance, np.ones(2), bounds=pairs, tol=1e-8)
     assert caught[0].filename == __file__
-    meant = minimize_critical(distance, np.ones(2), bounds=tuple(map(np.array, zip(*pairs, strict=True))), tol=1e-8)
+    meant = minimize_critical(
+        distance, np.ones(2), bounds=tuple(map(np.array, zip(*pairs, strict=True))), tol=1e-8
+    )
     np.testing.assert_allclose(meant.x, [min(3, high or 3) for _, high in pairs])
 
 
-@pytest.mark.parametrize("bounds", [([0, 0], [2, 2]), ([None, 0], None), ([0, 1], [1, 2]), ([1, 0], [2, 2])])
+@pytest.mark.parametrize(
+    "bounds", [([0, 0], [2, 2]), ([None, 0], None), ([0, 1], [1, 2]), ([1, 0], [2, 2])]
+)
 def test_bounds_with_one_reading_give_none(bounds):
     assert minimize_critical(distance, np.ones(2), bounds=bounds, tol=1e-8).success
 
 
-@pytest.mark.parametrize("pairs", [[(0, 1)], [(0, 1)] * 3, [(2, 5), (0, 1)], np.array([(0, 1), (0, 1)])])
+@pytest.mark.parametrize(
+    "pairs", [[(0, 1)], [(0, 1)] * 3, [(2, 5), (0, 1)], np.array([(0, 1), (0, 1)])]
+)
 def test_other_pairs_get_an_error_that_says_what_to_write(pairs):
     with pytest.raises((TypeError, ValueError), match=r"zip\(\*pairs\)"):
         minimize_critical(distance, np.ones(len(pairs)), bounds=pairs)
@@ -153,7 +178,9 @@ def test_an_error_at_a_trial_of_the_curvature_test_does_not_end_the_run():
         return np.float32(0)
 
     def fun(x):
-        zero = jax.pure_callback(check, jnp.float32(0), jnp.any(jnp.abs(x) > 0.5), vmap_method="sequential")
+        zero = jax.pure_callback(
+            check, jnp.float32(0), jnp.any(jnp.abs(x) > 0.5), vmap_method="sequential"
+        )
         return jnp.sum(((x / 0.1) ** 2 - 1) ** 2) + zero
 
     result = minimize_critical(fun, np.zeros(2), tol=1e-8, second_order=True)

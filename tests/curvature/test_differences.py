@@ -13,7 +13,15 @@ from tests.helpers import from_numpy
 pytestmark = pytest.mark.once
 OFFSETS = np.linspace(-0.5, 0.5, 101)
 # A centre and a width: ordinary, Julian days, Unix time, and nanoseconds in seconds.
-PEAKS = [(0.0, 1.0), (59000.3, 1.0), (2459000.3, 1.0), (1.7e9, 100.0), (2.6e-8, 1e-9), (0.0, 1e-9), (0.0, 1e7)]
+PEAKS = [
+    (0.0, 1.0),
+    (59000.3, 1.0),
+    (2459000.3, 1.0),
+    (1.7e9, 100.0),
+    (2.6e-8, 1e-9),
+    (0.0, 1e-9),
+    (0.0, 1e7),
+]
 
 
 def peak(centre, width, numpy=np):
@@ -22,7 +30,9 @@ def peak(centre, width, numpy=np):
     shape = np.exp(-(((t - centre) / width) ** 2) / 0.02)
 
     def loss(p):
-        return numpy.sum((p[0] * numpy.exp(-(((t - p[1]) / width) ** 2) / 0.02) - shape) ** 2) / (2 * 0.02**2)
+        return numpy.sum((p[0] * numpy.exp(-(((t - p[1]) / width) ** 2) / 0.02) - shape) ** 2) / (
+            2 * 0.02**2
+        )
 
     slope = shape * OFFSETS / width / 0.01
     return loss, np.array([1, centre]), 0.02 / np.linalg.norm([shape, slope], axis=1)
@@ -61,7 +71,9 @@ def test_differenced_error_bars_of_a_peak(centre, width, hessian):
 
 def test_differenced_error_bars_under_vmap_and_in_float32(x64_off):
     def std(mean):
-        return hessagd.laplace(lambda p: 400 * (jnp.log(p) + mean / p), mean, hessian="finite_difference").std
+        return hessagd.laplace(
+            lambda p: 400 * (jnp.log(p) + mean / p), mean, hessian="finite_difference"
+        ).std
 
     means = jnp.array([2.6e-8, 1, 3e5])
     np.testing.assert_allclose(jax.vmap(std)(means), means / 20, rtol=0.01)
@@ -71,7 +83,9 @@ def test_differenced_hessians_speed_up_the_fit_of_a_narrow_peak():
     loss, right, std = peak(2459000.3, 0.1, jnp)
     method = hessagd.Adaptive(hessian_cost=3)
     exact, differenced = (
-        hessagd.minimize_critical(loss, right - np.array([0.2, 0.005]), hessian=hessian, method=method, tol=1e-1)
+        hessagd.minimize_critical(
+            loss, right - np.array([0.2, 0.005]), hessian=hessian, method=method, tol=1e-1
+        )
         for hessian in ("jvp", "finite_difference")
     )
     assert np.max(abs(differenced.x - right) / std) < 0.01
@@ -91,7 +105,9 @@ def test_hess_inv_of_a_lifetime_in_seconds(has_jac, bounds):
 
 
 def test_hess_inv_under_a_large_constant():
-    result = solve(lambda p: 1e6 + ((p[0] - 0.02) / 0.5) ** 2 / 2 + ((p[1] - 3) / 2) ** 2 / 2, [1.0, 1.0])
+    result = solve(
+        lambda p: 1e6 + ((p[0] - 0.02) / 0.5) ** 2 / 2 + ((p[1] - 3) / 2) ** 2 / 2, [1.0, 1.0]
+    )
     np.testing.assert_allclose(result.x, [0.02, 3], atol=1e-3)
     np.testing.assert_allclose(np.sqrt(result.hess_inv.diagonal()), [0.5, 2], rtol=0.01)
 

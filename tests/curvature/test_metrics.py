@@ -28,13 +28,17 @@ def test_the_metric_is_positive_and_does_not_depend_on_units():
     grad, last = jnp.ones(4), jnp.full(4, 0.01)
     plain = DenseHessian(jnp.asarray(matrix)).metric(Context(grad, last)).metric
     scaled = (
-        DenseHessian(jnp.asarray(matrix * np.outer(units, units))).metric(Context(grad * units, last / units)).metric
+        DenseHessian(jnp.asarray(matrix * np.outer(units, units)))
+        .metric(Context(grad * units, last / units))
+        .metric
     )
     np.testing.assert_allclose(scaled.inverse * np.outer(units, units), plain.inverse, rtol=1e-8)
     assert np.linalg.norm(plain.apply(grad)) < 1
     assert (
         np.linalg.eigvalsh(
-            DenseHessian(jnp.asarray(with_spectrum([-2, 0, 1, 5]))).metric(Context(grad, last)).metric.inverse
+            DenseHessian(jnp.asarray(with_spectrum([-2, 0, 1, 5])))
+            .metric(Context(grad, last))
+            .metric.inverse
         )[0]
         > 0
     )
@@ -45,7 +49,9 @@ def query(oracle, fun, x, args=()):
     problem = binding.problem
     return jax.jit(
         lambda x, data: oracles.query(
-            oracle, Derivatives(problem, data, oracles.block_size(oracle, x.size)), problem.evaluate(x, data)
+            oracle,
+            Derivatives(problem, data, oracles.block_size(oracle, x.size)),
+            problem.evaluate(x, data),
         )
     )(binding.x, binding.data)
 
@@ -64,14 +70,18 @@ def test_dense_oracles_give_the_hessian(oracle, dtype, error):
     x = np.linspace(-1, 2, 7)
     expected = jax.hessian(rosenbrock)(x)
     np.testing.assert_allclose(
-        query(oracle, rosenbrock, x.astype(dtype)).matrix, expected, atol=error * np.abs(expected).max()
+        query(oracle, rosenbrock, x.astype(dtype)).matrix,
+        expected,
+        atol=error * np.abs(expected).max(),
     )
 
 
 def test_the_low_rank_oracle_is_accurate_to_about_the_first_eigenvalue_left_out():
     eigenvalues = 2.0 ** -np.arange(80) * (-1) ** np.arange(80)
     matrix = with_spectrum(eigenvalues)
-    values, vectors = query(hessagd.LowRankHessian(20), quadratic, np.zeros(80), (matrix, np.ones(80))).spectrum
+    values, vectors = query(
+        hessagd.LowRankHessian(20), quadratic, np.zeros(80), (matrix, np.ones(80))
+    ).spectrum
     assert np.linalg.norm(vectors.T * values @ vectors - matrix, 2) < 30 * abs(eigenvalues[20])
 
 
@@ -81,7 +91,9 @@ def test_a_sketch_evens_out_variables_of_different_scale():
     def chain(x):
         return jnp.sum((scales * x - 1) ** 2) + jnp.sum(jnp.diff(scales * x) ** 2)
 
-    assert not hessagd.minimize_critical(chain, jnp.zeros(3000), max_grads=2000, max_hessians=0).success
+    assert not hessagd.minimize_critical(
+        chain, jnp.zeros(3000), max_grads=2000, max_hessians=0
+    ).success
     result = hessagd.minimize_critical(chain, jnp.zeros(3000), max_grads=2000)
     assert result.success
     np.testing.assert_allclose(result.x * scales, 1, atol=1e-5)

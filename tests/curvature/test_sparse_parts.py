@@ -20,8 +20,13 @@ def symmetric(size, links, hubs=0, seed=0):
     """Positive definite, on a random graph in which the first variables are joined to all."""
     rng = np.random.default_rng(seed)
     rows, columns = rng.integers(size, size=(2, links))
-    rows, columns = np.append(rows, np.arange(hubs).repeat(size)), np.append(columns, np.tile(np.arange(size), hubs))
-    half = scipy.sparse.csr_array((rng.uniform(0.1, 1, rows.size), (rows, columns)), shape=(size, size))
+    rows, columns = (
+        np.append(rows, np.arange(hubs).repeat(size)),
+        np.append(columns, np.tile(np.arange(size), hubs)),
+    )
+    half = scipy.sparse.csr_array(
+        (rng.uniform(0.1, 1, rows.size), (rows, columns)), shape=(size, size)
+    )
     return (half + half.T + scipy.sparse.diags_array((half + half.T).sum(axis=1) + 1)).tocsr()
 
 
@@ -37,9 +42,13 @@ def products_of(matrix, taken):
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 6), (np.float32, 1)])
 @pytest.mark.parametrize("hubs", [0, 5])
 def test_the_search_finds_the_exact_pattern_whatever_the_units(dtype, decades, hubs):
-    units = scipy.sparse.diags_array(10 ** np.random.default_rng(1).uniform(-decades, decades, 5000))
+    units = scipy.sparse.diags_array(
+        10 ** np.random.default_rng(1).uniform(-decades, decades, 5000)
+    )
     matrix, taken = (units @ symmetric(5000, 15_000, hubs) @ units).astype(dtype), []
-    found = as_pattern(*search(products_of(matrix, taken), np.ones(5000, bool), float(np.finfo(dtype).eps)), 5000)
+    found = as_pattern(
+        *search(products_of(matrix, taken), np.ones(5000, bool), float(np.finfo(dtype).eps)), 5000
+    )
     assert (found != matrix.astype(bool)).nnz == 0
     assert len(taken) < 5000 / 5
 
@@ -54,7 +63,9 @@ def test_the_search_gives_up_early_on_a_dense_matrix():
 def test_few_products_recover_every_entry():
     matrix = symmetric(2000, 3000, hubs=3)
     colouring = Colouring(matrix.astype(bool))
-    images = np.array(list(products_of(matrix, [])(colouring.groups, np.ones(2000), colouring.count)))
+    images = np.array(
+        list(products_of(matrix, [])(colouring.groups, np.ones(2000), colouring.count))
+    )
     recovered = images[colouring.source_groups, colouring.source_rows]
     np.testing.assert_allclose(recovered, matrix[colouring.rows, colouring.columns])
     assert colouring.count < 25
@@ -78,7 +89,9 @@ def test_the_shift_makes_the_factor_definite_and_is_not_far_too_large(lowest):
     needed = max(-np.linalg.eigvalsh(matrix / np.outer(factor.scales, factor.scales))[0], 0)
     assert needed <= factor.shift + 1e-15 <= 10 * needed + 1e-9
     shifted = matrix + factor.shift * np.diag(factor.scales**2)
-    np.testing.assert_allclose(shifted @ factor.solve(shifted @ np.ones(200)), shifted @ np.ones(200), atol=1e-9)
+    np.testing.assert_allclose(
+        shifted @ factor.solve(shifted @ np.ones(200)), shifted @ np.ones(200), atol=1e-9
+    )
 
 
 def test_a_bad_spot_that_stays_gets_a_shift_of_its_own():
@@ -97,7 +110,9 @@ def test_a_bad_spot_that_stays_gets_a_shift_of_its_own():
 
 
 def mesh(*sides):
-    lines = [scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
+    lines = [
+        scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides
+    ]
     return functools.reduce(scipy.sparse.kronsum, lines)
 
 
@@ -129,14 +144,20 @@ def test_the_supernodal_factor_agrees_with_dense_algebra(shape):
     np.testing.assert_allclose(selected[plan.entries], inverse[upper.tocoo().coords], atol=1e-10)
     assert (
         Cholesky.of(
-            plan, upper_of(matrix - 1.001 * np.linalg.eigvalsh(dense)[0] * scipy.sparse.eye_array(size), size).data
+            plan,
+            upper_of(
+                matrix - 1.001 * np.linalg.eigvalsh(dense)[0] * scipy.sparse.eye_array(size), size
+            ).data,
         )
         is None
     )
 
 
 def test_a_long_band_has_few_batches_and_only_fill_brings_supernodes():
-    band, cube = (fill.analysis(upper_of(matrix, matrix.shape[0])) for matrix in (mesh(20_000), mesh(16, 16, 16)))
+    band, cube = (
+        fill.analysis(upper_of(matrix, matrix.shape[0]))
+        for matrix in (mesh(20_000), mesh(16, 16, 16))
+    )
     assert len(band.plan.batches) < 60
     assert (band.fill.is_supernodal, cube.fill.is_supernodal) == (False, True)
 
@@ -146,7 +167,10 @@ def test_thinning_a_tangled_graph_adds_little_fill(monkeypatch):
     pattern = symmetric(2000, 8000).astype(bool)
     plain, thinned = (ordering.minimum_degree(pattern, is_tangled) for is_tangled in (False, True))
     np.testing.assert_array_equal(np.sort(thinned), np.arange(2000))
-    entries = [ordering.tree_and_counts(ordering.part(pattern, order))[1].sum() for order in (plain, thinned)]
+    entries = [
+        ordering.tree_and_counts(ordering.part(pattern, order))[1].sum()
+        for order in (plain, thinned)
+    ]
     assert entries[1] < 1.6 * entries[0]
 
 
@@ -155,7 +179,9 @@ def test_a_singular_sparse_part_with_a_coupling_that_mends_it(is_supernodal):
     walk = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(199, 200))
     vectors, weights = np.stack([np.ones(200), np.cos(np.arange(200))]), np.array([1e3, -1e-3])
     whole, v = (walk.T @ walk).toarray() + vectors.T * weights @ vectors, np.sin(np.arange(200) / 7)
-    coupling = Coupling.of(lambda rows: rows @ vectors.T * weights @ vectors, np.ones(200), 0, 8, 2e-16)
+    coupling = Coupling.of(
+        lambda rows: rows @ vectors.T * weights @ vectors, np.ones(200), 0, 8, 2e-16
+    )
     factor = Factor(is_supernodal)
     assert len(coupling.weights) == 2
     assert factor.load(Matrix(upper_of(walk.T @ walk, 200), coupling), 2e-16)

@@ -32,7 +32,9 @@ def stepper(optimizer, loss, cached=False):
             value, grad = optax.value_and_grad_from_state(loss)(params, state=state, **keywords)
         else:
             value, grad = jax.value_and_grad(loss)(params, **keywords)
-        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss, **keywords)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss, **keywords
+        )
         return (optax.apply_updates(params, updates), state), value
 
     return step
@@ -49,7 +51,9 @@ def train(optimizer, loss, params, steps, cached=False, **batches):
 def test_hessian_agd_takes_the_steps_of_minimize_critical_and_then_rests():
     calls = Calls()
     x, state, values = train(hessian_agd(method=OFTEN), rosenbrock, START, 80, cached=True)
-    history = hessagd.minimize_critical(calls.of(rosenbrock), START, method=OFTEN, history=True).history
+    history = hessagd.minimize_critical(
+        calls.of(rosenbrock), START, method=OFTEN, history=True
+    ).history
     np.testing.assert_allclose(values[:12], np.unique(history.value)[::-1][:12], rtol=1e-6)
     np.testing.assert_allclose(x, 1, atol=1e-10)
     assert state.count == 80
@@ -63,9 +67,20 @@ def test_hessian_agd_takes_the_steps_of_minimize_critical_and_then_rests():
         (optax.chain(optax.clip_by_global_norm(1.0), hessian_agd()), False, 60),
         (optax.chain(hessian_agd(), optax.clip(0.05)), True, 150),
         (optax.chain(hessian_agd(0.5), optax.trace(0.3)), True, 200),
-        (optax.inject_hyperparams(hessian_agd)(learning_rate=optax.linear_schedule(0.5, 1.0, 20)), False, 80),
         (
-            optax.chain(scale_by_lazy_hessian(method=OFTEN), optax.trace(0.2), optax.clip(0.2), optax.scale(-0.5)),
+            optax.inject_hyperparams(hessian_agd)(
+                learning_rate=optax.linear_schedule(0.5, 1.0, 20)
+            ),
+            False,
+            80,
+        ),
+        (
+            optax.chain(
+                scale_by_lazy_hessian(method=OFTEN),
+                optax.trace(0.2),
+                optax.clip(0.2),
+                optax.scale(-0.5),
+            ),
             False,
             300,
         ),
@@ -77,10 +92,14 @@ def test_chains_solve_rosenbrock(optimizer, cached, steps):
 
 def test_weight_decay_before_the_preconditioner_is_a_penalty():
     problem = {"matrix": with_spectrum([1.0, 10, 100]), "centre": np.ones(3)}
-    optimizer = optax.chain(optax.add_decayed_weights(0.5), scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.5))
+    optimizer = optax.chain(
+        optax.add_decayed_weights(0.5), scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.5)
+    )
     x, _, _ = train(optimizer, functools.partial(quadratic, **problem), np.zeros(3), 80)
     np.testing.assert_allclose(
-        x, np.linalg.solve(problem["matrix"] + 0.5 * np.eye(3), problem["matrix"] @ np.ones(3)), atol=1e-6
+        x,
+        np.linalg.solve(problem["matrix"] + 0.5 * np.eye(3), problem["matrix"] @ np.ones(3)),
+        atol=1e-6,
     )
 
 
@@ -89,7 +108,11 @@ def test_a_projection_after_the_optimizer_makes_its_cache_stale():
         return jnp.sum(jnp.cosh(x - jnp.array([-1.0, 2.0])))
 
     x, _, _ = train(
-        optax.chain(hessian_agd(), optax.keep_params_nonnegative()), loss, np.full(2, 0.5), 100, cached=True
+        optax.chain(hessian_agd(), optax.keep_params_nonnegative()),
+        loss,
+        np.full(2, 0.5),
+        100,
+        cached=True,
     )
     assert x[0] == 0
     assert loss(x) < loss(np.full(2, 0.5)) - 1.5
@@ -97,8 +120,14 @@ def test_a_projection_after_the_optimizer_makes_its_cache_stale():
 
 def test_the_preconditioner_points_uphill_and_becomes_the_inverse_hessian():
     matrix = with_spectrum([1.0, 30, 1000])
-    optimizer, x = scale_by_lazy_hessian(hessian=lambda x, matrix: matrix, method=Adaptive(hessian_cost=2)), jnp.ones(3)
-    state, keywords = optimizer.init(x), {"value_fn": quadratic, "matrix": matrix, "centre": np.zeros(3), "unused": 1}
+    optimizer, x = (
+        scale_by_lazy_hessian(hessian=lambda x, matrix: matrix, method=Adaptive(hessian_cost=2)),
+        jnp.ones(3),
+    )
+    state, keywords = (
+        optimizer.init(x),
+        {"value_fn": quadratic, "matrix": matrix, "centre": np.zeros(3), "unused": 1},
+    )
     for _ in range(6):
         updates, state = optimizer.update(matrix @ x, state, x, **keywords)
         assert updates @ matrix @ x > 0
@@ -109,15 +138,22 @@ def test_the_preconditioner_points_uphill_and_becomes_the_inverse_hessian():
 @pytest.mark.parametrize("make", [hessian_agd, searched])
 def test_masked(make):
     params = {"free": jnp.asarray(START), "frozen": jnp.ones(3)}
-    optimizer = optax.masked(make(), {"free": True, "frozen": False}, mask_compatible_extra_args=make is searched)
-    optimizer = optax.chain(optimizer, optax.masked(optax.set_to_zero(), {"free": False, "frozen": True}))
+    optimizer = optax.masked(
+        make(), {"free": True, "frozen": False}, mask_compatible_extra_args=make is searched
+    )
+    optimizer = optax.chain(
+        optimizer, optax.masked(optax.set_to_zero(), {"free": False, "frozen": True})
+    )
     found, _, _ = train(optimizer, lambda p: rosenbrock(p["free"]), params, 60)
     chex.assert_trees_all_close(found, {"free": np.ones(2), "frozen": np.ones(3)}, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("optimizer", "cached"),
-    [(hessian_agd(method=OFTEN), True), (optax.chain(scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.7)), False)],
+    [
+        (hessian_agd(method=OFTEN), True),
+        (optax.chain(scale_by_lazy_hessian(method=OFTEN), optax.scale(-0.7)), False),
+    ],
 )
 def test_minibatches(optimizer, cached):
     rng = np.random.default_rng(0)
@@ -133,14 +169,18 @@ def test_minibatches(optimizer, cached):
 
 def test_a_new_batch_wakes_a_converged_optimizer_and_a_bad_one_is_skipped():
     centres = np.repeat([1.0, np.nan, -4.0], 10)
-    x, state, _ = train(hessian_agd(), lambda x, centre: jnp.cosh(x - centre), 0.0, 30, cached=True, centre=centres)
+    x, state, _ = train(
+        hessian_agd(), lambda x, centre: jnp.cosh(x - centre), 0.0, 30, cached=True, centre=centres
+    )
     assert float(x) == pytest.approx(-4, abs=1e-3)
     assert float(state.value) == pytest.approx(1)
 
 
 def test_after_adam_on_an_equinox_model_in_float32(x64_off):
     inputs = jnp.linspace(-2, 2, 32)[:, None]
-    params, static = eqx.partition(eqx.nn.MLP(1, 1, 16, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
+    params, static = eqx.partition(
+        eqx.nn.MLP(1, 1, 16, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array
+    )
 
     def loss(params):
         return jnp.mean((jax.vmap(eqx.combine(params, static))(inputs) - jnp.sin(2 * inputs)) ** 2)
@@ -154,7 +194,10 @@ def test_after_adam_on_an_equinox_model_in_float32(x64_off):
 def test_large_problems_get_a_low_rank_metric():
     curvatures = np.concatenate([np.logspace(2, 6, 50), np.ones(2950)])
     x, state, _ = train(
-        hessian_agd(method=OFTEN, max_hessians=1), lambda x: curvatures @ (x - 1) ** 2, np.zeros(3000), 120
+        hessian_agd(method=OFTEN, max_hessians=1),
+        lambda x: curvatures @ (x - 1) ** 2,
+        np.zeros(3000),
+        120,
     )
     np.testing.assert_allclose(x, 1, atol=1e-6)
     assert state.n_hess == 1
@@ -165,7 +208,10 @@ def test_large_problems_get_a_low_rank_metric():
 def test_wrong_calls(make):
     optimizer, x = make(), jnp.asarray(START)
     assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
-    with pytest.raises(TypeError, match=r"update\(grads, state, params, value=value, grad=grads, value_fn=loss\).*SVI"):
+    with pytest.raises(
+        TypeError,
+        match=r"update\(grads, state, params, value=value, grad=grads, value_fn=loss\).*SVI",
+    ):
         optimizer.update(x, optimizer.init(x), x)
     with pytest.raises(ValueError, match="`state` does not fit"):
         optimizer.update(x, optimizer.init(jnp.zeros(3)), x, value_fn=rosenbrock)
@@ -181,7 +227,9 @@ def test_the_state_describes_the_point_reached(rate):
     carry, step = (x, optimizer.init(x)), jax.jit(stepper(optimizer, bowl, cached=True))
     for _ in range(4):
         x, state = carry = step(carry, {})[0]
-        chex.assert_trees_all_close((state.value, state.grad), jax.value_and_grad(bowl)(x), rtol=1e-10)
+        chex.assert_trees_all_close(
+            (state.value, state.grad), jax.value_and_grad(bowl)(x), rtol=1e-10
+        )
 
 
 @pytest.mark.parametrize("make", [hessian_agd, scale_by_lazy_hessian])
@@ -192,10 +240,15 @@ def test_a_group_with_no_parameters_does_nothing(make):
 
 
 @pytest.mark.parametrize("conjugates", [True, False])
-@pytest.mark.parametrize("make", [hessian_agd, lambda: optax.chain(scale_by_lazy_hessian(), optax.scale(-0.7))])
+@pytest.mark.parametrize(
+    "make", [hessian_agd, lambda: optax.chain(scale_by_lazy_hessian(), optax.scale(-0.7))]
+)
 def test_complex_gradients_in_either_convention(make, conjugates):
     def loss(z):
-        return jnp.sum(jnp.abs(np.array([[1, 2j], [1j, 5]]) @ (z - 1 - 2j)) ** 2) + (z[0].real + z[1].imag - 3) ** 2
+        return (
+            jnp.sum(jnp.abs(np.array([[1, 2j], [1j, 5]]) @ (z - 1 - 2j)) ** 2)
+            + (z[0].real + z[1].imag - 3) ** 2
+        )
 
     optimizer, z = make(), jnp.zeros(2, complex)
 
@@ -213,7 +266,9 @@ def test_complex_gradients_in_either_convention(make, conjugates):
 
 
 def test_multi_steps_fits_all_batches_and_not_the_last():
-    x, _, _ = train(optax.MultiSteps(hessian_agd(), 2), bowl, np.zeros(2), 60, centre=np.tile([1.0, 3.0], 30))
+    x, _, _ = train(
+        optax.MultiSteps(hessian_agd(), 2), bowl, np.zeros(2), 60, centre=np.tile([1.0, 3.0], 30)
+    )
     np.testing.assert_allclose(x, 2, atol=1e-5)
 
 
@@ -231,6 +286,11 @@ def test_a_later_format_is_refused(make):
 
 
 def test_multi_steps_with_summed_gradients_converges():
-    optimizer, centres = optax.MultiSteps(hessian_agd(), 4, use_grad_mean=False), np.tile(np.linspace(1, 3, 4), 20)
-    x = train(optimizer, lambda x, centre: jnp.sum((x - centre) ** 2), np.zeros(2), 80, centre=centres)[0]
+    optimizer, centres = (
+        optax.MultiSteps(hessian_agd(), 4, use_grad_mean=False),
+        np.tile(np.linspace(1, 3, 4), 20),
+    )
+    x = train(
+        optimizer, lambda x, centre: jnp.sum((x - centre) ** 2), np.zeros(2), 80, centre=centres
+    )[0]
     np.testing.assert_allclose(x, 2, atol=1e-3)

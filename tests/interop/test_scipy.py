@@ -49,9 +49,16 @@ def test_derivatives_are_used_and_counted_in_float64(derivatives, x64_off):
 
         return call if callable(function) else function
 
-    result = solve(counted("fun", rosen), **{name: counted(name, f) for name, f in derivatives.items()})
+    result = solve(
+        counted("fun", rosen), **{name: counted(name, f) for name, f in derivatives.items()}
+    )
     assert isinstance(result, OptimizeResult)
-    assert (result.success, result.status, result.x.dtype, result.fun) == (True, 0, np.float64, rosen(result.x))
+    assert (result.success, result.status, result.x.dtype, result.fun) == (
+        True,
+        0,
+        np.float64,
+        rosen(result.x),
+    )
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
     assert (result.nfev, result.nhev) == (counts["fun"], counts["hess"] + counts["hessp"])
     assert all(counts[name] > 0 for name, function in derivatives.items() if callable(function))
@@ -106,7 +113,12 @@ def test_ctrl_c_ends_basinhopping(press):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            basinhopping(fun, START, niter=2, minimizer_kwargs={"method": hessagd.scipy_method, "jac": rosen_der})
+            basinhopping(
+                fun,
+                START,
+                niter=2,
+                minimizer_kwargs={"method": hessagd.scipy_method, "jac": rosen_der},
+            )
     finally:
         signal.signal(signal.SIGINT, before)
 
@@ -115,12 +127,18 @@ def test_every_function_runs_under_the_users_settings(x64_off):
     seen = set()
 
     def spied(function):
-        return lambda *args: seen.add((jax.config.jax_enable_x64, jax.config.jax_disable_jit)) or function(*args)
+        return lambda *args: (
+            seen.add((jax.config.jax_enable_x64, jax.config.jax_disable_jit)) or function(*args)
+        )
 
     def fun(x):
         return jax.numpy.sum(jax.numpy.cosh(x - jax.random.normal(jax.random.key(0), (3,))))
 
-    derivatives = {"jac": spied(jax.grad(fun)), "hess": spied(jax.hessian(fun)), "callback": spied(len)}
+    derivatives = {
+        "jac": spied(jax.grad(fun)),
+        "hess": spied(jax.hessian(fun)),
+        "callback": spied(len),
+    }
     for given in (derivatives, {}):
         result = solve(spied(fun), np.zeros(3), tol=1e-3, **given)
         np.testing.assert_allclose(result.x, jax.random.normal(jax.random.key(0), (3,)), atol=2e-3)
@@ -178,5 +196,7 @@ def test_bounds_may_hold_arrays_of_one_number():
 
 def test_nothing_is_compiled_for_any_size(compilations):
     for size in (2, 3, 40, 300):
-        assert solve(lambda x: x @ x, np.ones(size), jac=lambda x: 2 * x, bounds=[(-1, 2)] * size).success
+        assert solve(
+            lambda x: x @ x, np.ones(size), jac=lambda x: 2 * x, bounds=[(-1, 2)] * size
+        ).success
     assert compilations == []

@@ -77,13 +77,22 @@ def test_a_pickled_sketch_is_used_and_the_run_converges():
     schedule = "carry.state.scalars.schedule"  # it was stored with a new Hessian due
     not_due = state.solver | {f"{schedule}.wanted": np.False_, f"{schedule}.last": state.n_grad}
     first, other = (
-        step((x, state._replace(solver=not_due | {"metric.weights": share * not_due["metric.weights"]})))[0]
+        step(
+            (
+                x,
+                state._replace(
+                    solver=not_due | {"metric.weights": share * not_due["metric.weights"]}
+                ),
+            )
+        )[0]
         for share in (1, 10)
     )
     assert rosenbrock(first) < rosenbrock(x)
     assert np.linalg.norm(first - other) > 0.01 * np.linalg.norm(first - x)
     # Two pairs and a sketch of rank 2, renewed every five steps, are slow in this valley.
-    assert rosenbrock(functools.reduce(lambda carry, _: step(carry), range(700), (x, state))[0]) < 1e-6
+    assert (
+        rosenbrock(functools.reduce(lambda carry, _: step(carry), range(700), (x, state))[0]) < 1e-6
+    )
 
 
 @pytest.mark.parametrize("name", ["folded", "dense_pairs"])
@@ -91,7 +100,9 @@ def test_a_pickled_optimizer_goes_on_as_it_did_in_its_release(name):
     saved, optimizer = unpickled("optax_states_format_1")[name], PICKLED[name]
     assert type(saved["state"]) is HessianAgdState
     chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], optimizer.init(saved["x"]))
-    (x, _), _ = jax.lax.scan(stepper(optimizer, rosenbrock), (saved["x"], saved["state"]), {}, length=5)
+    (x, _), _ = jax.lax.scan(
+        stepper(optimizer, rosenbrock), (saved["x"], saved["state"]), {}, length=5
+    )
     np.testing.assert_allclose(x, saved["five_steps_later"], rtol=1e-8)
 
 
@@ -100,7 +111,9 @@ def test_a_pickled_preconditioner_keeps_its_metric():
     state, grad = saved["state"], jnp.arange(3.0)
     assert type(state) is ScaleByLazyHessianState
     optimizer = scale_by_lazy_hessian(max_hessians=0)
-    direction, after = optimizer.update(grad, state, state.solver["carry.state.x"], value_fn=rosenbrock)
+    direction, after = optimizer.update(
+        grad, state, state.solver["carry.state.x"], value_fn=rosenbrock
+    )
     np.testing.assert_allclose(direction, state.solver["carry.secants.inverse"] @ grad)
     assert (after.count, after.n_hess) == (13, state.n_hess)
 
@@ -109,7 +122,11 @@ def test_an_orbax_checkpoint_restores_against_init(tmp_path):
     zipfile.ZipFile(DATA / "orbax_format_1.zip").extractall(tmp_path / "state")
     with ocp.StandardCheckpointer() as checkpointer:
         restored = checkpointer.restore(tmp_path / "state", PICKLED["low_rank"].init(jnp.zeros(4)))
-    jax.tree.map(np.testing.assert_array_equal, restored, unpickled("optax_states_format_1")["low_rank"]["state"])
+    jax.tree.map(
+        np.testing.assert_array_equal,
+        restored,
+        unpickled("optax_states_format_1")["low_rank"]["state"],
+    )
 
 
 def test_pickled_results_are_whole():
@@ -136,7 +153,9 @@ def test_a_diagonal_metric_fits_the_format():
     np.testing.assert_allclose(x * scales, 1, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "hessian"), [("bounded", "auto"), ("bounded_low_rank", LowRankHessian(2))])
+@pytest.mark.parametrize(
+    ("name", "hessian"), [("bounded", "auto"), ("bounded_low_rank", LowRankHessian(2))]
+)
 def test_a_state_with_bounds_migrates_with_its_metric_and_its_pairs(name, hessian):
     saved = unpickled("bounds_and_laplace_format_1")[name]
     optimizer = hessian_agd(method=Adaptive(3, 8), bounds=(-2, 0.8), hessian=hessian)

@@ -54,13 +54,17 @@ def test_options_equal_new_ones(opened, number):
 def test_a_stored_pattern_is_used_without_a_search(opened, number):
     def products(hessian):
         method = hessagd.Adaptive(hessian_cost=1)
-        result = hessagd.minimize_critical(chain, np.arange(CHAIN_SIZE) / 4, tol=1e-8, hessian=hessian, method=method)
+        result = hessagd.minimize_critical(
+            chain, np.arange(CHAIN_SIZE) / 4, tol=1e-8, hessian=hessian, method=method
+        )
         assert result.success
         return result.n_hvp / result.n_hess
 
     stored, _ = opened("SparseHessian with a pattern", number)
     assert products(stored) == 4  # three colours, and the check
-    np.testing.assert_array_equal(stored.pattern.toarray(), write_fixtures.chain_pattern().toarray())
+    np.testing.assert_array_equal(
+        stored.pattern.toarray(), write_fixtures.chain_pattern().toarray()
+    )
 
 
 @both_formats

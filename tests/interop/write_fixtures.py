@@ -36,7 +36,9 @@ OPTIMIZERS = {
     "no_pairs": hessagd.hessian_agd(method=Adaptive(0, 5)),
     "low_rank": hessagd.hessian_agd(method=Adaptive(2, 5), hessian=LowRankHessian(2)),
     "bounded": hessagd.hessian_agd(method=Adaptive(3, 8), bounds=(-2, 0.8)),
-    "preconditioner": optax.chain(hessagd.scale_by_lazy_hessian(method=Adaptive(3, 5)), optax.scale(-0.3)),
+    "preconditioner": optax.chain(
+        hessagd.scale_by_lazy_hessian(method=Adaptive(3, 5)), optax.scale(-0.3)
+    ),
 }
 
 
@@ -66,7 +68,9 @@ def _stepper(name):
     @jax.jit
     def step(x, state):
         value, grad = jax.value_and_grad(rosenbrock)(x)
-        updates, state = OPTIMIZERS[name].update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+        updates, state = OPTIMIZERS[name].update(
+            grad, state, x, value=value, grad=grad, value_fn=rosenbrock
+        )
         return x + updates, state
 
     return step
@@ -103,7 +107,9 @@ def laplace_facts(fit):
 
 
 def scipy_result(**derivatives):
-    return scipy.optimize.minimize(scipy.optimize.rosen, START, method=hessagd.scipy_method, **derivatives)
+    return scipy.optimize.minimize(
+        scipy.optimize.rosen, START, method=hessagd.scipy_method, **derivatives
+    )
 
 
 def fixtures():
@@ -140,7 +146,9 @@ def fixtures():
     yield "sparse saddle", saddle, laplace_facts(saddle)
 
     fits = {
-        "least_squares": hessagd.least_squares(decay, {"height": 1.0, "rate": 1.0}, errors="scaled"),
+        "least_squares": hessagd.least_squares(
+            decay, {"height": 1.0, "rate": 1.0}, errors="scaled"
+        ),
         "sparse least_squares": hessagd.least_squares(
             chain_residuals, np.zeros(CHAIN_SIZE), errors="scaled", hessian="sparse"
         ),

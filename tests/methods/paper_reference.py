@@ -32,7 +32,9 @@ def critical_or_progress(grad, x0, hessian, eps, L2, d1, p, polylog, clip=True):
     return np.mean(ys[K // 2 : K0 + 1], axis=0), False, K
 
 
-def restarted_agd(grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0, polylog=False, max_grads=math.inf):
+def restarted_agd(
+    grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0, polylog=False, max_grads=math.inf
+):
     """Returns the output and the counts of gradients, Hessians and curvature steps. With `polylog`, p must be 16."""
     R = max(3 * gap * (16**8 if polylog else 1) / (n_H * eps), 1.5 * math.sqrt(eps / L2))
     delta_tilde = min(delta + L2 * R, 2 * L1)
@@ -46,7 +48,11 @@ def restarted_agd(grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0, polylog=False
             anchor, H, n_hess = x, hess(x), n_hess + 1
         lam, h = np.linalg.eigh(H)
         if lam[0] < -3 * delta_tilde:
-            x, n_grad, n_curvature = x + R * h[:, 0] * (-1 if h[:, 0] @ grad(x) > 0 else 1), n_grad + 1, n_curvature + 1
+            x, n_grad, n_curvature = (
+                x + R * h[:, 0] * (-1 if h[:, 0] @ grad(x) > 0 else 1),
+                n_grad + 1,
+                n_curvature + 1,
+            )
         else:
             x, _, steps = critical_or_progress(grad, x, H, eps, L2, 4 * delta_tilde, p, polylog)
             n_grad += steps
@@ -61,7 +67,14 @@ def reduction(grad, hess, x0, eps, ell, L2, gap, n_H):
         return x0 + P @ (x - x0)
 
     z, n_grad, n_hess, _ = restarted_agd(
-        lambda x: P @ grad(inside(x)), lambda x: P @ hess(inside(x)) @ P, x0, eps / 2, 2 * ell, L2, gap, n_H
+        lambda x: P @ grad(inside(x)),
+        lambda x: P @ hess(inside(x)) @ P,
+        x0,
+        eps / 2,
+        2 * ell,
+        L2,
+        gap,
+        n_H,
     )
     z, stiff = inside(z), h[:, lam > ell]
     return z - stiff @ (stiff.T @ grad(z) / lam[lam > ell]), n_grad + 1, n_hess

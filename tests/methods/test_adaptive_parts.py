@@ -32,7 +32,9 @@ def visit_random_points(memory, matrix, metric, wrap, box=None):
         s = 0 * x if before is None else x - before
         with np.errstate(all="ignore"):
             memory, direction = update(
-                memory, initial, Update(x, matrix @ x, s, matrix @ s, np.True_, np.False_, np.False_)
+                memory,
+                initial,
+                Update(x, matrix @ x, s, matrix @ s, np.True_, np.False_, np.False_),
             )
         pairs += [] if before is None else [(s, matrix @ s)]
         before = x
@@ -49,8 +51,12 @@ def test_lbfgs_is_bfgs_on_the_last_pairs(is_sketch, wrap):
     w0 = with_spectrum(np.linspace(1, 2, 8), seed=1)
     values, vectors = np.linalg.eigh(w0)
     metric = LowRankMetric(vectors.T, values - 2, np.full(8, 2.0)) if is_sketch else DenseMetric(w0)
-    for pairs, grad, direction in visit_random_points(LBFGS.empty(np.zeros(8), 3, None), MATRIX, metric, wrap):
-        inverse = w0 * (pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ w0 @ pairs[-1][1]) if pairs else 1)
+    for pairs, grad, direction in visit_random_points(
+        LBFGS.empty(np.zeros(8), 3, None), MATRIX, metric, wrap
+    ):
+        inverse = w0 * (
+            pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ w0 @ pairs[-1][1]) if pairs else 1
+        )
         for s, y in pairs[-3:]:
             inverse = bfgs(inverse, s, y)
         np.testing.assert_allclose(direction, inverse @ grad, rtol=1e-9)
@@ -65,7 +71,9 @@ def test_with_bounds_lbfgs_is_bfgs_on_the_free_variables(wrap):
     )
     for pairs, grad, direction in visit_random_points(memory, MATRIX, None, wrap, box):
         pairs = [(s[free], y[free]) for s, y in pairs[-3:]]
-        inverse = np.eye(free.sum()) * (pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ pairs[-1][1]) if pairs else 1)
+        inverse = np.eye(free.sum()) * (
+            pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ pairs[-1][1]) if pairs else 1
+        )
         for s, y in pairs:
             inverse = bfgs(inverse, s, y)
         np.testing.assert_allclose(direction[free], inverse @ grad[free], rtol=1e-9)
@@ -75,7 +83,9 @@ def test_with_bounds_lbfgs_is_bfgs_on_the_free_variables(wrap):
 @on_host_and_compiled
 def test_the_dense_form_is_self_scaled_bfgs_on_every_pair(wrap):
     inverse = with_spectrum(np.linspace(1, 2, 8), seed=1)
-    for pairs, grad, direction in visit_random_points(BFGS.empty(np.zeros(8)), MATRIX, DenseMetric(inverse), wrap):
+    for pairs, grad, direction in visit_random_points(
+        BFGS.empty(np.zeros(8)), MATRIX, DenseMetric(inverse), wrap
+    ):
         for s, y in pairs[-1:]:
             fit = s @ y / (y @ inverse @ y)
             inverse = bfgs(inverse * (fit if len(pairs) == 1 else max(fit, 1)), s, y)
@@ -83,7 +93,11 @@ def test_the_dense_form_is_self_scaled_bfgs_on_every_pair(wrap):
 
 
 def test_an_epoch_is_nesterov_and_its_movement_is_in_the_norm_of_the_metric():
-    matrix, w, eta = with_spectrum([1, 2, 5]), with_spectrum([0.1, 0.2, 0.3], seed=1), np.float64(0.5)
+    matrix, w, eta = (
+        with_spectrum([1, 2, 5]),
+        with_spectrum([0.1, 0.2, 0.3], seed=1),
+        np.float64(0.5),
+    )
     x = y = ours = np.ones(3)
     epoch, velocity, movement = Epoch.first(eta.dtype)._replace(eta=eta), np.zeros(3), 0.0
     for k in range(6):

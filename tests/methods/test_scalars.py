@@ -48,7 +48,9 @@ def on_parabola(step, lowest):
     return Trial(*floats(step, step**2 / lowest / 2 - step, step / lowest - 1))
 
 
-@pytest.mark.parametrize(("step", "accepted"), [(0.09, False), (0.11, True), (1.99, True), (2.0, False)])
+@pytest.mark.parametrize(
+    ("step", "accepted"), [(0.09, False), (0.11, True), (1.99, True), (2.0, False)]
+)
 def test_the_wolfe_conditions(step, accepted):
     assert LineSearch.first(FLOAT).accepts(on_parabola(step, 1)) == accepted
 
@@ -57,7 +59,11 @@ def test_the_wolfe_conditions(step, accepted):
 def test_a_step_too_long_is_followed_by_the_minimum_of_a_parabola(lowest):
     search, step = LineSearch.first(FLOAT).narrowed(on_parabola(1, lowest))
     assert step == pytest.approx(lowest)
-    assert (search.is_bracketed, search.has_failed(np.True_), search.has_failed(np.False_)) == (True, False, True)
+    assert (search.is_bracketed, search.has_failed(np.True_), search.has_failed(np.False_)) == (
+        True,
+        False,
+        True,
+    )
 
 
 def test_steps_grow_by_at_most_ten_at_first_and_shrink_after_nan():
@@ -77,15 +83,25 @@ def test_only_a_small_rise_on_a_straight_step_is_noise(rise, after, measured):
     assert noise.level(np.float64(1), EPS) == max(measured, 8 * EPS)
 
 
-@pytest.mark.parametrize(("slope", "steepness", "doubted"), [(-1, 1e-6, False), (-1e-3, 1e-6, True), (-1e-3, 1, False)])
-def test_a_sudden_decrease_must_agree_with_the_slopes_unless_the_run_is_steep(slope, steepness, doubted):
+@pytest.mark.parametrize(
+    ("slope", "steepness", "doubted"), [(-1, 1e-6, False), (-1e-3, 1e-6, True), (-1e-3, 1, False)]
+)
+def test_a_sudden_decrease_must_agree_with_the_slopes_unless_the_run_is_steep(
+    slope, steepness, doubted
+):
     noise = Noise.first(FLOAT)._replace(credible=np.float64(1e-2))
     assert noise.after_decrease(*floats(1, slope, slope, 100, steepness), EPS)[1] == doubted
 
 
 @pytest.mark.parametrize(
     ("trial", "is_best", "idle"),
-    [((0.5, 9), True, 0), ((1, 0.5), True, 0), ((1, 0.95), True, 1), ((1, 2), False, 1), ((1.5, 0.1), False, 1)],
+    [
+        ((0.5, 9), True, 0),
+        ((1, 0.5), True, 0),
+        ((1, 0.95), True, 1),
+        ((1, 2), False, 1),
+        ((1.5, 0.1), False, 1),
+    ],
 )
 def test_the_best_point_is_the_lowest_and_within_noise_the_flattest(trial, is_best, idle):
     best, trial, (noise, tol) = level(1, 1), level(*trial), floats(1e-9, 0)
@@ -119,11 +135,20 @@ def test_a_few_hessians_without_progress_end_the_patience_of_a_long_run(idle, is
 
 @pytest.mark.parametrize(
     ("tol", "max_grads", "max_hessians", "look"),
-    [(1e-6, 1000, 99, 50), (0, 1000, 99, 10), (0, 1000, 1, 25), (0, 1000, 0, UNLIMITED), (0, 4, 99, UNLIMITED)],
+    [
+        (1e-6, 1000, 99, 50),
+        (0, 1000, 99, 10),
+        (0, 1000, 1, 25),
+        (0, 1000, 0, UNLIMITED),
+        (0, 4, 99, UNLIMITED),
+    ],
     ids=["delayed", "at once", "rationed", "no Hessians left", "no gradients left"],
 )
 def test_when_the_first_hessian_is_due(tol, max_grads, max_hessians, look):
-    limits, cost = Limits(np.float64(tol), *np.int32([max_grads, max_hessians])), RefreshCost(10.0, 4, first=50.0)
+    limits, cost = (
+        Limits(np.float64(tol), *np.int32([max_grads, max_hessians])),
+        RefreshCost(10.0, 4, first=50.0),
+    )
     assert Schedule.first(np.int32(0), FLOAT).next_look(counts(0), limits, cost) == look
 
 
@@ -136,10 +161,17 @@ def test_a_run_that_is_about_to_end_postpones_its_hessian_once():
     assert postponed.looked(np.int32(20), *floats(2e-6, 1, 1e-6), cost).is_due
 
 
-@pytest.mark.parametrize(("norm", "usable", "backoff"), [(1e-3, True, 1), (0.5, True, 4), (1e-3, False, 16)])
+@pytest.mark.parametrize(
+    ("norm", "usable", "backoff"), [(1e-3, True, 1), (0.5, True, 4), (1e-3, False, 16)]
+)
 def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
     before = Schedule(np.int32(10), *floats(1, 2), np.False_, np.True_)
-    assert before.refreshed(counts(20, 2), np.float64(norm), np.bool_(usable), RefreshCost(10.0)).backoff == backoff
+    assert (
+        before.refreshed(
+            counts(20, 2), np.float64(norm), np.bool_(usable), RefreshCost(10.0)
+        ).backoff
+        == backoff
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,10 +184,20 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
         ((1, 1), (-1e16, 1e-9), 1e14, -1e5, False),
         ((200, 1), (-1e17, 0.1), 8e15, -1e13, False),
     ],
-    ids=["steep start", "flat", "not low", "long fall", "flat after a long fall", "distant minimum"],
+    ids=[
+        "steep start",
+        "flat",
+        "not low",
+        "long fall",
+        "flat after a long fall",
+        "distant minimum",
+    ],
 )
 def test_an_escape_needs_a_slope_that_matches_its_value(start, best, size, outwards, escaped):
-    assert Progress.at(level(*start), np.float64(300)).has_escaped(level(*best), size, outwards) == escaped
+    assert (
+        Progress.at(level(*start), np.float64(300)).has_escaped(level(*best), size, outwards)
+        == escaped
+    )
 
 
 @pytest.mark.parametrize(("earlier", "converged"), [(0, False), (3e-13, False), (1e-8, True)])
@@ -176,7 +218,15 @@ def test_a_value_that_seems_to_vanish_must_have_been_seen_to_fall(earlier, conve
         (1e-13, (1, 1e-4), 2, Status.PRECISION_LIMIT, True),
         (np.nan, (1, 1e-4), 2, Status.PRECISION_LIMIT, False),
     ],
-    ids=["done", "small units", "wild start", "value tends to 0", "cut short", "at rounding", "no curvature"],
+    ids=[
+        "done",
+        "small units",
+        "wild start",
+        "value tends to 0",
+        "cut short",
+        "at rounding",
+        "no curvature",
+    ],
 )
 def test_success_without_a_tol(decrement, best, start, status, converged):
     info = assess(

@@ -25,7 +25,9 @@ def derivatives(problem):
 
 def solve(method, problem=WAVES, x0=None, run=minimize_critical, **options):
     options = {"tol": 1e-3, "max_grads": 10**7} | options
-    return run(objective, problem.start if x0 is None else x0, problem.factor, method=method, **options)
+    return run(
+        objective, problem.start if x0 is None else x0, problem.factor, method=method, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -43,7 +45,9 @@ def test_algorithm_1_has_the_iterates_of_the_transcription(distance, polylog, tr
     x0 = np.pi + distance * np.random.default_rng(0).normal(size=10)
     constants = {"tol": 1e-4, "L1": 101, "L2": 1, "hessian_error": 0.5, "polylog": polylog}
     result = theory.critical_or_progress(objective, x0, hess(x0), WAVES.factor, **constants)
-    x, fired, steps = reference.critical_or_progress(grad, x0, hess(x0), 1e-4, 1, 0.5, 16 if polylog else 8, polylog)
+    x, fired, steps = reference.critical_or_progress(
+        grad, x0, hess(x0), 1e-4, 1, 0.5, 16 if polylog else 8, polylog
+    )
     assert (fired, steps == 1) == (triggered, one_step)
     assert (result.triggered, result.n_grad) == (fired, steps)
     np.testing.assert_allclose(result.x - x0, x - x0, rtol=1e-6, atol=1e-12 if polylog else 1e-14)
@@ -66,9 +70,14 @@ def test_algorithm_2_has_the_iterates_of_the_transcription(n_H, delta):
 def test_algorithm_3_has_the_iterates_of_the_transcription():
     problem = Cosines.make(10, kappa=1e6)
     result = solve(
-        Certified(L2=1, gap=problem.gap, polylog=False, stiffness_threshold=10), problem, tol=1e-2, max_hessians=10**5
+        Certified(L2=1, gap=problem.gap, polylog=False, stiffness_threshold=10),
+        problem,
+        tol=1e-2,
+        max_hessians=10**5,
     )
-    x, n_grad, n_hess = reference.reduction(*derivatives(problem), problem.start, 1e-2, 10, 1, problem.gap, 10**5)
+    x, n_grad, n_hess = reference.reduction(
+        *derivatives(problem), problem.start, 1e-2, 10, 1, problem.gap, 10**5
+    )
     assert result.success
     assert (result.n_grad, result.n_hess) == (n_grad, n_hess)
     np.testing.assert_allclose(result.x, x, atol=1e-7)
@@ -78,7 +87,9 @@ def test_a_curvature_step_is_whole_when_the_gradient_is_orthogonal_to_it():
     def fun(x):
         return jnp.cos(x[0]) + x[1] ** 2 / 2
 
-    result = minimize_critical(fun, np.array([0.0, 1.0]), tol=1e-3, method=Certified(1, 2.5, 1, polylog=False))
+    result = minimize_critical(
+        fun, np.array([0.0, 1.0]), tol=1e-3, method=Certified(1, 2.5, 1, polylog=False)
+    )
     assert float(result.value) == pytest.approx(-1, abs=1e-5)
 
 
@@ -100,16 +111,22 @@ def test_the_reduction_works_around_any_solver():
         seen.append(minimize_critical(fun, x0, **options))
         return seen[-1]
 
-    result = solve(method, problem, run=theory.reduce_to_bounded_hessian, solver=inner, max_hessians=1)
+    result = solve(
+        method, problem, run=theory.reduce_to_bounded_hessian, solver=inner, max_hessians=1
+    )
     assert result.success
     assert (result.n_grad, result.n_hess) == (seen[0].n_grad + 3, 1)
-    lazy = solve(method, problem, run=theory.reduce_to_bounded_hessian, solver=lambda fun, x0, **_: x0)
+    lazy = solve(
+        method, problem, run=theory.reduce_to_bounded_hessian, solver=lambda fun, x0, **_: x0
+    )
     assert not lazy.success
 
 
 def test_a_newton_step_that_falls_short_is_no_success():
     problem = Cosines.make(10, kappa=30)
-    result = solve(Certified(L2=1, gap=problem.gap, polylog=False, stiffness_threshold=10), problem, tol=1e-5)
+    result = solve(
+        Certified(L2=1, gap=problem.gap, polylog=False, stiffness_threshold=10), problem, tol=1e-5
+    )
     assert result.status == Status.INVALID_CONSTANTS
     assert "stiffness_threshold" in result.message
 
@@ -127,7 +144,9 @@ def test_a_full_solve_with_the_proved_constants():
     assert result.n_hess == 1 <= bounds.n_hess
     # That bound lies far beyond any budget. What shows that the proved constants were used is the path.
     limits = problem.L1, 1, problem.gap, 10
-    x = reference.restarted_agd(*derivatives(problem), problem.start, 1e-2, *limits, polylog=True, max_grads=300)[0]
+    x = reference.restarted_agd(
+        *derivatives(problem), problem.start, 1e-2, *limits, polylog=True, max_grads=300
+    )[0]
     begun = solve(method, problem, tol=1e-2, max_hessians=10, max_grads=300)
     np.testing.assert_allclose(begun.x - problem.start, x - problem.start, rtol=1e-6)
 
@@ -172,24 +191,36 @@ def test_batches_and_history_change_nothing():
     np.testing.assert_array_equal(plain.x, watched.x)
     assert watched.history.n_grad[-1] == plain.n_grad
     assert watched.history.refreshed.sum() == plain.n_hess
-    assert solve(Certified(**FAST), callback=lambda progress: progress.n_grad > 100).status == Status.STOPPED
+    assert (
+        solve(Certified(**FAST), callback=lambda progress: progress.n_grad > 100).status
+        == Status.STOPPED
+    )
 
 
 def test_bounds_follow_the_theorems():
     def gradients(eps, n_H, **constants):
-        return theory.query_bounds(Certified(L2=1, gap=1, polylog=False, **constants), tol=eps, max_hessians=n_H).n_grad
+        return theory.query_bounds(
+            Certified(L2=1, gap=1, polylog=False, **constants), tol=eps, max_hessians=n_H
+        ).n_grad
 
     assert gradients(1e-4, 1) / gradients(1e-4, 100) == pytest.approx(10, rel=0.01)
     assert math.log10(gradients(1e-5, 1) / gradients(1e-4, 1)) == pytest.approx(9 / 4, abs=0.01)
-    assert math.log10(gradients(1e-7, 0, L1=9) / gradients(1e-6, 0, L1=9)) == pytest.approx(7 / 4, abs=0.01)
+    assert math.log10(gradients(1e-7, 0, L1=9) / gradients(1e-6, 0, L1=9)) == pytest.approx(
+        7 / 4, abs=0.01
+    )
     proved = theory.query_bounds(Certified(L2=1, gap=1, L1=1e9), tol=1e-3, max_hessians=10**9)
-    assert proved.n_grad <= 1.01 * 2 * math.sqrt(3) * 16**18 * math.sqrt(1 / (10**9 * 1e-3)) / 1e-3**1.75
+    assert (
+        proved.n_grad
+        <= 1.01 * 2 * math.sqrt(3) * 16**18 * math.sqrt(1 / (10**9 * 1e-3)) / 1e-3**1.75
+    )
     assert proved.n_hess == 1 + 7 * 10**9 // 9
 
 
 @pytest.mark.parametrize("cap", [1, None])
 def test_the_papers_constants_run_with_no_l1(cap):
-    result = solve(Certified(L2=1, gap=WAVES.gap), x0=np.full(10, np.pi - 0.1), tol=1e-2, max_hessians=cap)
+    result = solve(
+        Certified(L2=1, gap=WAVES.gap), x0=np.full(10, np.pi - 0.1), tol=1e-2, max_hessians=cap
+    )
     assert result.success
     assert result.n_hess <= (cap or math.inf)
 
@@ -202,7 +233,9 @@ def test_a_run_that_cannot_move_says_so_before_its_first_hessian():
 
 def test_proved_needs_every_hypothesis():
     def bounds(error=0.0, **options):
-        return theory.query_bounds(Certified(L2=1, gap=1, L1=100, hessian_error=error), tol=1e-2, **options)
+        return theory.query_bounds(
+            Certified(L2=1, gap=1, L1=100, hessian_error=error), tol=1e-2, **options
+        )
 
     assert bounds(max_hessians=10).proved
     assert (bounds().epoch_length, bounds().proved) == (628, False)  # the proof assumes 1,028
@@ -213,9 +246,13 @@ def test_proved_needs_every_hypothesis():
 def test_corollary_1_comes_within_a_fifth_of_the_least_bound():
     def gradients(cap):
         method = Certified(L2=1, gap=1, L1=1e6, polylog=False)
-        return theory.query_bounds(method, tol=1e-4, size=1000, hessian="finite_difference", max_hessians=cap).n_grad
+        return theory.query_bounds(
+            method, tol=1e-4, size=1000, hessian="finite_difference", max_hessians=cap
+        ).n_grad
 
-    assert 1 < gradients(None) / min(gradients(int(cap)) for cap in np.geomspace(1e2, 1e6, 100)) < 1.2
+    assert (
+        1 < gradients(None) / min(gradients(int(cap)) for cap in np.geomspace(1e2, 1e6, 100)) < 1.2
+    )
 
 
 def test_corollary_1_chooses_the_hessians():
@@ -232,7 +269,11 @@ def test_theorem_1_chooses_the_algorithm():
             Certified(L2=1, gap=1, polylog=False, **constants), tol=0.1, max_hessians=1
         ).algorithm
 
-    assert [algorithm(L1=10), algorithm(L1=1e30), algorithm()] == ["restarted_agd", "reduction", "reduction"]
+    assert [algorithm(L1=10), algorithm(L1=1e30), algorithm()] == [
+        "restarted_agd",
+        "reduction",
+        "reduction",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -241,7 +282,12 @@ def test_theorem_1_chooses_the_algorithm():
         ({"gap": 1}, {}, Status.INVALID_CONSTANTS, "more than `gap`"),
         ({"L1": 5}, {}, Status.INVALID_CONSTANTS, "beyond `L1`"),
         ({"L1": 0.05}, {"max_hessians": 0}, Status.INVALID_CONSTANTS, "too small"),
-        ({"polylog": True}, {"max_grads": 1000}, Status.MAX_GRADS, "too small for the proved constants"),
+        (
+            {"polylog": True},
+            {"max_grads": 1000},
+            Status.MAX_GRADS,
+            "too small for the proved constants",
+        ),
         (
             {"polylog": True},
             {"x0": WAVES.start.astype(np.float32), "max_hessians": 10},
@@ -249,7 +295,12 @@ def test_theorem_1_chooses_the_algorithm():
             "vanish.*float64",
         ),
         ({}, {"x0": WAVES.start * np.nan}, Status.NON_FINITE, "`x0`"),
-        ({}, {"hessian": lambda x, factor: jnp.full((10, 10), jnp.nan)}, Status.NON_FINITE, "Hessian holds NaN"),
+        (
+            {},
+            {"hessian": lambda x, factor: jnp.full((10, 10), jnp.nan)},
+            Status.NON_FINITE,
+            "Hessian holds NaN",
+        ),
     ],
 )
 def test_what_cannot_work_gets_a_reason(changes, options, status, words):
@@ -265,9 +316,22 @@ def test_what_cannot_work_gets_a_reason(changes, options, status, words):
         (lambda: solve(Certified(**FAST), tol=0), "`tol` above 0"),
         (lambda: solve(Certified(1, 1), max_hessians=0), "give `L1`"),
         (lambda: solve(Certified(1, 1), run=theory.restarted_agd), "needs `L1`"),
-        (lambda: theory.query_bounds(Certified(1, 1), tol=0.1, hessian="finite_difference"), "`size`"),
-        (lambda: theory.critical_or_progress(jnp.cos, 0.0, 1.0, tol=1, L1=1, L2=1, hessian_error=0.1), "at most"),
-        (lambda: theory.critical_or_progress(jnp.cos, 0.0, np.eye(2), tol=0.1, L1=1, L2=1, hessian_error=1), "shape"),
+        (
+            lambda: theory.query_bounds(Certified(1, 1), tol=0.1, hessian="finite_difference"),
+            "`size`",
+        ),
+        (
+            lambda: theory.critical_or_progress(
+                jnp.cos, 0.0, 1.0, tol=1, L1=1, L2=1, hessian_error=0.1
+            ),
+            "at most",
+        ),
+        (
+            lambda: theory.critical_or_progress(
+                jnp.cos, 0.0, np.eye(2), tol=0.1, L1=1, L2=1, hessian_error=1
+            ),
+            "shape",
+        ),
     ],
 )
 def test_wrong_calls(call, words):

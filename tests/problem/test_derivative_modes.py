@@ -44,7 +44,9 @@ def test_an_oracle_that_cannot_work_is_refused():
 
 def test_a_while_loop_gets_forward_mode_gradients():
     def fun(x):
-        root = jax.lax.while_loop(lambda r: jnp.abs(r * r - x[0]) > 1e-14, lambda r: (r + x[0] / r) / 2, x[0])
+        root = jax.lax.while_loop(
+            lambda r: jnp.abs(r * r - x[0]) > 1e-14, lambda r: (r + x[0] / r) / 2, x[0]
+        )
         return rosenbrock(jnp.stack([root, x[1]]))
 
     result = minimize_critical(fun, np.array([2.0, 1.0]), method=Adaptive(hessian_cost=5))
@@ -57,7 +59,9 @@ def test_an_ode_solver_out_of_steps_is_a_step_too_long():
     def misfit(log_rate):
         term = diffrax.ODETerm(lambda t, y, _: -jnp.exp(log_rate) * (y - t))
         controller = diffrax.PIDController(1e-9, 1e-9)
-        path = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, None, 1.0, stepsize_controller=controller, max_steps=40)
+        path = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 1, None, 1.0, stepsize_controller=controller, max_steps=40
+        )
         return (path.ys[0] - 0.9 * np.exp(-1.0) - 0.4) ** 2
 
     result = minimize_critical(misfit, -9.0, max_hessians=0, tol=1e-7)

@@ -14,7 +14,9 @@ def test_a_reused_buffer_does_not_change_a_later_problem():
     buffer = np.ones(3)
     hessagd.minimize_critical(make(buffer), np.zeros(3), tol=1e-8)
     buffer[:] = 100
-    result = hessagd.minimize_critical(make(np.ones(3)), np.zeros(3), tol=1e-8, method=hessagd.Adaptive(memory=5))
+    result = hessagd.minimize_critical(
+        make(np.ones(3)), np.zeros(3), tol=1e-8, method=hessagd.Adaptive(memory=5)
+    )
     np.testing.assert_allclose(result.x, 1)
 
 

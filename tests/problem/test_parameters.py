@@ -24,8 +24,12 @@ def misfit(model):
 
 def test_a_series_is_optimised():
     series = pd.Series([0.0, 0.0], index=["age", "dose"])
-    np.testing.assert_allclose(minimize_critical(lambda x: jnp.sum((jnp.asarray(x) - 3) ** 2), series).x, 3)
-    result = minimize_critical(lambda p: jnp.sum((jnp.asarray(p["s"]) - 3) ** 2) + p["b"] ** 2, {"s": series, "b": 1.0})
+    np.testing.assert_allclose(
+        minimize_critical(lambda x: jnp.sum((jnp.asarray(x) - 3) ** 2), series).x, 3
+    )
+    result = minimize_critical(
+        lambda p: jnp.sum((jnp.asarray(p["s"]) - 3) ** 2) + p["b"] ** 2, {"s": series, "b": 1.0}
+    )
     np.testing.assert_allclose(result.x["s"], 3)
 
 
@@ -43,7 +47,9 @@ def test_buffers_and_keys_come_back_as_they_were():
         rows: jax.Array
 
     start = {"model": Lookup(jnp.zeros(3), jnp.array([2, 0, 1])), "key": jax.random.PRNGKey(7)}
-    result = minimize_critical(lambda p: jnp.sum((p["model"].table[p["model"].rows] - jnp.arange(3)) ** 2), start)
+    result = minimize_critical(
+        lambda p: jnp.sum((p["model"].table[p["model"].rows] - jnp.arange(3)) ** 2), start
+    )
     np.testing.assert_allclose(result.x["model"].table, [1, 2, 0], atol=1e-6)
     assert result.x["model"].rows is start["model"].rows
     assert result.x["key"] is start["key"]
@@ -52,15 +58,21 @@ def test_buffers_and_keys_come_back_as_they_were():
 def test_flax_statistics_stay_and_trainable_chooses_among_the_rest():
     inputs = np.random.default_rng(0).normal(size=(20, 2)).astype(np.float32)
     rngs = nnx.Rngs(0)
-    model = nnx.Sequential(nnx.BatchNorm(2, use_running_average=True, rngs=rngs), nnx.Linear(2, 1, rngs=rngs))
+    model = nnx.Sequential(
+        nnx.BatchNorm(2, use_running_average=True, rngs=rngs), nnx.Linear(2, 1, rngs=rngs)
+    )
 
     def loss(model):
         return jnp.mean((model(inputs)[:, 0] - 3 * inputs[:, 0] - 1) ** 2)
 
     fitted = minimize_critical(loss, model).x
     assert loss(fitted) < 1e-5
-    np.testing.assert_array_equal([fitted.layers[0].mean[...], fitted.layers[0].var[...]], [[0, 0], [1, 1]])
-    head = minimize_critical(loss, model, trainable=lambda path, _: "[1]" in jax.tree_util.keystr(path)).x
+    np.testing.assert_array_equal(
+        [fitted.layers[0].mean[...], fitted.layers[0].var[...]], [[0, 0], [1, 1]]
+    )
+    head = minimize_critical(
+        loss, model, trainable=lambda path, _: "[1]" in jax.tree_util.keystr(path)
+    ).x
     assert loss(head) < 1e-5
     np.testing.assert_array_equal(head.layers[0].scale[...], 1)
 
@@ -79,7 +91,9 @@ def test_trainable_as_a_prefix_under_jit_and_grad():
 
     def solution(held):
         start = {"free": {"a": 0.0, "b": 1.0}, "held": held}
-        return minimize_critical(loss, start, trainable={"free": True, "held": False}).x["free"]["a"]
+        return minimize_critical(loss, start, trainable={"free": True, "held": False}).x["free"][
+            "a"
+        ]
 
     assert jax.jit(jax.value_and_grad(solution))(3.0) == pytest.approx((6, 2))
 

@@ -25,7 +25,10 @@ def distance_to_three(tree):
         ([1, 2.0], ["float64", "float64"]),
         (np.ones(2, np.float16), ["float16"]),
         (jnp.ones(2, jnp.bfloat16), ["bfloat16"]),
-        ((np.ones(2, np.float32), np.zeros((0, 3)), np.float64(1)), ["float32", "float64", "float64"]),
+        (
+            (np.ones(2, np.float32), np.zeros((0, 3)), np.float64(1)),
+            ["float32", "float64", "float64"],
+        ),
         ({"w": np.ones(2, np.float32), "x": 0}, ["float32", "float32"]),
     ],
 )
@@ -55,7 +58,9 @@ def test_half_precision_is_judged_at_the_rounded_point():
 
 
 def test_float32_variables_with_float64_data():
-    result = minimize_critical(lambda x, data: jnp.sum((x - data) ** 2) + 1, np.zeros(2, np.float32), START)
+    result = minimize_critical(
+        lambda x, data: jnp.sum((x - data) ** 2) + 1, np.zeros(2, np.float32), START
+    )
     assert result.success
     assert (result.x.dtype, result.value.dtype) == (np.float32, np.float64)
 
@@ -74,7 +79,14 @@ def test_leaves_that_are_not_numbers_come_back_untouched():
         assert model["name"] == "net"
         return jnp.sum((model["act"](model["w"] + model["b"]) - 0.5) ** 2 * model["mask"])
 
-    model = {"w": np.zeros(2), "b": 0.0, "act": jnp.tanh, "name": "net", "mask": np.array([True, False]), "on": True}
+    model = {
+        "w": np.zeros(2),
+        "b": 0.0,
+        "act": jnp.tanh,
+        "name": "net",
+        "mask": np.array([True, False]),
+        "on": True,
+    }
     result = minimize_critical(loss, model)
     assert result.success
     assert all(result.x[key] is model[key] for key in ("act", "name", "mask", "on"))
@@ -84,7 +96,10 @@ def test_leaves_that_are_not_numbers_come_back_untouched():
 
 def test_an_equinox_module():
     inputs = jnp.linspace(-1, 1, 8)[:, None]
-    layers = [eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, key=jax.random.key(0)), eqx.nn.Dropout(0.5, inference=True)]
+    layers = [
+        eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, key=jax.random.key(0)),
+        eqx.nn.Dropout(0.5, inference=True),
+    ]
 
     def loss(model):
         return jnp.mean((jax.vmap(model)(inputs) - inputs**2) ** 2)
@@ -118,7 +133,13 @@ def test_args_may_be_strings_none_shapes_and_conditions():
         (lambda x: jnp.sum(x > 0), START, {}, TypeError, "floating-point"),
         (lambda x: np.sum(np.sin(x)), START, {}, TypeError, "`fun`.*jax.numpy.*scipy_method"),
         (lambda x: math.sin(x[0]), START, {}, TypeError, "`fun`.*jax.numpy"),
-        (lambda x: jax.pure_callback(np.sum, x[0], x), START, {}, TypeError, "cannot differentiate `fun`"),
+        (
+            lambda x: jax.pure_callback(np.sum, x[0], x),
+            START,
+            {},
+            TypeError,
+            "cannot differentiate `fun`",
+        ),
         (None, START, {}, TypeError, "`fun`"),
         (rosenbrock, START, {"has_aux": True}, TypeError, "has_aux.*pair"),
         (rosenbrock, np.zeros(0), {}, ValueError, "`x0` is empty"),
@@ -131,11 +152,23 @@ def test_args_may_be_strings_none_shapes_and_conditions():
         (rosenbrock, START, {"max_seconds": -1}, ValueError, "`max_seconds`"),
         (rosenbrock, START, {"hessian": "newton"}, ValueError, "`hessian`.*'exact'"),
         (rosenbrock, START, {"hessian": np.eye(2)}, TypeError, "`hessian`"),
-        (rosenbrock, START, {"hessian": lambda x: jnp.eye(3)}, ValueError, r"`hessian`.*\(2, 2\).*\(3, 3\)"),
+        (
+            rosenbrock,
+            START,
+            {"hessian": lambda x: jnp.eye(3)},
+            ValueError,
+            r"`hessian`.*\(2, 2\).*\(3, 3\)",
+        ),
         (rosenbrock, START, {"hessian": lambda x: np.diag(x)}, TypeError, "`hessian`.*jax.numpy"),
         (rosenbrock, START, {"method": "BFGS"}, TypeError, "`method`"),
         (rosenbrock, START, {"callback": 1}, TypeError, "`callback`"),
-        (rosenbrock, np.zeros(200_000), {"hessian": "exact"}, MemoryError, "GB.*low_rank.*HESSAGD_MAX_MEMORY_GB"),
+        (
+            rosenbrock,
+            np.zeros(200_000),
+            {"hessian": "exact"},
+            MemoryError,
+            "GB.*low_rank.*HESSAGD_MAX_MEMORY_GB",
+        ),
     ],
 )
 def test_a_wrong_call_is_refused_before_any_work(fun, x0, options, error, words, compilations):
@@ -176,7 +209,11 @@ def test_the_memory_limit_can_be_set(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Explicitly requested dtype")
 @pytest.mark.parametrize(("wrap", "copies"), [(lambda fun: fun, 1), (jax.jit, 10_000)])
 def test_arrays_that_were_made_before_x64_was_switched_off(wrap, copies):
-    centres, order, weights = jnp.tile(jnp.arange(3.0), (copies, 1)), jnp.array([2, 0, 1]), jnp.arange(1.0, 4)
+    centres, order, weights = (
+        jnp.tile(jnp.arange(3.0), (copies, 1)),
+        jnp.array([2, 0, 1]),
+        jnp.arange(1.0, 4),
+    )
     with jax.enable_x64(False):
         fun = wrap(lambda x, weights: jnp.mean(weights * (x[order] - centres) ** 2))
         result = minimize_critical(fun, jnp.ones(3), weights, tol=1e-3)

@@ -36,15 +36,35 @@ def slotted():
 
 #: How to make a holder of one number, to write the number in place, and to read it.
 HOLDERS = {
-    "frame": (lambda: pd.DataFrame({"y": [0.0]}), lambda h, v: h.update({"y": [v]}), lambda h: h["y"].to_numpy()[0]),
+    "frame": (
+        lambda: pd.DataFrame({"y": [0.0]}),
+        lambda h, v: h.update({"y": [v]}),
+        lambda h: h["y"].to_numpy()[0],
+    ),
     "series": (lambda: pd.Series([0.0]), lambda h, v: h.update([v]), lambda h: h.iloc[0]),
-    "sparse": (lambda: scipy.sparse.eye_array(1, format="csr"), lambda h, v: h.data.fill(v), lambda h: h.sum()),
+    "sparse": (
+        lambda: scipy.sparse.eye_array(1, format="csr"),
+        lambda h, v: h.data.fill(v),
+        lambda h: h.sum(),
+    ),
     "slots": (slotted, lambda h, v: setattr(h, "value", v), lambda h: h.value),
-    "long list": (lambda: [0.0] * 2000, lambda h, v: h.__setitem__(1500, v), lambda h: jnp.sum(jnp.asarray(h))),
+    "long list": (
+        lambda: [0.0] * 2000,
+        lambda h, v: h.__setitem__(1500, v),
+        lambda h: jnp.sum(jnp.asarray(h)),
+    ),
     "large array": (lambda: np.zeros(10**5), lambda h, v: h.put(777, v), jnp.sum),
     "small array": (lambda: np.zeros(2), lambda h, v: h.put(1, v), jnp.sum),
-    "module": (lambda: types.ModuleType("settings"), lambda h, v: setattr(h, "value", v), lambda h: h.value),
-    "class": (lambda: type("Settings", (), {}), lambda h, v: setattr(h, "value", v), lambda h: h.value),
+    "module": (
+        lambda: types.ModuleType("settings"),
+        lambda h, v: setattr(h, "value", v),
+        lambda h: h.value,
+    ),
+    "class": (
+        lambda: type("Settings", (), {}),
+        lambda h, v: setattr(h, "value", v),
+        lambda h: h.value,
+    ),
 }
 
 
@@ -74,7 +94,9 @@ def test_a_rebound_default_and_a_counter_are_seen():
 def test_a_named_axis_of_another_size_is_seen(wrap):
     fun = wrap(lambda x: (x - jax.lax.axis_size("batch")) ** 2)
     for size in (2, 3):
-        solutions = jax.vmap(lambda x0: minimize_critical(fun, x0, tol=1e-8).x, axis_name="batch")(jnp.zeros(size))
+        solutions = jax.vmap(lambda x0: minimize_critical(fun, x0, tol=1e-8).x, axis_name="batch")(
+            jnp.zeros(size)
+        )
         np.testing.assert_allclose(solutions, size)
 
 
@@ -105,7 +127,10 @@ def test_programs_that_differ_only_in_a_derivative_rule(mode):
 
 def test_programs_that_differ_only_in_a_callback():
     def aiming_at(target):
-        return lambda x: (x - jax.pure_callback(lambda: np.float64(target), jax.ShapeDtypeStruct((), float))) ** 2
+        return lambda x: (
+            (x - jax.pure_callback(lambda: np.float64(target), jax.ShapeDtypeStruct((), float)))
+            ** 2
+        )
 
     assert (found(aiming_at(1.0)), found(aiming_at(2.0))) == (1, 2)
 
@@ -114,7 +139,9 @@ def test_integers_beyond_int32_do_not_wrap(x64_off):
     times = 1_700_000_000_000 + 864_000_000 * np.arange(10)
 
     def line(p, times, step):
-        return jnp.mean((p[0] + p[1] * ((times - times[0]) / step) - (2 + 0.5 * np.arange(10))) ** 2)
+        return jnp.mean(
+            (p[0] + p[1] * ((times - times[0]) / step) - (2 + 0.5 * np.arange(10))) ** 2
+        )
 
     assert found(line, times, 864_000_000, x0=jnp.zeros(2)) == [2, 0.5]
     assert found(lambda x, big: (x - big % 7) ** 2, 2**40) == 2**40 % 7
@@ -126,7 +153,11 @@ def test_args_may_give_sizes_and_masks_and_go_to_numpy(array):
         errors = (means[group[keep]] - y[keep] - np.median(y)) ** 2
         return jnp.sum(jax.ops.segment_sum(errors, group[keep], int(group.max()) + 1))
 
-    args = array([0, 0, 1, 1, 1]), array([1.0, 3, 5, 7, 100]), array([True, True, True, True, False])
+    args = (
+        array([0, 0, 1, 1, 1]),
+        array([1.0, 3, 5, 7, 100]),
+        array([True, True, True, True, False]),
+    )
     assert found(fun, *args, x0=jnp.zeros(2)) == [7, 11]
 
 
@@ -149,7 +180,9 @@ def test_a_new_lambda_or_partial_and_new_data_compile_nothing(compilations):
     for target in (0.25, 0.75):
         compilations.clear()
         for fun in problems(target):
-            np.testing.assert_allclose(minimize_critical(fun, START, max_hessians=0, tol=1e-8).x, target)
+            np.testing.assert_allclose(
+                minimize_critical(fun, START, max_hessians=0, tol=1e-8).x, target
+            )
     assert not compilations
 
 
@@ -168,7 +201,10 @@ def test_a_warm_call_traces_once_and_a_jitted_function_not_at_all():
 def test_data_are_freed_and_compiled_code_is_bounded(monkeypatch):
     def solve(size):
         data = jnp.arange(float(size))
-        assert minimize_critical(lambda x: jnp.sum((x - data) ** 2), 0.0, max_grads=1, tol=0).n_grad == 1
+        assert (
+            minimize_critical(lambda x: jnp.sum((x - data) ** 2), 0.0, max_grads=1, tol=0).n_grad
+            == 1
+        )
         return weakref.ref(data)
 
     def problems():

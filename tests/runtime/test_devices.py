@@ -58,8 +58,12 @@ def test_the_solve_stays_on_the_device_of_its_data():
 
 def test_only_scalars_leave_the_device_and_only_by_explicit_transfers(monkeypatch):
     transfers, stages, device_get, advance = [], [], jax.device_get, InnerLoop.advance
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # a CPU's memory is read with no transfer
-    monkeypatch.setattr(jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array))
+    monkeypatch.setattr(
+        jax, "default_backend", lambda: "gpu"
+    )  # a CPU's memory is read with no transfer
+    monkeypatch.setattr(
+        jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array)
+    )
     monkeypatch.setattr(InnerLoop, "advance", lambda *args: stages.append(1) or advance(*args))
     data = with_spectrum(np.logspace(0, 3, 64)), np.ones(64)
     with jax.transfer_guard("disallow"):
@@ -77,7 +81,9 @@ def test_only_scalars_leave_the_device_and_only_by_explicit_transfers(monkeypatc
     assert max(transfers) < result.x["w"].nbytes / 2
 
 
-@pytest.mark.parametrize("options", [{"bounds": (-0.5, None), "second_order": True}, {"hessian": "low_rank"}])
+@pytest.mark.parametrize(
+    "options", [{"bounds": (-0.5, None), "second_order": True}, {"hessian": "low_rank"}]
+)
 def test_the_way_of_other_devices_gives_the_same_fit(options, monkeypatch):
     def solve():
         data, method = (FEATURES, TARGETS), hessagd.Adaptive(hessian_cost=5)
@@ -92,10 +98,14 @@ def test_the_way_of_other_devices_gives_the_same_fit(options, monkeypatch):
 @pytest.mark.parametrize(("size", "hessian"), [(2, "auto"), (600, "exact"), (600, "low_rank")])
 def test_the_solver_lowers_for_cuda_with_full_precision_products(size, hessian):
     def solve(x0, shift):
-        return hessagd.minimize_critical(lambda x: rosenbrock(x - shift), x0, hessian=hessian, second_order=True).x[0]
+        return hessagd.minimize_critical(
+            lambda x: rosenbrock(x - shift), x0, hessian=hessian, second_order=True
+        ).x[0]
 
     inputs = (jnp.resize(START.astype(np.float32), size), jnp.float32(1))
-    module = jax.export.export(jax.jit(jax.value_and_grad(solve, 1)), platforms=["cuda"])(*inputs).mlir_module()
+    module = jax.export.export(jax.jit(jax.value_and_grad(solve, 1)), platforms=["cuda"])(
+        *inputs
+    ).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products
     assert all("HIGHEST, HIGHEST" in product for product in products)

@@ -20,7 +20,13 @@ from tests.helpers import rosenbrock
 
 def mixed(pair, flag):
     value, number = pair
-    return {"same": value, "root": jnp.sqrt(value), "next": number + 1, "test": flag & (value > 1), "one": jnp.ones(())}
+    return {
+        "same": value,
+        "root": jnp.sqrt(value),
+        "next": number + 1,
+        "test": flag & (value > 1),
+        "one": jnp.ones(()),
+    }
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
@@ -34,15 +40,24 @@ def test_a_fused_function_is_the_function(wrap):
 
 @pytest.mark.parametrize("size", [3, 129, 193, 400])
 def test_each_row_is_rewritten_once(size):
-    matrix, column = np.random.default_rng(0).normal(size=(size, size)), np.arange(size, dtype=float)[:, None]
-    changed = jax.jit(lambda *arrays: rewritten(lambda rows, own: 2 * rows + own, *arrays))(matrix, column)
+    matrix, column = (
+        np.random.default_rng(0).normal(size=(size, size)),
+        np.arange(size, dtype=float)[:, None],
+    )
+    changed = jax.jit(lambda *arrays: rewritten(lambda rows, own: 2 * rows + own, *arrays))(
+        matrix, column
+    )
     np.testing.assert_array_equal(changed, 2 * matrix + column)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("size", [1, 50, 100_000])
 def test_the_norm_holds_over_the_whole_range(dtype, size):
-    unit, limits, measure = np.random.default_rng(0).uniform(1, 2, size), np.finfo(dtype), jax.jit(norm)
+    unit, limits, measure = (
+        np.random.default_rng(0).uniform(1, 2, size),
+        np.finfo(dtype),
+        jax.jit(norm),
+    )
     for scale in 2.0 ** np.linspace(limits.minexp, limits.maxexp - 11, 60).round():
         assert measure((scale * unit).astype(dtype)) / scale == pytest.approx(
             np.linalg.norm(unit), rel=100 * float(limits.eps)
@@ -62,7 +77,9 @@ def test_sums_and_maxima_of_several_arrays():
 
 def test_a_run_does_not_depend_on_the_start_of_an_earlier_one(monkeypatch):
     def solve_after(*starts):
-        monkeypatch.setattr(tracing, "_problems", cache.Recent())  # equal programs would share all that is kept
+        monkeypatch.setattr(
+            tracing, "_problems", cache.Recent()
+        )  # equal programs would share all that is kept
         for start in starts:
             assert not hessagd.minimize_critical(rosenbrock, jnp.array(start), max_grads=9).success
         return hessagd.minimize_critical(rosenbrock, jnp.array([-1.2, 1.0]))
@@ -75,7 +92,9 @@ def test_a_run_does_not_depend_on_the_start_of_an_earlier_one(monkeypatch):
 def test_solving_new_functions_leaves_no_traces_behind(monkeypatch):
     def equations_after_a_solve(power):
         """Each power is another program, which pushes the last one out of the cache."""
-        assert hessagd.minimize_critical(lambda x: jnp.sum((x - 1) ** 2 + x**power), jnp.zeros(3)).success
+        assert hessagd.minimize_critical(
+            lambda x: jnp.sum((x - 1) ** 2 + x**power), jnp.zeros(3)
+        ).success
         gc.collect()
         gc.collect()  # the first frees the problem, and the second what it held
         return sum(type(thing) is JaxprEqn for thing in gc.get_objects())
@@ -90,14 +109,18 @@ def test_a_solve_lowers_for_other_devices(platform):
     def solve(x):
         return hessagd.minimize_critical(rosenbrock, x).x
 
-    lowered = jax.jit(solve).trace(jnp.zeros(200, jnp.float32)).lower(lowering_platforms=(platform,))
+    lowered = (
+        jax.jit(solve).trace(jnp.zeros(200, jnp.float32)).lower(lowering_platforms=(platform,))
+    )
     assert "stablehlo.while" in lowered.as_text()
 
 
 def test_the_cost_of_a_scan_grows_with_its_length():
     def price(length):
         return cost.estimate(
-            jax.make_jaxpr(lambda x: jax.lax.scan(lambda c, _: (jnp.sin(c), None), x, length=length))(1.0).jaxpr
+            jax.make_jaxpr(
+                lambda x: jax.lax.scan(lambda c, _: (jnp.sin(c), None), x, length=length)
+            )(1.0).jaxpr
         )
 
     assert price(1000) == pytest.approx(100 * price(10))
@@ -137,8 +160,12 @@ def test_a_kernel_that_reports_no_gradient_cannot_claim_success(wrap, tol, monke
         return new._replace(best=new.best._replace(grad_norm=0 * new.best.grad_norm)), *flags
 
     monkeypatch.setattr(solver, "fused", faulty)
-    monkeypatch.setattr(tracing, "_problems", cache.Recent())  # so that the fault is compiled in, and not kept
-    result = wrap(lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x)), x0, tol=tol))(jnp.ones(2))
+    monkeypatch.setattr(
+        tracing, "_problems", cache.Recent()
+    )  # so that the fault is compiled in, and not kept
+    result = wrap(
+        lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x)), x0, tol=tol)
+    )(jnp.ones(2))
     # The loop stops at once. With a `tol` that is a failure, and without one the final test's own steps go on.
     assert result.n_hvp > 2 if tol is None else result.n_grad == 1
     assert result.success == (np.linalg.norm(np.sinh(result.x)) <= 1e-6) == (tol is None)

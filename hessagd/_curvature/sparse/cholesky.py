@@ -90,18 +90,28 @@ class Cholesky(NamedTuple):
         return cls(plan, storage) if np.isfinite(storage[plan.diagonal]).all() else None
 
     def logdet(self) -> float:
-        diagonals = ((batch.is_wide, batch.panels(self.storage)[0].diagonal(0, 1, 2)) for batch in self.plan.batches)
-        return 2 * sum((1 if is_wide else -1) * np.log(diagonal).sum() for is_wide, diagonal in diagonals)
+        diagonals = (
+            (batch.is_wide, batch.panels(self.storage)[0].diagonal(0, 1, 2))
+            for batch in self.plan.batches
+        )
+        return 2 * sum(
+            (1 if is_wide else -1) * np.log(diagonal).sum() for is_wide, diagonal in diagonals
+        )
 
     def solve(self, v: np.ndarray, forward: bool = True) -> np.ndarray:
         """L^-T L^-1 v. Without `forward` it is L^-T v, which has the inverse as its covariance if v is white."""
         x = np.zeros((len(v) + 1, v.size // len(v)))
-        x[:-1], steps = v.reshape(len(v), -1), [(batch, *batch.panels(self.storage)) for batch in self.plan.batches]
+        x[:-1], steps = (
+            v.reshape(len(v), -1),
+            [(batch, *batch.panels(self.storage)) for batch in self.plan.batches],
+        )
         flat = x[:, 0] if x.shape[1] == 1 else x  # for which `at` is far quicker
         with one_thread():
             for batch, head, below in steps if forward else ():
                 x[batch.columns] = part = _divided(batch, head, x.take(batch.columns, 0), False)
-                np.subtract.at(flat, batch.rows.ravel(), (below @ part).reshape(-1, *flat.shape[1:]))
+                np.subtract.at(
+                    flat, batch.rows.ravel(), (below @ part).reshape(-1, *flat.shape[1:])
+                )
             for batch, head, below in reversed(steps):
                 rest = x.take(batch.columns, 0) - below.mT @ x.take(batch.rows, 0)
                 x[batch.columns] = _divided(batch, head, rest, True)

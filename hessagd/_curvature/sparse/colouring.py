@@ -26,7 +26,10 @@ def greedy(pattern: Any) -> np.ndarray:
     seen, colours = [0] * pattern.shape[1], []
     for first in range(0, size, _BATCH):
         bounds = pattern.indptr[first : first + _BATCH + 1]
-        indices, ends = pattern.indices[bounds[0] : bounds[-1]].tolist(), (bounds - bounds[0]).tolist()
+        indices, ends = (
+            pattern.indices[bounds[0] : bounds[-1]].tolist(),
+            (bounds - bounds[0]).tolist(),
+        )
         for rows in map(indices.__getitem__, map(slice, ends, ends[1:])):
             taken = 0
             for row in rows:
@@ -49,7 +52,9 @@ class Colouring:
         self.groups[is_hub] = self.groups[plain].max() + 1 + np.arange(is_hub.sum())
         self.count = int(self.groups.max()) + 1
         #: The entries of the upper triangle, column by column.
-        self.columns, self.rows = (part.astype(np.int32) for part in scipy.sparse.tril(pattern, format="coo").coords)
+        self.columns, self.rows = (
+            part.astype(np.int32) for part in scipy.sparse.tril(pattern, format="coo").coords
+        )
         #: Each entry is read from this row of the product with this group. The row of a hub is read as its column.
         self.source_rows = np.where(is_hub[self.rows], self.columns, self.rows)
         self.source_groups = self.groups[np.where(is_hub[self.rows], self.rows, self.columns)]
@@ -60,7 +65,9 @@ class Colouring:
     def by_group(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each group: the entries that its product gives, and the rows in which they stand."""
         order = np.argsort(self.source_groups, kind="stable")
-        parts = np.split(order, np.searchsorted(self.source_groups[order], np.arange(1, self.count)))
+        parts = np.split(
+            order, np.searchsorted(self.source_groups[order], np.arange(1, self.count))
+        )
         return [(entries, self.source_rows[entries]) for entries in parts]
 
     def __hash__(self) -> int:

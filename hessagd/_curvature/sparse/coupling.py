@@ -23,19 +23,30 @@ class Coupling(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of(cls, rest: Callable[[Any], Any], scales: np.ndarray, rank: int, most: int, eps: float) -> "Coupling":
+    def of(
+        cls, rest: Callable[[Any], Any], scales: np.ndarray, rank: int, most: int, eps: float
+    ) -> "Coupling":
         """`rest` multiplies rows by the term. Its rank is at most `most`, and may be `rank`."""
         probes, images = np.empty((2, 0, scales.size))
         while not len(images) or (rank + _SPARE > len(images) and len(images) < most + _SPARE):
-            new = scrambled(scales, len(images), min(max(rank + _SPARE, 2 * len(images)), most + _SPARE) - len(images))
-            probes, images = np.vstack([probes, new]), np.vstack([images, rest(new / scales) / scales])
+            new = scrambled(
+                scales,
+                len(images),
+                min(max(rank + _SPARE, 2 * len(images)), most + _SPARE) - len(images),
+            )
+            probes, images = (
+                np.vstack([probes, new]),
+                np.vstack([images, rest(new / scales) / scales]),
+            )
             if not np.isfinite(images).all():
                 return cls(images[:1], np.full(1, np.nan))
             with one_thread():
                 tall, triangle = scipy.linalg.qr(images.T, mode="economic", check_finite=False)
             turn, sizes, mixing = np.linalg.svd(triangle)
             rank = int(np.sum(sizes > _SEEN * eps * (sizes[0] + scales.size**0.5)))
-        with one_thread():  # the images lie in this basis, so they also show how the term acts within it
+        with (
+            one_thread()
+        ):  # the images lie in this basis, so they also show how the term acts within it
             basis = turn.T[:rank] @ tall.T
             core = np.linalg.lstsq(probes @ basis.T, mixing.T[:, :rank] * sizes[:rank])[0]
             weights, turn = np.linalg.eigh(core / 2 + core.T / 2)
@@ -55,9 +66,13 @@ class Coupling(NamedTuple):
         stiff, chosen = self.vectors[self.weights > 0], np.zeros(0, int)
         if len(stiff):
             with one_thread():
-                chosen = np.argsort(scipy.linalg.lu(stiff.T, p_indices=True, check_finite=False)[0])[: len(stiff)]
+                chosen = np.argsort(
+                    scipy.linalg.lu(stiff.T, p_indices=True, check_finite=False)[0]
+                )[: len(stiff)]
         units = chosen[:, None] == np.arange(self.vectors.shape[1])
-        return Coupling(np.vstack([self.vectors, units]), np.append(self.weights, -np.ones(len(chosen)))), chosen
+        return Coupling(
+            np.vstack([self.vectors, units]), np.append(self.weights, -np.ones(len(chosen)))
+        ), chosen
 
 
 class Woodbury(NamedTuple):
@@ -77,7 +92,9 @@ class Woodbury(NamedTuple):
             order = np.argsort(-abs(weights) * gram.diagonal())
             gram = (gram / 2 + gram.T / 2)[order][:, order]
             if np.isnan(lower := cholesky(gram)).any():  # the vectors are not independent
-                lower = cholesky(gram + np.diag(epsilon(float) ** 0.75 * gram.diagonal() + np.finfo(float).tiny))
+                lower = cholesky(
+                    gram + np.diag(epsilon(float) ** 0.75 * gram.diagonal() + np.finfo(float).tiny)
+                )
             values, turn = eigh(lower.T * weights[order] @ lower)
             back = solve_triangular(lower, turn, lower=True, trans=1).T
             return cls(back @ solved[order], back @ vectors[order], 1 + values)

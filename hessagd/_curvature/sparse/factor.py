@@ -43,9 +43,16 @@ def upper_of(matrix: Any, size: int) -> Any:
 
     It is given as one of SciPy's, or as indices and values. Indices out of range are padding.
     """
-    (rows, columns), values = (matrix.tocoo().coords, matrix.tocoo().data) if scipy.sparse.issparse(matrix) else matrix
+    (rows, columns), values = (
+        (matrix.tocoo().coords, matrix.tocoo().data) if scipy.sparse.issparse(matrix) else matrix
+    )
     is_entry = (rows < size) & (columns < size)
-    rows, columns, values, diagonal = rows[is_entry], columns[is_entry], values[is_entry], np.arange(size)
+    rows, columns, values, diagonal = (
+        rows[is_entry],
+        columns[is_entry],
+        values[is_entry],
+        np.arange(size),
+    )
     values = np.append(np.where(rows == columns, 1, 0.5) * values, np.zeros(size))
     indices = (np.append(pick(rows, columns), diagonal) for pick in (np.minimum, np.maximum))
     return scipy.sparse.csc_array((values, tuple(indices)), shape=(size, size))
@@ -75,7 +82,8 @@ class Matrix(NamedTuple):
     @property
     def is_finite(self) -> bool:
         return bool(
-            np.isfinite(self.upper.data).all() and np.isfinite(self.coupling.weights if self.coupling else 0).all()
+            np.isfinite(self.upper.data).all()
+            and np.isfinite(self.coupling.weights if self.coupling else 0).all()
         )
 
 
@@ -99,7 +107,9 @@ class Shifts(NamedTuple):
 class Factor:
     """Of one Hessian at a time. The ordering is kept while the pattern stays the same."""
 
-    def __init__(self, is_supernodal: bool = False, before: Callable[[float], None] = lambda cost: None) -> None:
+    def __init__(
+        self, is_supernodal: bool = False, before: Callable[[float], None] = lambda cost: None
+    ) -> None:
         """QDLDL serves where columns are short, unless this `is_supernodal`. `before` may forbid a factorisation."""
         self._is_supernodal, self._before = is_supernodal, before
         #: A `Cholesky` of the scaled matrix, or QDLDL's.
@@ -115,12 +125,20 @@ class Factor:
     def load(self, matrix: Matrix, eps: float) -> bool:
         """Take a new Hessian, and scale it as a dense one is. Returns whether it is finite."""
         (upper, coupling), old, self._eps, is_finite = matrix, self._upper, eps, matrix.is_finite
-        if old is None or not (np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices)):
+        if old is None or not (
+            np.array_equal(old.indptr, upper.indptr) and np.array_equal(old.indices, upper.indices)
+        ):
             self.solver, self._ends = None, upper.indptr[1:] - 1
-            is_alike = old is not None and not self._is_supernodal and old.nnz <= upper.nnz < SLIGHT_GROWTH * old.nnz
+            is_alike = (
+                old is not None
+                and not self._is_supernodal
+                and old.nnz <= upper.nnz < SLIGHT_GROWTH * old.nnz
+            )
             self._analysis = None if is_alike and not self.fill.is_supernodal else analysis(upper)
             self.fill = self._analysis.fill if self._analysis else self.fill
-            self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
+            self._columns = np.repeat(
+                np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr)
+            )
         values = upper.data.astype(float, copy=False) if is_finite else np.zeros(upper.nnz)
         sizes, rows, columns = np.abs(values), upper.indices, self._columns
         squares = sizes[self._ends]
@@ -129,12 +147,16 @@ class Factor:
         large = np.flatnonzero(sizes > 1.001 * roots[rows] * roots[columns])
         for own, other in ((rows[large], columns[large]), (columns[large], rows[large])):
             np.maximum.at(
-                squares, own, sizes[large] * (sizes[large] / np.maximum(sizes[self._ends[other]], sizes[large]))
+                squares,
+                own,
+                sizes[large] * (sizes[large] / np.maximum(sizes[self._ends[other]], sizes[large])),
             )
         coupling = coupling if is_finite and coupling and coupling.weights.size else None
         if coupling:  # it sets the scale only of a variable that has no curvature of its own
             squares = np.where(squares > 0, squares, abs(coupling.diagonal()))
-        self.scales = np.sqrt(np.where(squares > eps**4 * squares.max(), squares, squares.max() or 1))
+        self.scales = np.sqrt(
+            np.where(squares > eps**4 * squares.max(), squares, squares.max() or 1)
+        )
         self._upper = with_values(upper, values / self.scales[rows] / self.scales[columns])
         self._coupling = coupling and coupling._replace(vectors=coupling.vectors / self.scales)
         return is_finite
@@ -154,10 +176,14 @@ class Factor:
         self._free, self.shift, self._failed = free, shift, np.ones(free.size, bool)
         coupling, grounded = None, np.zeros(0, int)
         if self._coupling:
-            coupling, grounded = self._coupling._replace(vectors=self._coupling.vectors * free).grounded()
+            coupling, grounded = self._coupling._replace(
+                vectors=self._coupling.vectors * free
+            ).grounded()
         shifted.data[self._ends[grounded]] += 1
         is_definite = self._factorised(shifted)
-        self.woodbury = Woodbury.of(coupling, self.solver.solve) if coupling and is_definite else None
+        self.woodbury = (
+            Woodbury.of(coupling, self.solver.solve) if coupling and is_definite else None
+        )
         return is_definite
 
     def _factorised(self, matrix: Any) -> bool:
@@ -184,18 +210,24 @@ class Factor:
         self._failed[order] = ~(pivots > 0)
         return bool(np.all(pivots > 0))
 
-    def _make_definite(self, free: np.ndarray, shifts: Shifts, before: Callable[[float], None]) -> Shifts | None:
+    def _make_definite(
+        self, free: np.ndarray, shifts: Shifts, before: Callable[[float], None]
+    ) -> Shifts | None:
         """Raise the shifts until the factor is positive definite."""
         shift, local, seen = max(shifts.uniform, 2 * self._eps), shifts.local, None
         for number in range(_ATTEMPTS):
             before(self.fill.factor_cost)
             if self.attempt(free, shift, local):
                 has_grown = number and shift > max(shifts.uniform, 2 * self._eps)
-                return Shifts(shift, shift / _GROWTH ** (1 if has_grown else 3), shifts.strain, local)
+                return Shifts(
+                    shift, shift / _GROWTH ** (1 if has_grown else 3), shifts.strain, local
+                )
             if seen is None:
                 seen = -2 * _lowest_curvature(self._block(free), local)
             if seen > _STRONG and shifts.strain >= _PATIENCE:
-                local = np.where(self._around_failures(), np.maximum(_LOCAL_GROWTH * local, seen), local)
+                local = np.where(
+                    self._around_failures(), np.maximum(_LOCAL_GROWTH * local, seen), local
+                )
             else:  # negative curvature too slight for Lanczos to see could lie anywhere above the rounding
                 shift = max(seen, shift * _GROWTH, min(shift**0.65, 1e-5))
         return None
@@ -210,13 +242,19 @@ class Factor:
         """Factorise for a step from here, after a Hessian that needed those shifts. None if that did not work."""
         local = np.where(before.local > _STRONG, before.local / _LOCAL_DECAY, 0)
         with np.errstate(all="ignore"):
-            shifts = self._make_definite(free, before._replace(uniform=before.guess, local=local), self._before)
+            shifts = self._make_definite(
+                free, before._replace(uniform=before.guess, local=local), self._before
+            )
             shifts = shifts and self._limit_step(free, shifts, grad, last_step)
         if shifts:
-            self._shifts = shifts = shifts._replace(strain=shifts.strain + (shifts.uniform > _STRONG))
+            self._shifts = shifts = shifts._replace(
+                strain=shifts.strain + (shifts.uniform > _STRONG)
+            )
         return shifts
 
-    def _limit_step(self, free: np.ndarray, shifts: Shifts, grad: np.ndarray, last_step: np.ndarray) -> Shifts | None:
+    def _limit_step(
+        self, free: np.ndarray, shifts: Shifts, grad: np.ndarray, last_step: np.ndarray
+    ) -> Shifts | None:
         step = self._solved(np.where(free, grad / self.scales, 0))
         length, radius = norm(step), _TRUST * norm(self.scales * last_step)
         if length > 2 * radius > 0:
@@ -224,7 +262,9 @@ class Factor:
             step = step / length
             shift = shifts.uniform + (length / radius - 1) / np.sum(step * self._solved(step))
             return (
-                self._make_definite(free, shifts._replace(uniform=shift), self._before) if np.isfinite(shift) else None
+                self._make_definite(free, shifts._replace(uniform=shift), self._before)
+                if np.isfinite(shift)
+                else None
             )
         return shifts if np.isfinite(length) else None
 
@@ -247,4 +287,8 @@ class Factor:
 def _lowest_curvature(upper: Any, local: Any) -> float:
     """An estimate from above, by a few steps of Lanczos."""
     lower, diagonal, v = upper.T, upper.diagonal() - local, scrambled(upper.diagonal(), 0)
-    return float(krylov(lambda v: upper @ v + lower @ v - diagonal * v, v / norm(v), _LANCZOS_STEPS, v.size).values[0])
+    return float(
+        krylov(
+            lambda v: upper @ v + lower @ v - diagonal * v, v / norm(v), _LANCZOS_STEPS, v.size
+        ).values[0]
+    )

@@ -10,7 +10,12 @@ from scipy.sparse import csgraph
 
 from hessagd._curvature.sparse import supernodes
 from hessagd._curvature.sparse.colouring import hubs_of
-from hessagd._curvature.sparse.ordering import cyclic_reduction, minimum_degree, part, tree_and_counts
+from hessagd._curvature.sparse.ordering import (
+    cyclic_reduction,
+    minimum_degree,
+    part,
+    tree_and_counts,
+)
 from hessagd._problem.cache import Recent
 from hessagd._problem.fingerprint import content
 
@@ -47,7 +52,10 @@ class Fill(NamedTuple):
 
     @property
     def is_supernodal(self) -> bool:
-        return self.supernodal_cost + _SOLVES * (_COLUMN * self.size - _ENTRY * self.entries / 2) < self._by_columns
+        return (
+            self.supernodal_cost + _SOLVES * (_COLUMN * self.size - _ENTRY * self.entries / 2)
+            < self._by_columns
+        )
 
     @property
     def _by_columns(self) -> float:
@@ -55,7 +63,9 @@ class Fill(NamedTuple):
 
     @property
     def solve_cost(self) -> float:
-        entry, variable = (_ENTRY / 2, _VARIABLE + _COLUMN) if self.is_supernodal else (_ENTRY, _VARIABLE)
+        entry, variable = (
+            (_ENTRY / 2, _VARIABLE + _COLUMN) if self.is_supernodal else (_ENTRY, _VARIABLE)
+        )
         return _ROUND_TRIP + entry * self.entries + variable * self.size
 
     @property
@@ -67,20 +77,27 @@ class Analysis:
     """Of the pattern of an upper triangle, in CSC form and with the whole diagonal."""
 
     def __init__(self, upper: Any) -> None:
-        self._upper = scipy.sparse.csc_array((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
+        self._upper = scipy.sparse.csc_array(
+            (np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape
+        )
         #: A solver of QDLDL's that a run has finished with, and that has ordered this pattern already.
         self.idle: collections.deque[Any] = collections.deque(maxlen=1)
         pattern = self._pattern()
         is_hub = hubs_of(pattern)
         self._plain, self._hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
-        self._plain = self._plain[csgraph.reverse_cuthill_mckee(part(pattern, self._plain), symmetric_mode=True)]
+        self._plain = self._plain[
+            csgraph.reverse_cuthill_mckee(part(pattern, self._plain), symmetric_mode=True)
+        ]
         ordered = part(pattern, np.append(self._plain, self._hubs))
         first = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
         self.fill = band = Fill.of(np.cumsum(np.bincount(first, minlength=first.size) - 1))
         width = int(np.max((np.arange(first.size) - first)[: self._plain.size], initial=1))
         self._width = width if width * self._plain.size <= _NARROW_BAND * pattern.nnz else 0
         self._is_tangled = band.entries > _WIDE_BAND * first.size**2
-        if band.entries > _NARROW_BAND * pattern.nnz or band.operations > _LONG_COLUMN * band.entries:
+        if (
+            band.entries > _NARROW_BAND * pattern.nnz
+            or band.operations > _LONG_COLUMN * band.entries
+        ):
             self.fill = Fill.of(self._tree[2])
             if self.fill.operations > _LONG_COLUMN * self.fill.entries:
                 self.fill = self.fill._replace(supernodal_cost=self._supernodes[1])
@@ -114,5 +131,7 @@ _analyses: Recent[Analysis] = Recent(4)
 
 
 def analysis(upper: Any) -> Analysis:
-    key = tuple(content(part.astype(np.int32, copy=False)) for part in (upper.indptr, upper.indices))
+    key = tuple(
+        content(part.astype(np.int32, copy=False)) for part in (upper.indptr, upper.indices)
+    )
     return _analyses.get(key) or _analyses.put(key, Analysis(upper))

@@ -57,7 +57,10 @@ class FactorMetric(NamedTuple):
         mask = np.ones(grad.size, bool) if free is None else np.array(free)
         shifts = self.factor.prepare(mask, self.shifts, grad, last_step) if self.is_finite else None
         return Built(
-            self._replace(shifts=shifts or Shifts()), np.bool_(self.is_finite), np.bool_(bool(shifts)), np.True_
+            self._replace(shifts=shifts or Shifts()),
+            np.bool_(self.is_finite),
+            np.bool_(bool(shifts)),
+            np.True_,
         )
 
     def apply(self, v: Any, free: Any = None) -> Any:
@@ -65,7 +68,9 @@ class FactorMetric(NamedTuple):
 
     def block(self, free: Any) -> Block:
         with np.errstate(all="ignore"):
-            return Block(free, self.factor.scales**-2 / (1 + self.shifts.uniform + self.shifts.local), ())
+            return Block(
+                free, self.factor.scales**-2 / (1 + self.shifts.uniform + self.shifts.local), ()
+            )
 
     def apply_block(self, block: Block, v: Array) -> Array:
         return self.apply(v, block.free)
@@ -111,8 +116,13 @@ class Sparse:
     is_bounded: bool = False
 
     def blank(self, like: Array) -> SparseMetric:
-        shifts, values = (jnp.zeros(size, like.dtype) for size in (Shifts().vector(like.size).size, self.entries))
-        diagonal, indices = jnp.zeros_like(like) if self.is_bounded else None, jnp.zeros((2, self.entries), jnp.int32)
+        shifts, values = (
+            jnp.zeros(size, like.dtype) for size in (Shifts().vector(like.size).size, self.entries)
+        )
+        diagonal, indices = (
+            jnp.zeros_like(like) if self.is_bounded else None,
+            jnp.zeros((2, self.entries), jnp.int32),
+        )
         return SparseMetric(jnp.zeros(2, jnp.uint32), diagonal, shifts, indices, values)
 
     def blank_block(self, like: Array) -> Block:
@@ -122,14 +132,18 @@ class Sparse:
         return 0.0, 0.0  # they follow from the fill
 
 
-def _factorise(indices: Any, values: Any, before: Any, grad: Any, last_step: Any, free: Any) -> tuple[Any, ...]:
+def _factorise(
+    indices: Any, values: Any, before: Any, grad: Any, last_step: Any, free: Any
+) -> tuple[Any, ...]:
     """The first three fields of a `SparseMetric`, and then the two flags of `Built`."""
     with _cache.lock:
         loaded = FactorMetric(*_cache.load(indices, values, grad.size), Shifts.of(before))
         metric, is_finite, is_sound, _ = loaded.metric(Context(grad, last_step, free))
         shifts, name = metric.shifts.vector(grad.size).astype(grad.dtype), bytes(8)
         if is_sound:
-            name = hashlib.blake2b(indices.tobytes() + values.tobytes() + shifts.tobytes(), digest_size=8).digest()
+            name = hashlib.blake2b(
+                indices.tobytes() + values.tobytes() + shifts.tobytes(), digest_size=8
+            ).digest()
             _cache.factors[name] = metric.factor
         diagonal = None if free is None else metric.block(free).diagonal
         return np.frombuffer(name, np.uint32), diagonal, shifts, is_finite, is_sound
@@ -146,5 +160,7 @@ class Entries(NamedTuple):
         grad, last_step, free, previous = context
         before = (previous or Sparse(self.values.size).blank(grad)).shifts
         like = np.zeros(2, np.uint32), None if free is None else grad, before, np.False_, np.False_
-        *found, is_finite, is_sound = on_host(_factorise, like, *self[:2], before, grad, last_step, free)
+        *found, is_finite, is_sound = on_host(
+            _factorise, like, *self[:2], before, grad, last_step, free
+        )
         return Built(SparseMetric._make((*found, *self[:2])), is_finite, is_sound, np.True_)

@@ -45,7 +45,12 @@ def _multiple_minimum_degree(pattern: Any) -> np.ndarray:
     """SuperLU's (Liu, 1985). SciPy offers it only with a factor, so this asks for one that drops every entry."""
     matrix = scipy.sparse.csc_array(1e-12 * pattern + scipy.sparse.eye_array(pattern.shape[0]))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    options = {"diag_pivot_thresh": 0, "relax": 1, "panel_size": 1, "options": {"SymmetricMode": True, "Equil": False}}
+    options = {
+        "diag_pivot_thresh": 0,
+        "relax": 1,
+        "panel_size": 1,
+        "options": {"SymmetricMode": True, "Equil": False},
+    }
     return np.argsort(spilu(matrix, 0.5, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c)
 
 
@@ -90,10 +95,14 @@ def tree_and_counts(pattern: Any) -> tuple[np.ndarray, np.ndarray]:
     size = pattern.shape[0]
     parent, postorder = _elimination_tree(scipy.sparse.tril(pattern, -1, format="coo"))
     lower = scipy.sparse.tril(pattern, format="coo")
-    rows, places = np.divmod(np.sort(lower.row.astype(np.int64) * size + np.argsort(postorder)[lower.col]), size)
+    rows, places = np.divmod(
+        np.sort(lower.row.astype(np.int64) * size + np.argsort(postorder)[lower.col]), size
+    )
     follows = rows[1:] == rows[:-1]
     ancestors = _range_maxima(parent[postorder], places[:-1][follows], places[1:][follows])
-    counts = (np.bincount(lower.col, minlength=size + 1) - np.bincount(ancestors, minlength=size + 1) - 1).tolist()
+    counts = (
+        np.bincount(lower.col, minlength=size + 1) - np.bincount(ancestors, minlength=size + 1) - 1
+    ).tolist()
     for column, above in enumerate(parent.tolist()):
         counts[above] += counts[column]
     return parent, np.array(counts[:size])

@@ -45,10 +45,15 @@ class CheckedPattern(abc.ABC):
     #: A remembered pattern that is wrong in more than this share of the rows belongs to other data.
     foreign_share = 0.0
 
-    def __init__(self, problem: Problem, tolerance: float, before: Callable[[float], None], remembers: bool) -> None:
+    def __init__(
+        self, problem: Problem, tolerance: float, before: Callable[[float], None], remembers: bool
+    ) -> None:
         """`before` is called ahead of each block of products."""
         self._problem, self._tolerance, self._before = problem, tolerance, before
-        self._kept, self._is_remembered = problem.built(_kept, type(self)) if remembers else {}, False
+        self._kept, self._is_remembered = (
+            problem.built(_kept, type(self)) if remembers else {},
+            False,
+        )
         self.structure: Any = None
         #: The products so far.
         self.spent = 0
@@ -72,13 +77,20 @@ class CheckedPattern(abc.ABC):
         """
         if self.structure is None:
             known = self._kept.get("structure")
-            self._is_remembered, self.spent = bool(known), self.spent + (known.products if known else 0)
+            self._is_remembered, self.spent = (
+                bool(known),
+                self.spent + (known.products if known else 0),
+            )
             self.structure = self._kept["structure"] = known or self._found(point)
         require_factor(self.structure.fill)
 
     def _checked(self, point: Point) -> Any:
         """The matrix. It raises as `establish` does."""
-        (matrix, is_wrong), is_untried, self._is_remembered = self._recovered(point), self._is_remembered, False
+        (matrix, is_wrong), is_untried, self._is_remembered = (
+            self._recovered(point),
+            self._is_remembered,
+            False,
+        )
         if not is_wrong.any():
             return matrix
         if is_untried and is_wrong.mean() > self.foreign_share:  # mending it would only add fill

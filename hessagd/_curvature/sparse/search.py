@@ -43,8 +43,13 @@ class DenseError(ValueError):
 def as_pattern(rows: np.ndarray, columns: np.ndarray, size: int, with_diagonal: bool = True) -> Any:
     """Symmetric, and in canonical CSR form."""
     diagonal = np.arange(size * with_diagonal)
-    both = (np.concatenate(parts).astype(np.int32) for parts in ((rows, columns, diagonal), (columns, rows, diagonal)))
-    return scipy.sparse.csr_array((np.ones(2 * len(rows) + diagonal.size, bool), tuple(both)), shape=(size, size))
+    both = (
+        np.concatenate(parts).astype(np.int32)
+        for parts in ((rows, columns, diagonal), (columns, rows, diagonal))
+    )
+    return scipy.sparse.csr_array(
+        (np.ones(2 * len(rows) + diagonal.size, bool), tuple(both)), shape=(size, size)
+    )
 
 
 def _read_columns(products: Products, columns: np.ndarray, size: int) -> list[np.ndarray]:
@@ -63,7 +68,10 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
         if is_stalled:
             sample = _read_columns(products, rng.choice(left, _SAMPLE, replace=False), size)
             counts = np.sort([np.sum(quiet[rows] < _QUIET_ROUNDS) for rows in sample])
-            if counts[-_SAMPLE // 3] > min(_FULLEST_ROW, _FULLEST_SHARE * size) or buckets > _MOST_BUCKETS:
+            if (
+                counts[-_SAMPLE // 3] > min(_FULLEST_ROW, _FULLEST_SHARE * size)
+                or buckets > _MOST_BUCKETS
+            ):
                 raise DenseError
             buckets = max(2 * buckets, math.ceil(1.5 * np.median(counts)))
         found, is_loud = _one_round(products, known, left, buckets, eps, rng)
@@ -73,12 +81,19 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
         is_stalled = known.nnz - before < is_loud.sum() / 4 and is_loud.sum() > 4 * buckets
     left = np.flatnonzero(quiet < _QUIET_ROUNDS)
     # A false entry adds much fill. Later rounds have cancelled it, unless its row or column is now read whole.
-    rest, (rows, columns) = _read_columns(products, left, size), (abs(known) > gross / 100).tocoo().coords
+    rest, (rows, columns) = (
+        _read_columns(products, left, size),
+        (abs(known) > gross / 100).tocoo().coords,
+    )
     is_kept = np.minimum(quiet[rows], quiet[columns]) >= _QUIET_ROUNDS
-    return np.concatenate([rows[is_kept], *rest]), np.append(columns[is_kept], np.repeat(left, list(map(len, rest))))
+    return np.concatenate([rows[is_kept], *rest]), np.append(
+        columns[is_kept], np.repeat(left, list(map(len, rest)))
+    )
 
 
-def _one_round(products: Products, known: Any, left: np.ndarray, buckets: int, eps: float, rng: Any) -> Any:
+def _one_round(
+    products: Products, known: Any, left: np.ndarray, buckets: int, eps: float, rng: Any
+) -> Any:
     """The entries that one deal gives away, and the rows that held something unknown."""
     size, tolerance = known.shape[0], eps**0.7
     dealt = rng.permutation(left)  # column `dealt[tag * buckets + bucket]` has that tag
@@ -88,16 +103,24 @@ def _one_round(products: Products, known: Any, left: np.ndarray, buckets: int, e
     digits = max(1, math.ceil(math.log(tags.max() + 1) / math.log(_FALSE_TAG / tolerance)))
     base = max(math.ceil((tags.max() + 1) ** (1 / digits)), 2)
     weights = rng.uniform(1, 2, size) * rng.choice([-1, 1], size)
-    probes = [weights] + [weights * (_OFFSET + tags // base**place % base / base) for place in range(digits)]
+    probes = [weights] + [
+        weights * (_OFFSET + tags // base**place % base / base) for place in range(digits)
+    ]
     is_loud, parts, roots = np.zeros(size, bool), [], np.sqrt(np.abs(known.diagonal()))
-    for bucket, images in enumerate(zip(*(products(groups, probe, buckets) for probe in probes), strict=True)):
+    for bucket, images in enumerate(
+        zip(*(products(groups, probe, buckets) for probe in probes), strict=True)
+    ):
         members = dealt[bucket::buckets]
         block = known[members].T
-        plain, *tagged = (image - block @ probe[members] for image, probe in zip(images, probes, strict=True))
+        plain, *tagged = (
+            image - block @ probe[members] for image, probe in zip(images, probes, strict=True)
+        )
         noise = tolerance * (abs(block) @ np.abs(weights[members]))
         rows = np.flatnonzero((groups >= 0) & ~(np.abs(plain) <= noise))
         # Terms that cancel leave an error in proportion to the diagonal, however small their sum.
-        typical = roots[rows] * np.min(roots[members], where=roots[members] > 0, initial=roots.max())
+        typical = roots[rows] * np.min(
+            roots[members], where=roots[members] > 0, initial=roots.max()
+        )
         is_loud[rows[~(np.abs(plain[rows]) <= 4 * tolerance * typical)]] = True
         with np.errstate(all="ignore"):
             read = (np.array([image[rows] for image in tagged]) / plain[rows] - _OFFSET) * base
@@ -112,7 +135,11 @@ def _one_round(products: Products, known: Any, left: np.ndarray, buckets: int, e
         parts.append((rows, columns, plain[rows] / weights[columns]))
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     # An entry that was found from both sides counts once.
-    _, first = np.unique(np.minimum(rows, columns) * size + np.maximum(rows, columns), return_index=True)
+    _, first = np.unique(
+        np.minimum(rows, columns) * size + np.maximum(rows, columns), return_index=True
+    )
     rows, columns, values = rows[first], columns[first], values[first]
-    half = scipy.sparse.csr_array((np.where(rows == columns, 0.5, 1) * values, (rows, columns)), shape=(size, size))
+    half = scipy.sparse.csr_array(
+        (np.where(rows == columns, 0.5, 1) * values, (rows, columns)), shape=(size, size)
+    )
     return half + half.T, is_loud

@@ -54,18 +54,28 @@ _given: Recent[Structure] = Recent()
 def structure_of(matrix: Any) -> Structure:
     """Of a pattern that the user gives. Stored zeros of a sparse matrix count as entries."""
     if any(map(is_traced, jax.tree.leaves(matrix))):
-        raise TypeError("`pattern` must be known before tracing: make the SparseHessian outside the transformation.")
+        raise TypeError(
+            "`pattern` must be known before tracing: make the SparseHessian outside the transformation."
+        )
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise ValueError(f"`pattern` must be a square matrix, of shape (d, d), but it has shape {shape}.")
+        raise ValueError(
+            f"`pattern` must be a square matrix, of shape (d, d), but it has shape {shape}."
+        )
     if hasattr(matrix, "update_layout"):
         indices = np.asarray(matrix.indices)
         coords = indices[(indices < shape[0]).all(axis=1)].T
     else:
-        coords = matrix.tocoo().coords if scipy.sparse.issparse(matrix) else np.nonzero(np.asarray(matrix))
+        coords = (
+            matrix.tocoo().coords
+            if scipy.sparse.issparse(matrix)
+            else np.nonzero(np.asarray(matrix))
+        )
     key = shape, content(np.stack(coords))
-    return _given.get(key) or _given.put(key, Structure.of(as_pattern(coords[0], coords[1], shape[0])))
+    return _given.get(key) or _given.put(
+        key, Structure.of(as_pattern(coords[0], coords[1], shape[0]))
+    )
 
 
 def _tolerance(problem: Problem) -> float:
@@ -89,8 +99,13 @@ class Source(CheckedPattern):
         self._whole, self._derivatives, self._rank, self._most_rank = derivatives, derivatives, 0, 0
         self.structure = structure
 
-    def _multiply(self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        product, weights = self._derivatives.block_product(point), weights.astype(self._problem.dtype)
+    def _multiply(
+        self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int
+    ) -> Iterator[np.ndarray]:
+        product, weights = (
+            self._derivatives.block_product(point),
+            weights.astype(self._problem.dtype),
+        )
         for first in range(0, count, block := self._derivatives.block):
             chosen = np.arange(first, min(first + block, count), dtype=groups.dtype)
             self._before(0)
@@ -104,8 +119,12 @@ class Source(CheckedPattern):
         for moved in nearby(point, self._derivatives.box):
             if np.isfinite(self._product(moved, self._weights)).all():
                 is_open = np.ones(point.x.size, bool)
-                return search(functools.partial(self._multiply, moved), is_open, epsilon(point.x.dtype))
-        raise ValueError("The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern.")
+                return search(
+                    functools.partial(self._multiply, moved), is_open, epsilon(point.x.dtype)
+                )
+        raise ValueError(
+            "The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern."
+        )
 
     def establish(self, point: Point) -> None:
         if self._derivatives is self._whole and (local := self._problem.local):
@@ -117,16 +136,22 @@ class Source(CheckedPattern):
 
     def _found(self, point: Point) -> Structure:
         before = self.spent
-        return Structure.of(as_pattern(*self.search_near(point), self._problem.size), self.spent - before)
+        return Structure.of(
+            as_pattern(*self.search_near(point), self._problem.size), self.spent - before
+        )
 
     def _recovered(self, point: Point) -> tuple[Any, np.ndarray]:
         """The matrix is an upper triangle."""
         colouring = self.structure.colouring
         size, values = colouring.size, np.empty(len(colouring.rows))
         # A difference moves each variable by a share of its own size.
-        weights: Any = np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
+        weights: Any = (
+            np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
+        )
         for image, (entries, rows) in zip(
-            self._multiply(point, colouring.groups, weights, colouring.count), colouring.by_group, strict=True
+            self._multiply(point, colouring.groups, weights, colouring.count),
+            colouring.by_group,
+            strict=True,
         ):
             values[entries] = image[rows]
         if not self._problem.has_products:
@@ -135,7 +160,9 @@ class Source(CheckedPattern):
         if box is not None:  # second derivatives often blow up on a bound
             is_used = box.is_inside(point.x) | np.isfinite(values[colouring.starts[1:] - 1])
             values[~(is_used[colouring.rows] & is_used[colouring.columns])] = 0
-        upper = scipy.sparse.csc_array((values, colouring.rows, colouring.starts), shape=(size, size))
+        upper = scipy.sparse.csc_array(
+            (values, colouring.rows, colouring.starts), shape=(size, size)
+        )
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.abs(values[colouring.starts[1:] - 1]))
             v = self._weights / np.where(scales > 0, scales, scales.max() or 1)
@@ -155,7 +182,10 @@ class Source(CheckedPattern):
         upper, box = self._checked(point), self._whole.box
         if not self._most_rank:
             return Matrix(upper)
-        product, is_inside = self._whole.block_product(point), True if box is None else box.is_inside(point.x)
+        product, is_inside = (
+            self._whole.block_product(point),
+            True if box is None else box.is_inside(point.x),
+        )
         scales = np.sqrt(abs(upper.diagonal()))
         is_used = is_inside | (scales > 0)
 
@@ -171,7 +201,10 @@ class Source(CheckedPattern):
     def _mended(self, point: Point, is_wrong: np.ndarray) -> Structure | None:
         if not self._problem.has_products:
             return None
-        old, found = self.structure, search(functools.partial(self._multiply, point), is_wrong, epsilon(point.x.dtype))
+        old, found = (
+            self.structure,
+            search(functools.partial(self._multiply, point), is_wrong, epsilon(point.x.dtype)),
+        )
         pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)
         if pattern.nnz == old.colouring.pattern.nnz:
             return None
@@ -185,15 +218,20 @@ def entries_at(derivatives: Derivatives, point: Point, colouring: Colouring) -> 
     product = derivatives.product(point, problem.has_products)
     groups, weights = jnp.asarray(colouring.groups), scrambled(point.x, 0)
     images = jax.lax.map(
-        lambda group: product(jnp.where(group < 0, weights, (groups == group).astype(problem.dtype))),
+        lambda group: product(
+            jnp.where(group < 0, weights, (groups == group).astype(problem.dtype))
+        ),
         jnp.arange(-1, colouring.count, dtype=jnp.int32),
     )
     rows, columns = colouring.rows, colouring.columns
     # One triangle stands for both, so its entries off the diagonal count twice.
-    values = images[colouring.source_groups + 1, colouring.source_rows] * np.where(rows == columns, 1, 2).astype(
-        problem.dtype
+    values = images[colouring.source_groups + 1, colouring.source_rows] * np.where(
+        rows == columns, 1, 2
+    ).astype(problem.dtype)
+    terms, places = (
+        jnp.append(values * weights[columns], values * weights[rows]) / 2,
+        np.append(rows, columns),
     )
-    terms, places = jnp.append(values * weights[columns], values * weights[rows]) / 2, np.append(rows, columns)
     expected, sizes = (jax.ops.segment_sum(part, places, size) for part in (terms, jnp.abs(terms)))
     is_complete = ~jnp.any(jnp.abs(images[0] - expected) > 30 * _tolerance(problem) * sizes)
     return Entries(jnp.asarray(np.stack([rows, columns])), values, is_complete)

@@ -61,7 +61,12 @@ def _small_triangle(size: int) -> np.ndarray:
 
 
 def _cost(k: Any, r: Any) -> Any:
-    return _MULTIPLY_ADD * k * (k * k / 3 + r * (k + r)) / 2 + _UPDATE * r * r / 2 + _STORED * k * (k + r) + _MEMBER
+    return (
+        _MULTIPLY_ADD * k * (k * k / 3 + r * (k + r)) / 2
+        + _UPDATE * r * r / 2
+        + _STORED * k * (k + r)
+        + _MEMBER
+    )
 
 
 def amalgamate(parents: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
@@ -91,7 +96,9 @@ def _padded(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, np.maximum(sizes, np.floor(_PADDING**steps)), 0).astype(int)
 
 
-def _structure(keys: np.ndarray, node: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _structure(
+    keys: np.ndarray, node: np.ndarray, above: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows of all supernodes, as sorted keys node * size + row, from those of the matrix. Also their heights."""
     size, parents = node.size, above.tolist()
     depths, heights = [0] * (len(parents) + 1), [0] * (len(parents) + 1)
@@ -101,7 +108,9 @@ def _structure(keys: np.ndarray, node: np.ndarray, above: np.ndarray) -> tuple[n
         heights[parent] = max(heights[parent], heights[child] + 1)
     levels = np.array(depths)[keys // size]
     order, found = np.argsort(-levels, kind="stable"), [keys[:0]]
-    for own in np.split(keys[order], np.cumsum(np.bincount(levels, minlength=max(depths) + 1)[::-1])):
+    for own in np.split(
+        keys[order], np.cumsum(np.bincount(levels, minlength=max(depths) + 1)[::-1])
+    ):
         children, rows = np.divmod(found[-1], size)
         both = np.sort(np.append(own, above[children] * size + rows))
         both = both[np.diff(both, prepend=-1) > 0]
@@ -121,43 +130,75 @@ def _groups(heights: np.ndarray, widths: np.ndarray, depths: np.ndarray) -> Iter
 
 def plan(upper: Any, order: np.ndarray, parents: np.ndarray, tops: np.ndarray) -> Plan:
     """For matrices with the pattern of this upper triangle. The tree and its supernodes are for this `order`."""
-    size, (last, node), by_node = len(order), np.unique(tops, return_inverse=True), np.argsort(tops, kind="stable")
+    size, (last, node), by_node = (
+        len(order),
+        np.unique(tops, return_inverse=True),
+        np.argsort(tops, kind="stable"),
+    )
     above = np.append(node, len(last))[parents[last]]
     # From here on variables are numbered so that each supernode is a range.
     variables, node = order[by_node], node[by_node]
     number, widths = np.argsort(variables), np.bincount(node)
-    firsts, pairs = np.cumsum(widths) - widths, number[np.stack(scipy.sparse.coo_array(upper).coords)]
+    firsts, pairs = (
+        np.cumsum(widths) - widths,
+        number[np.stack(scipy.sparse.coo_array(upper).coords)],
+    )
     columns, rows = pairs.min(axis=0), pairs.max(axis=0)
     keys, heights = _structure(node[columns] * size + rows, node, above)
-    starts, within = np.searchsorted(keys, np.arange(len(last) + 1) * size), np.arange(size) - firsts[node]
-    depths, offsets, strides, length = np.diff(starts), np.zeros_like(widths), np.zeros_like(widths), 0
+    starts, within = (
+        np.searchsorted(keys, np.arange(len(last) + 1) * size),
+        np.arange(size) - firsts[node],
+    )
+    depths, offsets, strides, length = (
+        np.diff(starts),
+        np.zeros_like(widths),
+        np.zeros_like(widths),
+        0,
+    )
     groups = list(_groups(heights, widths, depths))
     for group in groups:
         strides[group], r = widths[group].max(), depths[group].max()
         k = strides[group[0]]
-        offsets[group], length = length + np.arange(len(group)) * (k + r) * k, length + len(group) * (k + r) * k
+        offsets[group], length = (
+            length + np.arange(len(group)) * (k + r) * k,
+            length + len(group) * (k + r) * k,
+        )
     index = np.int32 if length < 2**31 else np.int64
 
     def row_start(nodes: np.ndarray, rows: np.ndarray) -> np.ndarray:
         further = np.searchsorted(keys, nodes * size + rows) - starts[nodes] + strides[nodes]
-        return offsets[nodes] + np.where(node[rows] == nodes, within[rows], further) * strides[nodes]
+        return (
+            offsets[nodes] + np.where(node[rows] == nodes, within[rows], further) * strides[nodes]
+        )
 
     def batch(group: np.ndarray) -> Batch:
         own, r = np.arange(strides[group[0]]), depths[group].max()
-        columns = np.where(own < widths[group, None], variables.take(firsts[group, None] + own, mode="clip"), size)
+        columns = np.where(
+            own < widths[group, None], variables.take(firsts[group, None] + own, mode="clip"), size
+        )
         rows = keys[starts[group, None] + np.minimum(np.arange(r), depths[group, None] - 1)] % size
         # The rows come in runs that belong to one supernode each, and a run needs each row looked up only once.
         is_first = np.diff(node[rows], prepend=-1) != 0
         runs = row_start(node[rows][is_first][:, None], rows[np.nonzero(is_first)[0]]).astype(index)
         square = (
-            runs[np.cumsum(is_first).reshape(rows.shape) - 1].transpose(0, 2, 1) + within[rows].astype(index)[:, None]
+            runs[np.cumsum(is_first).reshape(rows.shape) - 1].transpose(0, 2, 1)
+            + within[rows].astype(index)[:, None]
         )
         return Batch(
-            offsets[group[0]], columns, variables[rows], square.reshape(len(group), -1).take(lower_triangle(r), 1)
+            offsets[group[0]],
+            columns,
+            variables[rows],
+            square.reshape(len(group), -1).take(lower_triangle(r), 1),
         )
 
     padded = np.repeat(np.arange(len(last)), extra := strides - widths)
     spare = np.arange(extra.sum()) - (np.cumsum(extra) - extra)[padded] + widths[padded]
     diagonal = (offsets[node] + within * (strides[node] + 1))[number]
     entries = row_start(node[columns], rows) + within[columns]
-    return Plan(list(map(batch, groups)), length, entries, diagonal, offsets[padded] + spare * (strides[padded] + 1))
+    return Plan(
+        list(map(batch, groups)),
+        length,
+        entries,
+        diagonal,
+        offsets[padded] + spare * (strides[padded] + 1),
+    )

@@ -43,14 +43,19 @@ class _Program:
                 block_cost,
                 Derivatives(problem, data).gauss_newton,
             )
-            return state if config.in_loop else state._replace(metric=None)  # what is unchanged would be copied
+            return (
+                state if config.in_loop else state._replace(metric=None)
+            )  # what is unchanged would be copied
 
         def first(x: Array) -> State:
             return first_state(config, problem.run_from(x).best, count(0))
 
         blank = first(np.zeros(problem.size, problem.dtype))  # type: ignore[arg-type]
         # A loop that calls the host may fail, and is then repeated from its inputs.
-        is_shared = problem.calls_host or sum(a.nbytes for a in jax.tree.leaves(blank.memory)) <= _SHARED_BYTES
+        is_shared = (
+            problem.calls_host
+            or sum(a.nbytes for a in jax.tree.leaves(blank.memory)) <= _SHARED_BYTES
+        )
         jit: Any = functools.partial(jax.jit, out_shardings=placement.sharding)
         self.advance, self._new_memory = (
             jit(advance, donate_argnums=() if is_shared else 1),
@@ -61,7 +66,9 @@ class _Program:
         self.is_compiled, self.pace = False, Pace()
         #: The scalars of a first slice, uploaded once.
         self.first_numbers = functools.lru_cache(maxsize=16)(
-            lambda stop, block: jax.tree.map(placement.replicate, (pack(blank.scalars), stop, count(block)))
+            lambda stop, block: jax.tree.map(
+                placement.replicate, (pack(blank.scalars), stop, count(block))
+            )
         )
 
     def empty_memory(self) -> Any:
@@ -73,7 +80,9 @@ class InnerLoop:
 
     def __init__(self, binding: Binding, config: Config) -> None:
         self._binding, self._placement = binding, binding.placement
-        self.program = binding.problem.built(_Program, config._replace(oracle=None), binding.placement)  # type: ignore[arg-type]
+        self.program = binding.problem.built(
+            _Program, config._replace(oracle=None), binding.placement
+        )  # type: ignore[arg-type]
         self._idle_memory: Any = None
         #: Whether `fun` has raised at a trial point, as an ODE solver out of steps does.
         self.has_raised = False
@@ -83,7 +92,16 @@ class InnerLoop:
         blank = self.program.blank
         scalars = blank.scalars._replace(n_grad=n_grad) if n_grad else blank.scalars
         memory = memory or self.program.empty_memory()
-        return State(blank.best, x, blank.grad, blank.velocity, Anchor(x, blank.grad), scalars, memory, *blank[-3:])
+        return State(
+            blank.best,
+            x,
+            blank.grad,
+            blank.velocity,
+            Anchor(x, blank.grad),
+            scalars,
+            memory,
+            *blank[-3:],
+        )
 
     def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
         if state.scalars is self.program.blank.scalars:
@@ -120,7 +138,10 @@ class InnerLoop:
     def _one_pass(self, x: Array, matrices: int) -> Stop:
         zero = x.dtype.type(0)
         return Stop(
-            zero, count(1), count(1), terms=self.program.blank.scalars.model and Terms(count(matrices), zero, zero)
+            zero,
+            count(1),
+            count(1),
+            terms=self.program.blank.scalars.model and Terms(count(matrices), zero, zero),
         )
 
     def gauss_newton(self, x: Array) -> Array:

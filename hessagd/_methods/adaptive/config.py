@@ -40,10 +40,19 @@ class Config(NamedTuple):
 
 
 def sized_config(
-    oracle: Oracle, size: int, memory: int, value_epsilon: float, is_bounded: bool, gradient_cost: float | None = None
+    oracle: Oracle,
+    size: int,
+    memory: int,
+    value_epsilon: float,
+    is_bounded: bool,
+    gradient_cost: float | None = None,
 ) -> Config:
     form = oracles.form_of(oracle, size, is_bounded)
-    most = _BFGS_SIZE**2 if gradient_cost is None else _BFGS_ENTRIES + _BFGS_ENTRIES_PER_NANOSECOND * gradient_cost
+    most = (
+        _BFGS_SIZE**2
+        if gradient_cost is None
+        else _BFGS_ENTRIES + _BFGS_ENTRIES_PER_NANOSECOND * gradient_cost
+    )
     is_dense = form == Dense() and size**2 <= most and size <= _BFGS_SIZE_PER_PAIR * memory
     return Config(oracle, form, memory, is_dense, value_epsilon, is_bounded)
 
@@ -62,16 +71,26 @@ def _automatic(problem: Problem) -> Oracle:
     return LowRankHessian(max(10, min(LowRankHessian().rank_for(d), affordable)))
 
 
-def make_config(problem: Problem, requested: Oracle | None, memory: int, is_sparse: bool = False) -> Config:
+def make_config(
+    problem: Problem, requested: Oracle | None, memory: int, is_sparse: bool = False
+) -> Config:
     """A plain call that `is_sparse` goes on with this if its Hessian fills in."""
-    is_squares = bool(problem.n_residuals) and (requested is None or isinstance(requested, SparseHessian))
+    is_squares = bool(problem.n_residuals) and (
+        requested is None or isinstance(requested, SparseHessian)
+    )
     d, oracle, gradient_cost = problem.size, requested or _automatic(problem), problem.gradient_cost
     in_loop = is_squares and not (is_sparse or requested or isinstance(oracle, LowRankHessian))
     oracle = GaussNewton() if in_loop else oracle
     oracles.check_oracle(oracle, problem)
-    if memory == DEFAULT.memory and d >= _LONG_VECTOR and gradient_cost < 8 * cost.READ * d * memory:
+    if (
+        memory == DEFAULT.memory
+        and d >= _LONG_VECTOR
+        and gradient_cost < 8 * cost.READ * d * memory
+    ):
         memory //= 2
-    config = sized_config(oracle, d, memory, problem.value_epsilon, problem.is_bounded, gradient_cost)
+    config = sized_config(
+        oracle, d, memory, problem.value_epsilon, problem.is_bounded, gradient_cost
+    )
     return config._replace(is_squares=is_squares, in_loop=in_loop)
 
 
@@ -86,7 +105,9 @@ def traced_config(problem: Problem, requested: Oracle | None, memory: int) -> Co
     config, entries = make_config(problem, requested, memory), problem.supplied_entries
     if entries := entries or (structure and len(structure.colouring.rows)):
         return config._replace(
-            form=Sparse(entries, config.is_bounded), memory=min(memory, SPARSE_MEMORY), is_dense=False
+            form=Sparse(entries, config.is_bounded),
+            memory=min(memory, SPARSE_MEMORY),
+            is_dense=False,
         )
     return config
 
@@ -99,11 +120,19 @@ def require_memory(oracle: Oracle | None, size: int, dtype: Any, memory: int) ->
 
 
 @functools.lru_cache(maxsize=256)  # so that a warm call formats no message
-def _needs(oracle: Oracle | None, size: int, dtype: Any, memory: int) -> list[tuple[float, str, str]]:
+def _needs(
+    oracle: Oracle | None, size: int, dtype: Any, memory: int
+) -> list[tuple[float, str, str]]:
     # Two rows a pair, and some twenty vectors of state and work.
     pairs = (2 * memory + 22.0) * size * dtype.itemsize + 4.0 * memory**2 * dtype.itemsize
     needs = [(pairs, f"Adaptive(memory={memory}) at d = {size:,}", "Lower `memory`, use float32")]
     if oracle is not None and not isinstance(oracle, SparseHessian):
         advice = 'Use hessian="auto", "low_rank" or LowRankHessian(rank=...) with a small rank'
-        needs.append((pairs + oracles.query_memory(oracle, size, dtype), f"This `hessian` at d = {size:,}", advice))
+        needs.append(
+            (
+                pairs + oracles.query_memory(oracle, size, dtype),
+                f"This `hessian` at d = {size:,}",
+                advice,
+            )
+        )
     return needs

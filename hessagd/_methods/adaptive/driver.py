@@ -54,30 +54,55 @@ class Iterate(NamedTuple):
 
 
 def _reviewed(
-    config: Config, now: Scalars, stats: Stats, schedule: Schedule, limits: Limits, cost: RefreshCost, next_look: Array
+    config: Config,
+    now: Scalars,
+    stats: Stats,
+    schedule: Schedule,
+    limits: Limits,
+    cost: RefreshCost,
+    next_look: Array,
 ) -> tuple[Stats, Schedule]:
     """After the inner loop: end the run if it should end, and otherwise say whether a Hessian is due."""
     stats = Stats(*stats[:2], Counts(now.n_grad, *stats.counts[1:]))
     stats = stats.ended(solver.is_on_target(config, now, limits.tol), Status.CONVERGED)
     is_short = stats.status != Status.CONVERGED.value
-    return masked(is_short, lambda both: _short_of_target(now, *both, limits, cost, next_look), (stats, schedule))
+    return masked(
+        is_short,
+        lambda both: _short_of_target(now, *both, limits, cost, next_look),
+        (stats, schedule),
+    )
 
 
 def _short_of_target(
-    now: Scalars, stats: Stats, schedule: Schedule, limits: Limits, cost: RefreshCost, next_look: Array
+    now: Scalars,
+    stats: Stats,
+    schedule: Schedule,
+    limits: Limits,
+    cost: RefreshCost,
+    next_look: Array,
 ) -> tuple[Stats, Schedule]:
     best, progress = now.best, now.progress
-    stats = masked(progress.stalls >= _MAX_STALLS, lambda stats: progress.diagnosed(best, stats), stats)
+    stats = masked(
+        progress.stalls >= _MAX_STALLS, lambda stats: progress.diagnosed(best, stats), stats
+    )
     stats = stats.ended(progress.has_run_away(best), Status.UNBOUNDED)
     stats = stats.ended(now.n_grad >= limits.max_grads, Status.MAX_GRADS)
-    stats = masked(~stats.running, lambda s: s.noted(progress.suggests_no_minimum(best, s), Note.NO_MINIMUM), stats)
+    stats = masked(
+        ~stats.running,
+        lambda s: s.noted(progress.suggests_no_minimum(best, s), Note.NO_MINIMUM),
+        stats,
+    )
 
     def looked(schedule: Schedule) -> Schedule:
-        return schedule.looked(now.n_grad, best.grad_norm, progress.start.grad_norm, limits.tol, cost)
+        return schedule.looked(
+            now.n_grad, best.grad_norm, progress.start.grad_norm, limits.tol, cost
+        )
 
     schedule = masked(now.restarts & (now.n_grad >= next_look), looked, schedule)
     is_due = select(
-        now.has_stalled, progress.stalls == 1, schedule.is_due | (now.model.is_stale if now.model else False)
+        now.has_stalled,
+        progress.stalls == 1,
+        schedule.is_due | (now.model.is_stale if now.model else False),
     )
     return stats, schedule._replace(is_due=is_due & is_affordable(stats.counts, limits, cost))
 
@@ -90,14 +115,18 @@ def _moved(now: Iterate, lower: Probe) -> Iterate:
         return restart(state.replace_scalars(progress=progress), lower.point)
 
     model = now.state.scalars.model
-    state = now.state.replace_scalars(n_grad=now.stats.counts.n_grad, model=model and model.resumed())
+    state = now.state.replace_scalars(
+        n_grad=now.stats.counts.n_grad, model=model and model.resumed()
+    )
     return now._replace(state=masked(lower.has_fallen, moved, state))
 
 
 class Driver:
     """For compiled code. A driver on the host overrides how the inner loop is run, and where Hessians come from."""
 
-    def __init__(self, config: Config, derivatives: Any, limits: Limits, cost: Any, is_exact: Any = None) -> None:
+    def __init__(
+        self, config: Config, derivatives: Any, limits: Limits, cost: Any, is_exact: Any = None
+    ) -> None:
         """`is_exact(counts)` says whether the test without a `tol` may differentiate. None asks for no such test."""
         self.config, self.derivatives, self.limits, self.cost = config, derivatives, limits, cost
         self.is_exact = is_exact
@@ -109,51 +138,82 @@ class Driver:
     def begin(self, start: Run) -> Iterate:
         n_grad, tests = (
             start.stats.counts.n_grad,
-            self.is_exact and Termination.first(start.best.x, self.limits.tol, self.config.is_bounded),
+            self.is_exact
+            and Termination.first(start.best.x, self.limits.tol, self.config.is_bounded),
         )
-        return Iterate(self.init(start.best, n_grad), start.stats, Schedule.first(n_grad, start.best.x.dtype), tests)
+        return Iterate(
+            self.init(start.best, n_grad),
+            start.stats,
+            Schedule.first(n_grad, start.best.x.dtype),
+            tests,
+        )
 
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         now = self.descended(when(now.schedule.is_due, self.refresh, now), each_step)
         if self.config.is_bounded:
-            now = when(now.stats.is_stationary & (now.stats.counts.n_grad < self.limits.max_grads), self._released, now)
+            now = when(
+                now.stats.is_stationary & (now.stats.counts.n_grad < self.limits.max_grads),
+                self._released,
+                now,
+            )
         has_stopped = ~now.stats.running & (now.stats.notes & _BAD_START == 0)
         if not now.termination:
             return now
         # A run that has stopped gaining may be at its answer already, and then needs no further Hessian.
         progress = now.state.scalars.progress
-        is_idle = now.stats.running & now.schedule.is_due & ((progress.stalls > 0) | (progress.idle >= _IDLE))
+        is_idle = (
+            now.stats.running
+            & now.schedule.is_due
+            & ((progress.stalls > 0) | (progress.idle >= _IDLE))
+        )
         return when(has_stopped | is_idle, self._tested, now)
 
     def descended(self, now: Iterate, each_step: bool) -> Iterate:
         """After the inner loop, and the remedy for its stall if it had one."""
         model, counts, tests = now.state.scalars.model, now.stats.counts, now.termination
         limits = self.limits._replace(tol=tests.aim) if tests else self.limits
-        if model and tests:  # the first aim proved too high for these units, so the run goes on until it settles
-            limits = limits._replace(tol=xp.where((tests.rounds == 1) & (tests.vanishing == 0), 0, tests.aim))
-        next_look = count(UNLIMITED) if model else self.next_look(now.schedule, counts, limits, self.cost)
+        if (
+            model and tests
+        ):  # the first aim proved too high for these units, so the run goes on until it settles
+            limits = limits._replace(
+                tol=xp.where((tests.rounds == 1) & (tests.vanishing == 0), 0, tests.aim)
+            )
+        next_look = (
+            count(UNLIMITED) if model else self.next_look(now.schedule, counts, limits, self.cost)
+        )
         # Under vmap a member that has ended must not hold up the others.
         stop = Stop(limits.tol, select(now.stats.running, limits.max_grads, count(0)), next_look)
         stop = stop._replace(terms=self._terms(now)) if model else stop
-        state = self.advance(now.state, stop._replace(step_after=now.state.scalars.n_grad) if each_step else stop)
+        state = self.advance(
+            now.state, stop._replace(step_after=now.state.scalars.n_grad) if each_step else stop
+        )
         if self.config.in_loop:
             taken = state.scalars.model.taken - model.taken
             now = now._replace(stats=now.stats.spent(Counts(0, taken, taken * state.x.size)))
-        scalars, now = state.scalars, masked(state.scalars.has_stalled, self._after_stall, now._replace(state=state))
-        stats, schedule = fused(_reviewed, scalars, *now[1:3], limits, self.cost, next_look, options=(self.config,))
+        scalars, now = (
+            state.scalars,
+            masked(state.scalars.has_stalled, self._after_stall, now._replace(state=state)),
+        )
+        stats, schedule = fused(
+            _reviewed, scalars, *now[1:3], limits, self.cost, next_look, options=(self.config,)
+        )
         return now._replace(stats=stats, schedule=schedule)
 
     def _terms(self, now: Iterate) -> Terms:
         """The loop's own estimate of what is left is trusted until the true Hessian has to be asked."""
         counts, dtype = now.stats.counts, now.state.x.dtype
-        left = count(is_affordable(counts, self.limits, self.cost)) * (self.limits.max_hessians - counts.n_hess)
+        left = count(is_affordable(counts, self.limits, self.cost)) * (
+            self.limits.max_hessians - counts.n_hess
+        )
         share = (
             (now.termination.rounds < termination.GAUSS_NEWTON_ROUNDS)
             * dtype.type(max(SETTLED, self.config.value_epsilon))
             if now.termination
             else dtype.type(0)
         )
-        return Terms(now.state.scalars.model.taken + left, xp.asarray(self.cost.interval, dtype), share)
+        return Terms(
+            now.state.scalars.model.taken + left, xp.asarray(self.cost.interval, dtype), share
+        )
 
     def _after_stall(self, now: Iterate) -> Iterate:
         best, scalars = self.fetch(now.state.best), now.state.scalars
@@ -161,7 +221,10 @@ class Driver:
         is_finite_x = (scalars.n_grad > 1) | xp.all(xp.isfinite(best.x))
         stats = now.stats.checked_start(is_finite_x, best.level)
         # A bad start changes nothing, so that under optax a bad batch costs no curvature.
-        state, is_last = select(stats.running, state, now.state), scalars.progress.stalls >= _MAX_STALLS
+        state, is_last = (
+            select(stats.running, state, now.state),
+            scalars.progress.stalls >= _MAX_STALLS,
+        )
         has_escaped = scalars.progress.has_escaped(best.level, norm(best.x), dot(best.grad, best.x))
         return now._replace(state=state, stats=stats.ended(is_last & has_escaped, Status.UNBOUNDED))
 
@@ -175,7 +238,9 @@ class Driver:
 
         def tried(now: Iterate) -> Iterate:
             lower = off_bounds(self.derivatives, best, inwards, self._noise(now.state), budget)
-            stats = masked(lower.has_fallen, Stats.resumed, now.stats.spent(Counts(n_grad=lower.spent)))
+            stats = masked(
+                lower.has_fallen, Stats.resumed, now.stats.spent(Counts(n_grad=lower.spent))
+            )
             return _moved(now._replace(stats=stats), lower)
 
         return when(xp.any(inwards != 0), tried, now)
@@ -211,7 +276,12 @@ class Driver:
         progress, model = state.scalars.progress.refreshed(), model and model.renewed()
         state = state.replace_scalars(n_grad=stats.counts.n_grad, progress=progress, model=model)
         schedule = fused(
-            Schedule.refreshed, now.schedule, stats.counts, state.scalars.best.grad_norm, is_usable, self.cost
+            Schedule.refreshed,
+            now.schedule,
+            stats.counts,
+            state.scalars.best.grad_norm,
+            is_usable,
+            self.cost,
         )
         return Iterate(state, stats, schedule, now.termination)
 
@@ -222,7 +292,9 @@ class Driver:
         is_old = ~state.scalars.model.has_settled | (state.scalars.model.age > 1)
 
         def measured(point: Point, level: Array) -> Decrement:
-            matrix = when(is_old, lambda _: self.gauss_newton(point.x), self.fetch(state.matrix.entries))
+            matrix = when(
+                is_old, lambda _: self.gauss_newton(point.x), self.fetch(state.matrix.entries)
+            )
             found = of_matrix(matrix, point, self.derivatives.box, level)
             return found._replace(spent=Counts(*(count(is_old) * number for number in found.spent)))
 
@@ -258,7 +330,9 @@ class Driver:
         hessian: Any
         if isinstance(self.config.form, Sparse):
             hessian = oracles.sparse_query(oracle, derivatives, point)
-            now = now._replace(stats=now.stats.noted(xp.logical_not(hessian.is_complete), Note.PATTERN_MISSED))
+            now = now._replace(
+                stats=now.stats.noted(xp.logical_not(hessian.is_complete), Note.PATTERN_MISSED)
+            )
         else:
             hessian = oracles.query(oracle, derivatives, point, now.stats.counts.n_hess)
         return (

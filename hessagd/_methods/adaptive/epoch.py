@@ -54,7 +54,14 @@ class Epoch(NamedTuple):
 
     def advanced(self, speed: Array, decrease: Array) -> "Epoch":
         """After a step that was accepted."""
-        return Epoch(self.k + 1, self.eta, speed, self.movement + speed, self.decrease + decrease, self.threshold)
+        return Epoch(
+            self.k + 1,
+            self.eta,
+            speed,
+            self.movement + speed,
+            self.decrease + decrease,
+            self.threshold,
+        )
 
     def is_over(self, has_pairs: bool, n_grad: Array) -> Array:
         """The paper's trigger, k * sum |dx|^2 >= threshold, with a threshold that follows the run."""

@@ -22,7 +22,13 @@ from hessagd._methods.adaptive.compiled import CALLBACK_ERRORS, InnerLoop
 from hessagd._methods.adaptive.config import Config, make_config, require_memory
 from hessagd._methods.adaptive.driver import Driver, Iterate
 from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.refresh import Schedule, first_search, is_affordable, refresh_cost, search_steps
+from hessagd._methods.adaptive.refresh import (
+    Schedule,
+    first_search,
+    is_affordable,
+    refresh_cost,
+    search_steps,
+)
 from hessagd._methods.adaptive.sparse import SparseHessians, sparse_refresh
 from hessagd._methods.adaptive.state import Anchor, State, Stop, context, forget, sized_point
 from hessagd._methods.monitor import Monitor, OutOfTime
@@ -36,11 +42,15 @@ from hessagd._status import Note
 
 _metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(context(state, box)))
 # Warm calls ask the same at their start. Numbers of two dtypes may be equal, and then round differently.
-_first_look = functools.lru_cache(maxsize=256)(lambda _dtype, *numbers: Schedule.next_look(*numbers))
+_first_look = functools.lru_cache(maxsize=256)(
+    lambda _dtype, *numbers: Schedule.next_look(*numbers)
+)
 
 
 def _fetched(state: State) -> State:
-    return state._replace(x=read(state.x), grad=read(state.grad), anchor=Anchor(*map(read, state.anchor)))
+    return state._replace(
+        x=read(state.x), grad=read(state.grad), anchor=Anchor(*map(read, state.anchor))
+    )
 
 
 class HostDriver(Driver):
@@ -49,28 +59,54 @@ class HostDriver(Driver):
     fetch = staticmethod(fetch)
 
     def __init__(
-        self, binding: Binding, oracle: Oracle | None, method: Adaptive, limits: Limits, is_exact: Any, monitor: Monitor
+        self,
+        binding: Binding,
+        oracle: Oracle | None,
+        method: Adaptive,
+        limits: Limits,
+        is_exact: Any,
+        monitor: Monitor,
     ) -> None:
-        problem, self._binding, self._method, self._monitor = binding.problem, binding, method, monitor
-        require_memory(None if binding.has_sparse_hessian else oracle, problem.size, problem.dtype, method.memory)
+        problem, self._binding, self._method, self._monitor = (
+            binding.problem,
+            binding,
+            method,
+            monitor,
+        )
+        require_memory(
+            None if binding.has_sparse_hessian else oracle,
+            problem.size,
+            problem.dtype,
+            method.memory,
+        )
         derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size))
         self._sparse, self._factor_ends = (
             SparseHessians(binding, oracle, derivatives, limits, monitor.require_time),
             UNLIMITED,
         )
-        is_sparse = binding.has_sparse_hessian or isinstance(oracle, SparseHessian) or bool(self._sparse.metric)
+        is_sparse = (
+            binding.has_sparse_hessian
+            or isinstance(oracle, SparseHessian)
+            or bool(self._sparse.metric)
+        )
         config = problem.built(make_config, None if is_sparse else oracle, method.memory, is_sparse)
         config = config._replace(is_squares=False) if binding.has_sparse_hessian else config
         self._loop = InnerLoop(binding, config)
         if self._sparse.may_search:
             self._sparse.next_look = first_search(problem.built(search_steps, config), limits)
         derivatives.evaluate_by(self._loop.evaluate)
-        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(method.hessian_cost)
+        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(
+            method.hessian_cost
+        )
         super().__init__(config, derivatives, limits, self._cost(), is_exact)
         step = self.cost.step * (1 + config.in_loop * self.cost.interval)
         monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.pace)
         # The final test needs the kernel.
-        if not (self._loop.program.is_compiled or config.is_squares) and is_exact and is_exact(Counts()):
+        if (
+            not (self._loop.program.is_compiled or config.is_squares)
+            and is_exact
+            and is_exact(Counts())
+        ):
             self._loop.compile_beside(derivatives.lowered_kernel)
 
     def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
@@ -79,7 +115,11 @@ class HostDriver(Driver):
         return schedule.next_look(counts, limits, cost)
 
     def _cost(self) -> Any:
-        return self._sparse.cost().overridden(self._method.hessian_cost) if self._sparse.metric else self._own_cost
+        return (
+            self._sparse.cost().overridden(self._method.hessian_cost)
+            if self._sparse.metric
+            else self._own_cost
+        )
 
     def init(self, start: Point, n_grad: Array) -> State:
         return self._loop.init(start.x, n_grad)
@@ -98,10 +138,18 @@ class HostDriver(Driver):
     def round(self, now: Iterate, each_step: bool = False) -> Iterate:
         state, stats, schedule, tests = super().round(now, self._monitor.sees_every_step)
         stats = stats.noted(self._loop.has_raised, Note.RAISED).spent(self._sparse.spent())
-        stats, sparse, scalars = self._monitor.watch(stats, state.best, state.scalars.best), self._sparse, state.scalars
+        stats, sparse, scalars = (
+            self._monitor.watch(stats, state.best, state.scalars.best),
+            self._sparse,
+            state.scalars,
+        )
         if stats.running and scalars.restarts:
-            may_change = sparse.next_look < UNLIMITED and is_affordable(stats.counts, self.limits, self.cost)
-            if may_change and sparse.takes_over(state, self.cost, schedule.is_due, isinstance(self.config.form, Dense)):
+            may_change = sparse.next_look < UNLIMITED and is_affordable(
+                stats.counts, self.limits, self.cost
+            )
+            if may_change and sparse.takes_over(
+                state, self.cost, schedule.is_due, isinstance(self.config.form, Dense)
+            ):
                 self.cost, schedule = self._cost(), schedule._replace(is_due=np.True_)
             elif not may_change:
                 sparse.next_look = UNLIMITED
@@ -116,7 +164,9 @@ class HostDriver(Driver):
             if not loop.has_raised and not isinstance(state.metric, FactorMetric):
                 return loop.advance(state, stop, self.cost.block)
             while not loop.has_raised and solver.goes_on(self.config, state.scalars, stop):
-                memory, direction = solver.direction(_fetched(state), self.derivatives.box, self.cost.block)
+                memory, direction = solver.direction(
+                    _fetched(state), self.derivatives.box, self.cost.block
+                )
                 state = loop.step_along(state._replace(memory=memory), direction, stop)
         except CALLBACK_ERRORS:
             if not self._binding.problem.calls_host:
@@ -138,11 +188,18 @@ class HostDriver(Driver):
             return now._replace(state=self._without_factor(now.state), schedule=schedule)
         # A sparse factor makes every step dearer, so a run whose Hessians have become rare does not live on an old one.
         is_rare = self._sparse.metric and now.schedule.backoff > 1
-        self._factor_ends = int(min(now.schedule.last + self.cost.interval, UNLIMITED)) if is_rare else UNLIMITED
+        self._factor_ends = (
+            int(min(now.schedule.last + self.cost.interval, UNLIMITED)) if is_rare else UNLIMITED
+        )
         return now
 
     def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
-        binding, sparse, oracle, box = self._binding, self._sparse, self.config.oracle, self.derivatives.box
+        binding, sparse, oracle, box = (
+            self._binding,
+            self._sparse,
+            self.config.oracle,
+            self.derivatives.box,
+        )
         if factor := sparse.metric:
             state = _fetched(now.state)
             if matrix := sparse.hessian(sized_point(state)):
@@ -154,10 +211,16 @@ class HostDriver(Driver):
             now, self.cost = now._replace(state=self._without_factor(state)), self._own_cost
         if is_cpu():
             return super().query(now._replace(state=_fetched(now.state)))
-        derivatives: Any = CompiledDerivatives(binding, self.derivatives.block, self._loop.evaluate, on_device=True)
+        derivatives: Any = CompiledDerivatives(
+            binding, self.derivatives.block, self._loop.evaluate, on_device=True
+        )
         derivatives = derivatives.frozen() if self.config.is_squares else derivatives
-        with jax.transfer_guard_host_to_device("allow"):  # eager operations upload their indices and constants
-            hessian = oracles.query(oracle, derivatives, sized_point(now.state), now.stats.counts.n_hess)
+        with jax.transfer_guard_host_to_device(
+            "allow"
+        ):  # eager operations upload their indices and constants
+            hessian = oracles.query(
+                oracle, derivatives, sized_point(now.state), now.stats.counts.n_hess
+            )
         small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]
         metric, *flags = _metric_on_device(*binding.placement.arguments((hessian, small, box)))
         return now, Built(metric, *fetch(flags)), oracles.queries(oracle, binding.problem)

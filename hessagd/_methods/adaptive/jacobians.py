@@ -77,24 +77,37 @@ class Model(NamedTuple):
     def has_failed(self, is_too_long: Array, terms: Terms) -> Array:
         """If a cheap matrix overshoots once it is no longer new, another costs less than a line search."""
         is_cheap = terms.interval < 2 * CHEAP
-        return is_too_long & (self.age > 0) & ~self.is_too_soft & is_cheap & (self.taken < terms.most)
+        return (
+            is_too_long & (self.age > 0) & ~self.is_too_soft & is_cheap & (self.taken < terms.most)
+        )
 
-    def after(self, decrease: Array, slope: Array, length: Array, value: Array, terms: Terms) -> "Model":
+    def after(
+        self, decrease: Array, slope: Array, length: Array, value: Array, terms: Terms
+    ) -> "Model":
         """After a step with this slope at its start. Its `length` is 1 if it needed no line search."""
         dearness, age = xp.maximum(terms.interval / CHEAP, 1) ** 2, self.age + 1
-        slack, least = xp.minimum(_SLACK * dearness, _MOST_SLACK), xp.minimum(_FAR * dearness**2, _MOST_FAR) * value
-        is_wrong = ((length != 1) | (abs(2 * decrease + slope) > -slack * slope)) & (decrease > least)
+        slack, least = (
+            xp.minimum(_SLACK * dearness, _MOST_SLACK),
+            xp.minimum(_FAR * dearness**2, _MOST_FAR) * value,
+        )
+        is_wrong = ((length != 1) | (abs(2 * decrease + slope) > -slack * slope)) & (
+            decrease > least
+        )
         is_old = age.astype(value.dtype) >= terms.interval
         overshot = (length < 1) & (decrease < _LITTLE * value) & (self.taken > _EAGER)
         is_too_soft = xp.where(age == 1, overshot, self.is_too_soft)
         is_stale, is_none = is_old | (is_wrong & ~is_too_soft), decrease < terms.negligible * value
-        return Model(self.taken, age, is_stale, decrease > _FAR * value, is_none, is_none, is_too_soft)
+        return Model(
+            self.taken, age, is_stale, decrease > _FAR * value, is_none, is_none, is_too_soft
+        )
 
     def confirmed(self, accepts: Array, terms: Terms) -> "Model":
         """After any trial. A run has settled once a new matrix gains nothing, and the final test can use that one."""
         is_new = self.age <= count(accepts)
         is_due = self.gained_nothing & ~is_new & (self.taken < terms.most)
-        return self._replace(is_stale=self.is_stale | is_due, has_settled=self.gained_nothing & ~is_due)
+        return self._replace(
+            is_stale=self.is_stale | is_due, has_settled=self.gained_nothing & ~is_due
+        )
 
     def resumed(self) -> "Model":
         return self._replace(is_stale=np.True_, gained_nothing=np.False_, has_settled=np.False_)
@@ -111,8 +124,14 @@ class Matrix(NamedTuple):
         return cls(namespace(x).zeros((x.size, x.size), x.dtype), xp.zeros_like(x))
 
 
-def is_surprising(model: Model, trials: Array, decrease: Array, before: Array, after: Array) -> Array:
-    return model.is_far & (trials < _DOUBTED_TRIALS) & (xp.maximum(decrease, abs(after)) > -_SURPRISE * before)
+def is_surprising(
+    model: Model, trials: Array, decrease: Array, before: Array, after: Array
+) -> Array:
+    return (
+        model.is_far
+        & (trials < _DOUBTED_TRIALS)
+        & (xp.maximum(decrease, abs(after)) > -_SURPRISE * before)
+    )
 
 
 def stepped_back(box: Any, x: Array, model: Model) -> Any:
@@ -125,7 +144,9 @@ def trusted_step(x: Array, last_step: Array, model: Model) -> Array:
     return xp.where(model.taken > 0, _GROWTH * last_step, first)
 
 
-def metric(entries: Array, old: Matrix, x: Array, context: Context, model: Model, box: Any) -> tuple[Matrix, Built]:
+def metric(
+    entries: Array, old: Matrix, x: Array, context: Context, model: Model, box: Any
+) -> tuple[Matrix, Built]:
     norms = xp.sqrt(diagonal(entries))
     kept = xp.where(norms < np.inf, xp.maximum(norms, _DECAY * old.scales), old.scales)
     scales, damped = xp.where(kept > 0, kept, 1), entries

@@ -69,9 +69,13 @@ class LineSearch(NamedTuple):
         # Interpolation is kept away from both ends of the bracket. It has nothing to go on after a non-finite trial.
         least = xp.where(short.step > 0, 0.1, 0.02 / boldness)
         share = cubic_minimum(short, long)
-        share = xp.where(xp.isfinite(share), xp.clip(share, least, 0.7), xp.maximum(least, 0.3 / boldness))
+        share = xp.where(
+            xp.isfinite(share), xp.clip(share, least, 0.7), xp.maximum(least, 0.3 / boldness)
+        )
         search = LineSearch(short, long, self.trials + 1)
-        return search, xp.where(search.is_bracketed, short.step + share * (long.step - short.step), further)
+        return search, xp.where(
+            search.is_bracketed, short.step + share * (long.step - short.step), further
+        )
 
 
 def cubic_minimum(a: Trial, b: Trial) -> Array:

@@ -39,18 +39,30 @@ class Noise(NamedTuple):
         """The change in a value that noise alone could cause."""
         return xp.maximum(rounding(value, eps), self.measured)
 
-    def after_rise(self, rise: Array, before: Array, after: Array, value: Array, start: Array, eps: float) -> "Noise":
+    def after_rise(
+        self, rise: Array, before: Array, after: Array, value: Array, start: Array, eps: float
+    ) -> "Noise":
         """Learn from a step so short that the slope hardly changed, on which the value rose more than that explains.
 
         A jump or a hump can look alike, hence the cap.
         """
         cap = xp.maximum(eps**0.5 * abs(start), 1e-3 * abs(value))
         is_straight = abs(after - before) < -0.1 * before
-        is_noise = is_straight & (rise > xp.maximum(self.level(value, eps), -4 * before)) & (4 * rise <= cap)
+        is_noise = (
+            is_straight
+            & (rise > xp.maximum(self.level(value, eps), -4 * before))
+            & (4 * rise <= cap)
+        )
         return self._replace(measured=xp.where(is_noise, 4 * rise, self.measured))
 
     def after_decrease(
-        self, decrease: Array, before: Array, after: Array, value: Array, steepness: Array, eps: float
+        self,
+        decrease: Array,
+        before: Array,
+        after: Array,
+        value: Array,
+        steepness: Array,
+        eps: float,
     ) -> tuple["Noise", Array]:
         """Also returns whether the decrease is taken for noise, and so the step for too long.
 
@@ -60,14 +72,24 @@ class Noise(NamedTuple):
         """
         is_flat, has_record = steepness < eps**0.25, self.credible < np.inf
         # A run that is flat before it has confirmed a step has jumped onto a plateau, and needs a surge to leave it.
-        counts = (decrease > xp.maximum(self.level(value, eps), _HARMLESS * abs(value))) & (~is_flat | has_record)
+        counts = (decrease > xp.maximum(self.level(value, eps), _HARMLESS * abs(value))) & (
+            ~is_flat | has_record
+        )
         agrees = abs(decrease + (before + after) / 2) <= _AGREEMENT * decrease
         # Unless the run has flattened, its slopes are no noise, and any decrease that they predict is believed.
-        is_surge = (decrease > -_SURGE * before) | ((decrease > self.credible) & (is_flat | (decrease > -before)))
+        is_surge = (decrease > -_SURGE * before) | (
+            (decrease > self.credible) & (is_flat | (decrease > -before))
+        )
         is_doubted = counts & is_surge & ~(agrees & (self.doubt == 0))
-        is_odd = counts & ~agrees & (is_surge | (self.doubt > 0) | (decrease > xp.maximum(-before, -after)))
+        is_odd = (
+            counts
+            & ~agrees
+            & (is_surge | (self.doubt > 0) | (decrease > xp.maximum(-before, -after)))
+        )
         is_confirmed = counts & agrees & ~is_doubted
         doubt = xp.where(is_odd, _CONFIRMATIONS, xp.maximum(self.doubt - count(is_confirmed), 0))
         credible = xp.where(is_confirmed & (doubt == 0), _SURGE * decrease, self.credible)
         was_flat = self.was_flat | (is_flat & has_record)
-        return Noise(self.measured, credible, doubt, was_flat), is_doubted & (was_flat | (steepness <= _STEEP))
+        return Noise(self.measured, credible, doubt, was_flat), is_doubted & (
+            was_flat | (steepness <= _STEEP)
+        )

@@ -25,7 +25,9 @@ class Adaptive:
     def __post_init__(self) -> None:
         object.__setattr__(self, "memory", check_integer("memory", self.memory, 0))
         if self.hessian_cost is not None:
-            object.__setattr__(self, "hessian_cost", check_number("hessian_cost", self.hessian_cost, finite=False))
+            object.__setattr__(
+                self, "hessian_cost", check_number("hessian_cost", self.hessian_cost, finite=False)
+            )
 
 
 DEFAULT = Adaptive()

@@ -57,13 +57,17 @@ def probe(
         point, decrease = _trial(derivatives, origin, now.length * step)
         descent = -dot(point.grad, step)
         # Far more than the slopes explain is rounding noise, or the far side of a valley.
-        is_credible = decrease <= 4 * now.length * xp.where(now.length > 1, descent, expected) + noise
+        is_credible = (
+            decrease <= 4 * now.length * xp.where(now.length > 1, descent, expected) + noise
+        )
         is_short = grows & is_credible & (descent > 0) & (decrease >= now.decrease - noise)
         is_lowest = is_credible & (decrease > xp.maximum(least, origin.value - now.point.value))
         short, long, decrease = select(
             is_short, (now.length, now.long, decrease), (now.short, now.length, now.decrease)
         )
-        length = xp.where(long == np.inf, _GROWTH * short, xp.where(short > 0, (short + long) / 2, long / _GROWTH))
+        length = xp.where(
+            long == np.inf, _GROWTH * short, xp.where(short > 0, (short + long) / 2, long / _GROWTH)
+        )
         point, has_fallen = select(is_lowest, point, now.point), now.has_fallen | is_lowest
         return Probe(point, has_fallen, now.spent + 1, length, short, long, decrease)
 
@@ -72,21 +76,29 @@ def probe(
         return ~(now.has_fallen & (now.long < np.inf)) & is_promising & (now.spent < budget)
 
     zero = step.dtype.type(0)
-    return loop(goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero))
+    return loop(
+        goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero)
+    )
 
 
-def across_plateau(derivatives: Derivatives, origin: Point, step: Array, least: Array, budget: Any) -> Probe:
+def across_plateau(
+    derivatives: Derivatives, origin: Point, step: Array, least: Array, budget: Any
+) -> Probe:
     """Where no slope is left to follow: bisect between a level value and a higher one, for a valley between them."""
 
     def one(now: Probe) -> Probe:
         point, decrease = _trial(derivatives, origin, now.length * step)
         short, long = select(decrease >= -least, (now.length, now.long), (now.short, now.length))
         point = select(decrease > least, point, origin)
-        return Probe(point, decrease > least, now.spent + 1, (short + long) / 2, short, long, now.decrease)
+        return Probe(
+            point, decrease > least, now.spent + 1, (short + long) / 2, short, long, now.decrease
+        )
 
     zero = step.dtype.type(0)
     first = Probe(origin, np.False_, count(0), zero + 1, zero, zero + 1, zero)
-    return loop(lambda now: ~now.has_fallen & (now.short < now.long) & (now.spent < budget), one, first)
+    return loop(
+        lambda now: ~now.has_fallen & (now.short < now.long) & (now.spent < budget), one, first
+    )
 
 
 def is_one_sided(
@@ -96,14 +108,20 @@ def is_one_sided(
 
     Around a minimum it rises both ways, and along a variable that the function ignores it rises neither way.
     """
-    out, back = -map_in_chunks(lambda step: _trial(derivatives, origin, step)[1], xp.stack([step, -step]), 0)
+    out, back = -map_in_chunks(
+        lambda step: _trial(derivatives, origin, step)[1], xp.stack([step, -step]), 0
+    )
     return (back > 8 * noise) & (out <= noise + xp.where(back < np.inf, back / ratio, 0))
 
 
-def off_bounds(derivatives: Derivatives, origin: Point, inwards: Array, noise: Array, budget: Any) -> Probe:
+def off_bounds(
+    derivatives: Derivatives, origin: Point, inwards: Array, noise: Array, budget: Any
+) -> Probe:
     """Follow those variables inwards along which the slope steepens, as it does for a standard deviation of 0."""
     box: Any = derivatives.box
-    step = inwards * xp.minimum(derivatives.error**0.75 * xp.maximum(abs(origin.x), 1), (box.upper - box.lower) / 4)
+    step = inwards * xp.minimum(
+        derivatives.error**0.75 * xp.maximum(abs(origin.x), 1), (box.upper - box.lower) / 4
+    )
     slope = inwards * _trial(derivatives, origin, step)[0].grad
     step = xp.where(slope < xp.minimum(inwards * origin.grad, 0), step, 0)
     budget = count(xp.any(step != 0)) * xp.minimum(MOST_TRIALS, budget - 1)

@@ -27,7 +27,9 @@ class Progress(NamedTuple):
     mark: Level  # the best point at the last progress
     idle: Array  # gradients since then, or since the last stall
     stalls: Array  # since the last progress
-    obstacle: Array  # the last non-finite trial since then: -inf, NaN for any other kind, or 0 for none
+    obstacle: (
+        Array  # the last non-finite trial since then: -inf, NaN for any other kind, or 0 for none
+    )
 
     @classmethod
     def at(cls, start: Level, size: Any) -> "Progress":
@@ -38,17 +40,27 @@ class Progress(NamedTuple):
         ceiling = self.start.value + 4 * rounding(self.start.value, eps)
         return trial.finite & (trial.value <= xp.minimum(self.lowest + noise, ceiling))
 
-    def after(self, trial: Level, is_low: Array, best: Level, noise: Array, tol: Array) -> tuple["Progress", Array]:
+    def after(
+        self, trial: Level, is_low: Array, best: Level, noise: Array, tol: Array
+    ) -> tuple["Progress", Array]:
         """Also returns whether the trial replaces `best`: among low points, the smaller gradient wins."""
         lowest = xp.where(trial.finite, xp.minimum(self.lowest, trial.value), self.lowest)
         is_lower = (best.value > lowest + noise) | (trial.grad_norm <= tol)
-        is_best = is_low & ((trial.grad_norm < best.grad_norm) | (is_lower & (best.grad_norm > tol)))
-        has_gained = (trial.value < self.mark.value - noise) | (trial.grad_norm < _NORM_PROGRESS * self.mark.grad_norm)
+        is_best = is_low & (
+            (trial.grad_norm < best.grad_norm) | (is_lower & (best.grad_norm > tol))
+        )
+        has_gained = (trial.value < self.mark.value - noise) | (
+            trial.grad_norm < _NORM_PROGRESS * self.mark.grad_norm
+        )
         obstacle = xp.where(trial.value == -np.inf, trial.value, trial.value * np.nan)
         obstacle = xp.where(trial.finite | (self.obstacle == -np.inf), self.obstacle, obstacle)
         mark = Level(xp.minimum(trial.value, self.mark.value), trial.grad_norm)
-        gained = self._replace(mark=mark, idle=count(0), stalls=count(0), obstacle=obstacle.dtype.type(0))
-        progress = select(is_best & has_gained, gained, self._replace(idle=self.idle + 1, obstacle=obstacle))
+        gained = self._replace(
+            mark=mark, idle=count(0), stalls=count(0), obstacle=obstacle.dtype.type(0)
+        )
+        progress = select(
+            is_best & has_gained, gained, self._replace(idle=self.idle + 1, obstacle=obstacle)
+        )
         return progress._replace(lowest=lowest), is_best
 
     def refreshed(self) -> "Progress":
@@ -61,7 +73,9 @@ class Progress(NamedTuple):
     def _has_fallen(self, best: Level, factor: float) -> Array:
         """By this many times what the start gave reason to expect."""
         start = self.start
-        return (start.value - best.value) / factor > abs(start.value) + start.grad_norm * self.start_size
+        return (start.value - best.value) / factor > abs(
+            start.value
+        ) + start.grad_norm * self.start_size
 
     def _is_steep(self, best: Level) -> Array:
         return best.grad_norm > 1e-3 * self.start.grad_norm
@@ -79,13 +93,17 @@ class Progress(NamedTuple):
         is_far = (self._has_fallen(best, far) & self._is_steep(best)) | (
             (size > far * self.start_size) & (best.value < -far)
         )
-        return is_far & ~(abs(outwards) <= _LEAST_POWER * (xp.minimum(self.start.value, 0) - best.value))
+        return is_far & ~(
+            abs(outwards) <= _LEAST_POWER * (xp.minimum(self.start.value, 0) - best.value)
+        )
 
     def diagnosed(self, best: Level, stats: Stats) -> Stats:
         """End a run that no remedy gets out of its stall."""
         start, eps = self.start, epsilon(best.value.dtype)
         # At a pole, such as a variance that shrinks to 0, the value falls slowly and the gradient explodes.
-        is_pole = (self.obstacle == -np.inf) | (self._has_fallen(best, 10) & (best.grad_norm * eps > start.grad_norm))
+        is_pole = (self.obstacle == -np.inf) | (
+            self._has_fallen(best, 10) & (best.grad_norm * eps > start.grad_norm)
+        )
         # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
         is_wall = xp.isnan(self.obstacle) & (best.grad_norm > eps**0.5 * start.grad_norm)
         stats = stats.ended(is_pole, Status.UNBOUNDED)
@@ -93,6 +111,13 @@ class Progress(NamedTuple):
 
     def suggests_no_minimum(self, best: Level, stats: Stats) -> Array:
         """For the message of a failure: the gradient exploded, or stayed steep while the value fell a long way."""
-        steepness, has_stalled = best.grad_norm / self.start.grad_norm, stats.status != Status.MAX_GRADS.value
-        is_steep = (has_stalled & (steepness > 1e-3)) | ((stats.counts.n_grad > _LONG_RUN) & (steepness > 0.1))
-        return (is_steep & (self.start.value - best.value > abs(self.start.value))) | (steepness > 1e4)
+        steepness, has_stalled = (
+            best.grad_norm / self.start.grad_norm,
+            stats.status != Status.MAX_GRADS.value,
+        )
+        is_steep = (has_stalled & (steepness > 1e-3)) | (
+            (stats.counts.n_grad > _LONG_RUN) & (steepness > 0.1)
+        )
+        return (is_steep & (self.start.value - best.value > abs(self.start.value))) | (
+            steepness > 1e4
+        )

@@ -70,11 +70,19 @@ class RefreshCost(NamedTuple):
     step: Any = 0.0  # the cost of a step itself, in nanoseconds
 
     def overridden(self, hessian_cost: float | None) -> "RefreshCost":
-        return self if hessian_cost is None else self._replace(interval=hessian_cost, first=0.0, trusted=UNLIMITED)
+        return (
+            self
+            if hessian_cost is None
+            else self._replace(interval=hessian_cost, first=0.0, trusted=UNLIMITED)
+        )
 
     def typed(self, dtype: Any) -> "RefreshCost":
-        interval, first, step = (dtype.type(min(cost, UNLIMITED)) for cost in (self.interval, self.first, self.step))
-        return RefreshCost(interval, count(self.gradients), count(self.block), first, count(self.trusted), step)
+        interval, first, step = (
+            dtype.type(min(cost, UNLIMITED)) for cost in (self.interval, self.first, self.step)
+        )
+        return RefreshCost(
+            interval, count(self.gradients), count(self.block), first, count(self.trusted), step
+        )
 
 
 #: For a sparse Hessian of which nothing is known before it arrives.
@@ -96,14 +104,23 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
     is_automatic &= not config.is_squares
     if isinstance(config.form, Sparse):
         structure = oracles.given_structure(config.oracle)
-        return sparse_cost(problem, structure)._replace(trusted=UNLIMITED) if structure else UNKNOWN_SPARSE
+        return (
+            sparse_cost(problem, structure)._replace(trusted=UNLIMITED)
+            if structure
+            else UNKNOWN_SPARSE
+        )
     d, step = problem.size, _step_cost(problem, config.memory, config.is_dense)
     building, applying = config.form.costs(d)
-    total, applying = oracles.query_cost(config.oracle, problem) + building, 0 if config.is_dense else applying
+    total, applying = (
+        oracles.query_cost(config.oracle, problem) + building,
+        0 if config.is_dense else applying,
+    )
     first = 0.0
     if is_automatic:
         if isinstance(config.form, Dense):
-            total *= min((_EARLIEST_WITH_BOUNDS if problem.is_bounded else 1) + total / step / d, _LATEST)
+            total *= min(
+                (_EARLIEST_WITH_BOUNDS if problem.is_bounded else 1) + total / step / d, _LATEST
+            )
         elif 2 * problem.gradient_cost < step + applying:
             total *= _SPARSE_PENALTY
         first = max(total / step, _BOUNDED_START)
@@ -125,9 +142,14 @@ def refresh_cost(problem: Problem, config: Config, is_automatic: bool) -> Refres
 
 def sparse_cost(problem: Problem, structure: Any) -> RefreshCost:
     fill = structure.fill
-    (products, entries), step = structure.sizes, _step_cost(problem, SPARSE_MEMORY) + fill.solve_cost
+    (products, entries), step = (
+        structure.sizes,
+        _step_cost(problem, SPARSE_MEMORY) + fill.solve_cost,
+    )
     is_exact = bool(problem.n_residuals) or problem.has_products
-    product = problem.product_cost(1) if is_exact and not problem.n_residuals else problem.gradient_cost
+    product = (
+        problem.product_cost(1) if is_exact and not problem.n_residuals else problem.gradient_cost
+    )
     total = products * product + _SPARSE_ENTRY * entries + fill.factor_cost + _SPARSE_TRIP
     interval = max(_SPARSE_DISCOUNT * total / step, _shortest(bool(problem.n_residuals)))
     gradients = product_queries(problem, products, is_exact).n_grad
@@ -139,7 +161,9 @@ def search_steps(problem: Problem, config: Config) -> float:
 
     A run too large for a dense Hessian pays only for the calls. It has little else to turn to, so a forecast decides.
     """
-    products = SEARCH_PRODUCTS * problem.product_cost(BLOCK) if isinstance(config.form, Dense) else 0
+    products = (
+        SEARCH_PRODUCTS * problem.product_cost(BLOCK) if isinstance(config.form, Dense) else 0
+    )
     return (products + 2 * _SPARSE_TRIP) / _step_cost(problem, config.memory, config.is_dense)
 
 
@@ -166,24 +190,36 @@ class Schedule(NamedTuple):
 
     def next_look(self, counts: Counts, limits: Limits, cost: RefreshCost) -> Array:
         """The count of gradients at which to think about a Hessian."""
-        last, left = (n.astype(self.backoff.dtype) for n in (self.last, limits.max_hessians - counts.n_hess))
+        last, left = (
+            n.astype(self.backoff.dtype) for n in (self.last, limits.max_hessians - counts.n_hess)
+        )
         rationed = _RATIONING * (last + cost.interval) / xp.maximum(left, 1)
         interval = xp.maximum(xp.maximum(cost.interval, 1) * self.backoff, rationed)
-        is_first = (counts.n_hess == 0) & (cost.first > 0) & ((limits.tol > 0) | (cost.first < interval))
+        is_first = (
+            (counts.n_hess == 0) & (cost.first > 0) & ((limits.tol > 0) | (cost.first < interval))
+        )
         wait = xp.where(is_first, xp.maximum(cost.first, rationed), interval)
         wait = xp.where(self.is_postponed, xp.maximum(wait, 2 * interval), wait)
         look = self.last + count(xp.minimum(xp.ceil(wait), UNLIMITED // 2))
         return xp.where(is_affordable(counts, limits, cost), look, UNLIMITED)
 
-    def looked(self, n_grad: Array, norm: Array, start_norm: Array, tol: Array, cost: RefreshCost) -> "Schedule":
+    def looked(
+        self, n_grad: Array, norm: Array, start_norm: Array, tol: Array, cost: RefreshCost
+    ) -> "Schedule":
         """A run that should end within the time of a Hessian gets one more interval, but only one."""
         earlier = xp.where(self.last_norm > 0, self.last_norm, start_norm)
-        postpones = ~self.is_postponed & (steps_to_reach(tol, norm, earlier, n_grad - self.last) < cost.interval)
+        postpones = ~self.is_postponed & (
+            steps_to_reach(tol, norm, earlier, n_grad - self.last) < cost.interval
+        )
         return self._replace(is_postponed=postpones, is_due=~postpones)
 
-    def refreshed(self, counts: Counts, norm: Array, is_usable: Any, cost: RefreshCost) -> "Schedule":
+    def refreshed(
+        self, counts: Counts, norm: Array, is_usable: Any, cost: RefreshCost
+    ) -> "Schedule":
         """`counts` includes the new Hessian. Those that do not help become rare."""
-        steps = steps_to_reach(norm * float(np.exp(-_HELPFUL)), norm, self.last_norm, counts.n_grad - self.last)
+        steps = steps_to_reach(
+            norm * float(np.exp(-_HELPFUL)), norm, self.last_norm, counts.n_grad - self.last
+        )
         has_helped = (steps < cost.interval) | (counts.n_hess <= cost.trusted)
         backoff = xp.where(is_usable, xp.where(has_helped, 1, 2 * self.backoff), 8 * self.backoff)
         return Schedule(counts.n_grad, norm, backoff, np.False_, np.False_)
@@ -191,4 +227,6 @@ class Schedule(NamedTuple):
 
 def is_affordable(counts: Counts, limits: Limits, cost: RefreshCost) -> Array:
     """Whether the budgets allow a Hessian, and a step with it."""
-    return (counts.n_hess < limits.max_hessians) & (counts.n_grad + cost.gradients < limits.max_grads)
+    return (counts.n_hess < limits.max_hessians) & (
+        counts.n_grad + cost.gradients < limits.max_grads
+    )

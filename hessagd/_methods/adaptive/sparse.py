@@ -16,7 +16,13 @@ from hessagd._curvature.sparse.metric import FactorMetric
 from hessagd._curvature.sparse.source import Source
 from hessagd._methods.adaptive.config import SPARSE_MEMORY
 from hessagd._methods.adaptive.quasi_newton import LBFGS
-from hessagd._methods.adaptive.refresh import SEARCH_PRODUCTS, UNKNOWN_SPARSE, RefreshCost, sparse_cost, steps_to_reach
+from hessagd._methods.adaptive.refresh import (
+    SEARCH_PRODUCTS,
+    UNKNOWN_SPARSE,
+    RefreshCost,
+    sparse_cost,
+    steps_to_reach,
+)
 from hessagd._methods.adaptive.state import Scalars, State, context, forget
 from hessagd._methods.monitor import OutOfTime
 from hessagd._problem.binding import Binding
@@ -33,7 +39,9 @@ _FORESIGHT = 32
 _REFRESHES = 8
 
 
-def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -> tuple[State, Built]:
+def sparse_refresh(
+    state: State, hessian: FactorMetric, memory: int, box: Any
+) -> tuple[State, Built]:
     """The state with pairs of its own on the host, and the metric of a sparse Hessian."""
     if not isinstance(state.metric, FactorMetric):
         pairs = LBFGS.empty(state.x, min(memory, SPARSE_MEMORY), box and Block.blank(state.x))
@@ -44,17 +52,37 @@ def sparse_refresh(state: State, hessian: FactorMetric, memory: int, box: Any) -
 class SparseHessians:
     """Lives for one call."""
 
-    def __init__(self, binding: Binding, oracle: Oracle | None, derivatives: Any, limits: Limits, before: Any) -> None:
+    def __init__(
+        self, binding: Binding, oracle: Oracle | None, derivatives: Any, limits: Limits, before: Any
+    ) -> None:
         """`before` is told the cost of each large piece of work, and raises `OutOfTime` to forbid it."""
-        problem, self._binding, self._derivatives, self._limits = binding.problem, binding, derivatives, limits
-        is_requested, self._before = binding.has_sparse_hessian or isinstance(oracle, SparseHessian), before
+        problem, self._binding, self._derivatives, self._limits = (
+            binding.problem,
+            binding,
+            derivatives,
+            limits,
+        )
+        is_requested, self._before = (
+            binding.has_sparse_hessian or isinstance(oracle, SparseHessian),
+            before,
+        )
         if is_requested and binding.placement.spans_processes:
-            raise ValueError("A sparse Hessian is factorised in one process, so jax.distributed cannot use it.")
-        may_search = oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
+            raise ValueError(
+                "A sparse Hessian is factorised in one process, so jax.distributed cannot use it."
+            )
+        may_search = (
+            oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
+        )
         self._source: Any = None
         try:
-            if problem.n_residuals and limits.max_hessians and (may_search or isinstance(oracle, SparseHessian)):
-                self._source = sparse_source(derivatives, Point.at(fetch(binding.x)), is_requested, before=before)
+            if (
+                problem.n_residuals
+                and limits.max_hessians
+                and (may_search or isinstance(oracle, SparseHessian))
+            ):
+                self._source = sparse_source(
+                    derivatives, Point.at(fetch(binding.x)), is_requested, before=before
+                )
             if isinstance(oracle, SparseHessian) and not self._source:
                 oracles.check_oracle(oracle, problem)
                 self._source = Source(derivatives, oracles.given_structure(oracle), before=before)
@@ -64,7 +92,9 @@ class SparseHessians:
             is_requested, self._source = False, None
         #: The last factor, if the run takes sparse Hessians.
         self.metric = FactorMetric(Factor(before=before)) if is_requested or self._source else None
-        self.may_search = may_search and not problem.n_residuals and limits.max_hessians and problem.has_products
+        self.may_search = (
+            may_search and not problem.n_residuals and limits.max_hessians and problem.has_products
+        )
         #: The count of gradients at which `takes_over` wants to be asked.
         self.next_look = UNLIMITED
         self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * bool(self.metric)
@@ -85,21 +115,34 @@ class SparseHessians:
             return
         # Plain steps start with no pairs, so they are judged only once they have cost as much as the factor did.
         ratio = (now.n_grad - dropped.n_grad) * plain.step / (2 * sparse.interval * sparse.step)
-        if ratio >= 1 and ratio * max(taken.best.value - dropped.best.value, 0) >= dropped.best.value - now.best.value:
+        if (
+            ratio >= 1
+            and ratio * max(taken.best.value - dropped.best.value, 0)
+            >= dropped.best.value - now.best.value
+        ):
             self._trusted = max(self._trusted, 2 * int(n_hess))
 
     def spent(self) -> Counts:
         """On products, since this was last asked."""
         if self._source is None or self._source.spent == self._counted:
             return Counts()
-        problem, new, self._counted = self._binding.problem, self._source.spent - self._counted, self._source.spent
-        return product_queries(problem, new, isinstance(self._source, JacobianSource) or problem.has_products)
+        problem, new, self._counted = (
+            self._binding.problem,
+            self._source.spent - self._counted,
+            self._source.spent,
+        )
+        return product_queries(
+            problem, new, isinstance(self._source, JacobianSource) or problem.has_products
+        )
 
     def hessian(self, point: Point) -> Matrix | None:
         """If the Hessian has filled in it is None, and no more are taken."""
         if self._source is None:
             return Matrix(
-                upper_of(self._binding.sparse_hessian(self._binding.placement.results(point.x)), point.x.size)
+                upper_of(
+                    self._binding.sparse_hessian(self._binding.placement.results(point.x)),
+                    point.x.size,
+                )
             )
         try:
             return self._source.hessian(point)
@@ -122,10 +165,16 @@ class SparseHessians:
 
     def takes_over(self, state: State, own: RefreshCost, is_due: bool, is_dense: bool) -> bool:
         """Search for a pattern once much work is ahead, and change to it once its factor costs less than that work."""
-        n_grad, norm, work = state.scalars.n_grad, state.scalars.best.grad_norm, float(state.scalars.n_grad)
+        n_grad, norm, work = (
+            state.scalars.n_grad,
+            state.scalars.best.grad_norm,
+            float(state.scalars.n_grad),
+        )
         if n_grad >= self.next_look:
             if self._seen[0]:
-                ahead = steps_to_reach(self._limits.tol, norm, self._seen[1], n_grad - self._seen[0])
+                ahead = steps_to_reach(
+                    self._limits.tol, norm, self._seen[1], n_grad - self._seen[0]
+                )
                 work = max(work, min(float(ahead), _FORESIGHT * work))
             self.next_look, self._seen = int(_LOOK_RATIO * n_grad), (n_grad, norm)
         elif not is_due:

@@ -76,8 +76,12 @@ class Stop(NamedTuple):
 
     tol: Array
     n_grad: Array
-    next_look: Array  # at the first restart with this many gradients, the driver thinks about a Hessian
-    step_after: Any = np.int32(UNLIMITED)  # with more gradients than this, it hands back after each step
+    next_look: (
+        Array  # at the first restart with this many gradients, the driver thinks about a Hessian
+    )
+    step_after: Any = np.int32(
+        UNLIMITED
+    )  # with more gradients than this, it hands back after each step
     is_given: Any = np.False_  # the caller has put the direction of that step into the memory
     terms: Any = None  # for least squares
 
@@ -90,10 +94,17 @@ def first_scalars(dtype: Any, n_grad: Any) -> Scalars:
 
 def first_state(config: Config, start: Point, n_grad: Any) -> State:
     """The state before the first gradient, which is taken at `start.x`."""
-    x, zeros, metric = start.x, xp.zeros_like(start.x), None if config.is_dense else config.form.blank(start.x)
+    x, zeros, metric = (
+        start.x,
+        xp.zeros_like(start.x),
+        None if config.is_dense else config.form.blank(start.x),
+    )
     block = config.form.blank_block(x) if config.is_bounded else None
     memory = BFGS.empty(x) if config.is_dense else LBFGS.empty(x, config.memory, block)
-    scalars, avoided = first_scalars(x.dtype, n_grad), xp.zeros_like(x, bool) if config.is_bounded else None
+    scalars, avoided = (
+        first_scalars(x.dtype, n_grad),
+        xp.zeros_like(x, bool) if config.is_bounded else None,
+    )
     scalars, matrix = (
         scalars._replace(model=Model.first() if config.is_squares else None),
         Matrix.blank(x) if config.in_loop else None,
@@ -110,24 +121,43 @@ def gradient_scale(grad_norm: Array, size: Array) -> Array:
 def restart(state: State, point: Point) -> State:
     """Begin an epoch at a point that is now the best. What is known of curvature stays, and no pair ends here."""
     now, dtype, grad = state.scalars, point.x.dtype, point.full_grad
-    now = now._replace(point=point.level, best=point.level, epoch=Epoch.first(dtype), search=LineSearch.first(dtype))
-    progress = now.progress._replace(lowest=xp.minimum(now.progress.lowest, point.value), idle=count(0))
+    now = now._replace(
+        point=point.level,
+        best=point.level,
+        epoch=Epoch.first(dtype),
+        search=LineSearch.first(dtype),
+    )
+    progress = now.progress._replace(
+        lowest=xp.minimum(now.progress.lowest, point.value), idle=count(0)
+    )
     now = now._replace(progress=progress, has_stalled=np.False_)
-    return state._replace(best=point, x=point.x, grad=grad, anchor=Anchor(point.x, grad), scalars=now)
+    return state._replace(
+        best=point, x=point.x, grad=grad, anchor=Anchor(point.x, grad), scalars=now
+    )
 
 
 def forget(state: State, keeps_hessian: Any = False) -> State:
     """Drop the pairs. Without a Hessian, the next step is along the gradient."""
     now = state.scalars
     scale = gradient_scale(now.point.grad_norm, now.progress.start_size)
-    return state.replace_scalars(forgets=np.True_, scale=scale, uses_hessian=now.uses_hessian & keeps_hessian)
+    return state.replace_scalars(
+        forgets=np.True_, scale=scale, uses_hessian=now.uses_hessian & keeps_hessian
+    )
 
 
 def context(state: State, box: Box | None) -> Context:
     """What a new metric is made for. A run that has not moved since it stalled gives the step that it would try."""
     free = None if box is None else ~box.holds(state.x, state.grad)
-    grad, step = state.grad if free is None else xp.where(free, state.grad, 0), state.x - state.anchor.x
-    return Context(grad, select(xp.any(step != 0), step, forget(state).scalars.scale * grad), free, state.metric)
+    grad, step = (
+        state.grad if free is None else xp.where(free, state.grad, 0),
+        state.x - state.anchor.x,
+    )
+    return Context(
+        grad,
+        select(xp.any(step != 0), step, forget(state).scalars.scale * grad),
+        free,
+        state.metric,
+    )
 
 
 def sized_point(state: State) -> Point:
@@ -135,7 +165,9 @@ def sized_point(state: State) -> Point:
     if state.best.sizes is not None:  # the gradient itself came from differences
         return state.point._replace(sizes=state.best.sizes)
     now, s, y = state.scalars, state.x - state.anchor.x, state.grad - state.anchor.grad
-    level = typical_change(now.point.value, xp.maximum(now.progress.start.value - now.point.value, 0))
+    level = typical_change(
+        now.point.value, xp.maximum(now.progress.start.value - now.point.value, 0)
+    )
     along = xp.sum(abs(s * y))
     curvature = xp.where(along > 0, y * (y / along), state.grad * (state.grad / level))
     return state.point._replace(sizes=typical_sizes(state.x, curvature, level))
@@ -143,8 +175,14 @@ def sized_point(state: State) -> Point:
 
 def adopt(state: State, metric: Any, is_usable: Any) -> State:
     """Start from a new metric. After an unusable one the pairs go on, unless they refined the one that it replaces."""
-    (memory, metric), now, dtype = state.memory.refreshed(metric, is_usable), state.scalars, state.x.dtype
-    now = now._replace(uses_hessian=is_usable, forgets=~is_usable & (now.forgets | now.uses_hessian))
+    (memory, metric), now, dtype = (
+        state.memory.refreshed(metric, is_usable),
+        state.scalars,
+        state.x.dtype,
+    )
+    now = now._replace(
+        uses_hessian=is_usable, forgets=~is_usable & (now.forgets | now.uses_hessian)
+    )
     scale = select(now.forgets, forget(state).scalars.scale, now.scale)
     now = now._replace(epoch=Epoch.first(dtype), search=LineSearch.first(dtype), scale=scale)
     anchor = select(is_usable, Anchor(state.x, state.grad), state.anchor)

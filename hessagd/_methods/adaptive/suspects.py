@@ -44,5 +44,7 @@ def largest(sizes: Array) -> Array:
 def on_plateau(found: Decrement, point: Point) -> Array:
     """One long step can carry a logarithm or a logit past its valley, to where the function no longer feels it."""
     x = point.x
-    is_unfelt = ((found.scales * x) ** 2 <= _UNFELT * abs(point.value)) | (found.flat_position / x > WAY_BACK)
+    is_unfelt = ((found.scales * x) ** 2 <= _UNFELT * abs(point.value)) | (
+        found.flat_position / x > WAY_BACK
+    )
     return is_unfelt & (abs(x) > _FAR_OUT)

@@ -40,7 +40,9 @@ _MOST_ROUNDS, _MOST_STALLS = 100, 4
 GAUSS_NEWTON_ROUNDS = 2
 # Lanczos takes at least this many products, and a probe, or one across a plateau, at most this many gradients.
 _FEWEST_PRODUCTS, _PROBE_TRIALS, _CROSSING_TRIALS = 16, 12, 7
-_NOTES = (Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE).value
+_NOTES = (
+    Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE
+).value
 
 
 class Info(NamedTuple):
@@ -62,30 +64,45 @@ def is_converged(best: Level, tol: Any, info: Info | None = None) -> Array:
 def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
     """The last word on a run that was given a `tol`."""
     succeeds = is_converged(best, tol) & (stats.status != Status.NON_FINITE.value)
-    failure = select(stats.status == Status.CONVERGED.value, count(Status.PRECISION_LIMIT.value), stats.status)
+    failure = select(
+        stats.status == Status.CONVERGED.value, count(Status.PRECISION_LIMIT.value), stats.status
+    )
     return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
 
 
-def assess(eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array) -> Info:
+def assess(
+    eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array
+) -> Info:
     """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x.
 
     `vanishing` comes from the test before.
     """
     (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
-    decrease, age = xp.maximum(start.value - best.value, 0), stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN
+    decrease, age = (
+        xp.maximum(start.value - best.value, 0),
+        stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN,
+    )
     # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
     vanishes, has_stalled = left > _VANISHING * size, stats.status == Status.PRECISION_LIMIT.value
-    tolerance = xp.where(vanishes, decrease, xp.minimum(size, decrease)) * xp.clip(share * age**3, share, _MOST_LEFT)
+    tolerance = xp.where(vanishes, decrease, xp.minimum(size, decrease)) * xp.clip(
+        share * age**3, share, _MOST_LEFT
+    )
     confirmed = _CONFIRMING * xp.where(vanishing > 0, vanishing, left)
     tolerance = xp.where(vanishes & ~has_stalled, xp.minimum(tolerance, confirmed), tolerance)
-    is_close = excess <= _AT_ROUNDING * eps * length  # one variable may be far smaller than the rounding of the others
-    is_negligible = (left <= tolerance) | (is_close & (left <= xp.maximum(1e-6 * decrease, share * size)))
+    is_close = (
+        excess <= _AT_ROUNDING * eps * length
+    )  # one variable may be far smaller than the rounding of the others
+    is_negligible = (left <= tolerance) | (
+        is_close & (left <= xp.maximum(1e-6 * decrease, share * size))
+    )
     # A kink and a wrong gradient also stop a run, but they leave far more of the gradient than rounding does.
     is_rounding = slope <= _AT_ROUNDING * eps * (length + xp.sqrt(xp.minimum(size, decrease)))
     is_rounding &= is_negligible | is_close | (left <= _AT_ROUNDING * eps * size)
     is_rounding |= is_negligible & (best.grad_norm <= 1e-3 * start.grad_norm)
     is_negligible |= best.grad_norm == 0
-    return Info(left, tolerance, is_negligible, is_rounding & has_stalled, xp.where(vanishes, size, 0))
+    return Info(
+        left, tolerance, is_negligible, is_rounding & has_stalled, xp.where(vanishes, size, 0)
+    )
 
 
 class Termination(NamedTuple):
@@ -97,7 +114,9 @@ class Termination(NamedTuple):
     streak: Array  # of failed tests with a variable that diverges
     vanishing: Array  # as in `Info`
     diverging: Any  # indices of variables, padded with -1
-    cornered: Any = None  # with bounds: the variables that Newton's step would take most of the way to one
+    cornered: Any = (
+        None  # with bounds: the variables that Newton's step would take most of the way to one
+    )
 
     @classmethod
     def first(cls, x: Array, tol: Array, is_bounded: bool) -> "Termination":
@@ -113,9 +132,19 @@ class Termination(NamedTuple):
 
 
 def _decided(
-    now: Termination, stats: Stats, best: Level, info: Info, has_fallen: Array, diverges: Array, limits: Limits
+    now: Termination,
+    stats: Stats,
+    best: Level,
+    info: Info,
+    has_fallen: Array,
+    diverges: Array,
+    limits: Limits,
 ) -> tuple[Termination, Stats]:
-    status, has_room, is_critical = stats.status, stats.counts.n_grad < limits.max_grads, is_converged(best, limits.tol)
+    status, has_room, is_critical = (
+        stats.status,
+        stats.counts.n_grad < limits.max_grads,
+        is_converged(best, limits.tol),
+    )
     passes, is_known = is_converged(best, limits.tol, info) & ~has_fallen, ~xp.isnan(info.decrement)
     # Without a finite curvature there is only the gradient to go by.
     succeeds = passes | (is_critical & ~is_known & has_room & (now.streak == 0))
@@ -124,22 +153,40 @@ def _decided(
     # A run that met its aim, and can neither succeed nor go on, has no gradients left.
     failure = xp.where(goes_on, RUNNING, xp.where(has_stalled, status, Status.MAX_GRADS.value))
     status = xp.where(
-        succeeds, Status.CONVERGED.value, xp.where(streak < _DIVERGING_ROUNDS, failure, Status.UNBOUNDED.value)
+        succeeds,
+        Status.CONVERGED.value,
+        xp.where(streak < _DIVERGING_ROUNDS, failure, Status.UNBOUNDED.value),
     )
-    stats = Stats(count(status), stats.notes & ~(_NOTES | count(goes_on) * Note.NO_MINIMUM.value), stats.counts)
-    stats = stats.noted(passes, Note.NOTHING_LEFT).noted(passes & ~(is_critical & info.is_negligible), Note.AT_ROUNDING)
+    stats = Stats(
+        count(status),
+        stats.notes & ~(_NOTES | count(goes_on) * Note.NO_MINIMUM.value),
+        stats.counts,
+    )
+    stats = stats.noted(passes, Note.NOTHING_LEFT).noted(
+        passes & ~(is_critical & info.is_negligible), Note.AT_ROUNDING
+    )
     # The decrement goes with the square of the gradient.
-    lower = xp.clip(0.1 * xp.sqrt(xp.where(info.tolerance > 0, info.tolerance / info.decrement, 0)), 1e-6, 0.1)
-    aim = xp.where(info.is_negligible, limits.tol, xp.where(is_critical & is_known, best.grad_norm * lower, now.aim))
+    lower = xp.clip(
+        0.1 * xp.sqrt(xp.where(info.tolerance > 0, info.tolerance / info.decrement, 0)), 1e-6, 0.1
+    )
+    aim = xp.where(
+        info.is_negligible,
+        limits.tol,
+        xp.where(is_critical & is_known, best.grad_norm * lower, now.aim),
+    )
     vanishing = xp.where(info.vanishing > 0, xp.maximum(info.vanishing, now.vanishing), 0)
-    return Termination(aim, now.rounds + 1, now.stalls + count(has_stalled), streak, vanishing, None), stats
+    return Termination(
+        aim, now.rounds + 1, now.stalls + count(has_stalled), streak, vanishing, None
+    ), stats
 
 
 def _level(best: Any, start: Level) -> Array:
     return abs(best.value) + (start.value - best.value)
 
 
-def _measured(derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits) -> Decrement:
+def _measured(
+    derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits
+) -> Decrement:
     best, n_grad = run.best, run.stats.counts.n_grad
     budget = count(2**20) if exact else limits.max_grads - n_grad - int(derivatives.box is not None)
     level, wanted = _level(best, start), n_grad // (2 if exact else 10)
@@ -172,26 +219,38 @@ def test(
 
     def assessed(found: Decrement) -> tuple[Decrement, Info]:
         x, grad = found.scales * best.x, best.grad / found.scales
-        excess = xp.max(abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x))
+        excess = xp.max(
+            abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x)
+        )
         aged = stats.spent(found.spent)
         if gauss_newton:  # a long run is not yet a valley without an end
             is_late = count(now.rounds > GAUSS_NEWTON_ROUNDS)
             aged = aged._replace(counts=aged.counts._replace(n_grad=is_late * aged.counts.n_grad))
         scalars = found.value, best.level, start, aged
         return found, fused(
-            assess, *scalars, (*map(xp.sqrt, dots((x, x), (grad, grad))), excess), now.vanishing, options=(eps,)
+            assess,
+            *scalars,
+            (*map(xp.sqrt, dots((x, x), (grad, grad))), excess),
+            now.vanishing,
+            options=(eps,),
         )
 
     def by_hessian(before: Decrement) -> Decrement:
-        found = either_way(exact, lambda: measure(derivatives.problem.has_products), lambda: measure(False))
+        found = either_way(
+            exact, lambda: measure(derivatives.problem.has_products), lambda: measure(False)
+        )
         return found._replace(spent=found.spent.plus(before.spent))
 
     found = Decrement.unknown(best.x)
     if gauss_newton:
         is_taken = is_open & exact & (stats.counts.n_grad < limits.max_grads)
-        found, info = assessed(when(is_taken, lambda _: gauss_newton(best, _level(best, start)), found))
+        found, info = assessed(
+            when(is_taken, lambda _: gauss_newton(best, _level(best, start)), found)
+        )
         # Where the Jacobian loses rank at the answer, only the true Hessian can tell that it is one.
-        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (now.rounds >= GAUSS_NEWTON_ROUNDS)
+        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (
+            now.rounds >= GAUSS_NEWTON_ROUNDS
+        )
         is_open &= xp.isnan(found.value) | (is_doubted & ~(info.is_negligible | info.is_rounding))
         run = run.spent(found.spent)
         measure = functools.partial(measure, run=run)
@@ -200,26 +259,39 @@ def test(
         found, info = assessed(when(is_open, by_hessian, found))
     best, stats, left = best._replace(sizes=None), stats.spent(found.spent), found.value
     is_known = ~xp.isnan(left)
-    if gauss_newton:  # whose decrement is no mere bound, so that the gradient norm has nothing to add
+    if (
+        gauss_newton
+    ):  # whose decrement is no mere bound, so that the gradient norm has nothing to add
         limits = limits._replace(tol=xp.where(info.is_negligible, np.inf, limits.tol))
 
     is_due = ~is_early | (
-        info.is_negligible & (is_converged(best.level, limits.tol) | (info.is_rounding & (left <= noise)))
+        info.is_negligible
+        & (is_converged(best.level, limits.tol) | (info.is_rounding & (left <= noise)))
     )
 
     # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
     may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
     is_unconfirmed = (info.vanishing > 0) & (now.vanishing == 0) & info.is_rounding
-    helps = (~is_converged(best.level, limits.tol, info) | is_unconfirmed) & (stats.status != Status.UNBOUNDED.value)
+    helps = (~is_converged(best.level, limits.tol, info) | is_unconfirmed) & (
+        stats.status != Status.UNBOUNDED.value
+    )
     tries = is_due & is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
     step = select(may_be_plateau, found.concave, found.step)
-    least = xp.where(may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100))
+    least = xp.where(
+        may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100)
+    )
     budget = count(tries) * xp.minimum(_PROBE_TRIALS, limits.max_grads - stats.counts.n_grad)
     lower = probe(derivatives, best, step, left, least, noise, budget, may_be_plateau)
     stats = stats.spent(Counts(n_grad=lower.spent))
 
     is_unfelt = suspects.on_plateau(found, best)
-    crosses = is_due & is_known & is_converged(best.level, limits.tol, info) & ~lower.has_fallen & xp.any(is_unfelt)
+    crosses = (
+        is_due
+        & is_known
+        & is_converged(best.level, limits.tol, info)
+        & ~lower.has_fallen
+        & xp.any(is_unfelt)
+    )
     budget = count(crosses) * xp.minimum(_CROSSING_TRIALS, limits.max_grads - stats.counts.n_grad)
     least = xp.maximum(8 * noise, info.tolerance)
     beyond = across_plateau(derivatives, best, xp.where(is_unfelt, -best.x, 0), least, budget)
@@ -228,7 +300,9 @@ def test(
     reach, outwards = suspects.diverging(found, best.x, derivatives.box)
     is_suspect = is_due & is_known & xp.any(reach > 0)
     follows = (
-        is_suspect & ~((may_be_plateau | crosses) & lower.has_fallen) & (stats.counts.n_grad + 2 <= limits.max_grads)
+        is_suspect
+        & ~((may_be_plateau | crosses) & lower.has_fallen)
+        & (stats.counts.n_grad + 2 <= limits.max_grads)
     )
     diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
     # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
@@ -236,10 +310,16 @@ def test(
     checks = has_settled & (now.diverging[0] >= 0) & (stats.counts.n_grad + 2 <= limits.max_grads)
     # Noise in a curvature can look like settling too, so the value must also rise further out.
     further = xp.where(
-        xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1), suspects.WAY_BACK * best.x, 0
+        xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1),
+        suspects.WAY_BACK * best.x,
+        0,
     )
-    has_settled &= ~when(checks, lambda _: is_one_sided(derivatives, best, further, noise, np.inf), checks)
-    named = when(diverges, lambda _: suspects.largest(reach), xp.where(has_settled, -1, now.diverging))
+    has_settled &= ~when(
+        checks, lambda _: is_one_sided(derivatives, best, further, noise, np.inf), checks
+    )
+    named = when(
+        diverges, lambda _: suspects.largest(reach), xp.where(has_settled, -1, now.diverging)
+    )
 
     scalars = (
         now._replace(diverging=None, cornered=None),
@@ -248,10 +328,14 @@ def test(
         info,
     )
     tested, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
-    stats = stats.noted(found.is_singular, Note.SINGULAR).noted(found.is_indefinite, Note.INDEFINITE)
+    stats = stats.noted(found.is_singular, Note.SINGULAR).noted(
+        found.is_indefinite, Note.INDEFINITE
+    )
     box, twice = derivatives.box, best.x + 2 * found.step
     decided = (
-        tested._replace(diverging=named, cornered=box and (twice < box.lower) | (twice > box.upper)),
+        tested._replace(
+            diverging=named, cornered=box and (twice < box.lower) | (twice > box.upper)
+        ),
         stats.noted(named[0] >= 0, Note.RUNS_OFF),
     )
     return *select(is_due, decided, (now, scalars[1].resumed())), lower

@@ -79,8 +79,12 @@ def _query(
     derivatives = Derivatives(problem, data, oracles.block_size(oracle, problem.size))
     hessian = oracles.query(oracle, derivatives, point, run.stats.counts.n_hess).matrix
     is_finite = jnp.all(jnp.isfinite(hessian))
-    values, vectors = jnp.linalg.eigh(project(space, project(space, jnp.where(is_finite, hessian, 0)).T))
-    run = run.spent(oracles.queries(oracle, problem)).ended(~is_finite, Status.NON_FINITE, Note.BAD_ORACLE)
+    values, vectors = jnp.linalg.eigh(
+        project(space, project(space, jnp.where(is_finite, hessian, 0)).T)
+    )
+    run = run.spent(oracles.queries(oracle, problem)).ended(
+        ~is_finite, Status.NON_FINITE, Note.BAD_ORACLE
+    )
     return run, Spectrum(values, vectors.T)
 
 
@@ -108,7 +112,9 @@ class Context:
             polylog=bool(c.polylog),
             widens=strategy.widens,
         )
-        self.terms: Terms = jax.tree.map(self.placement.replicate, as_arrays(terms, self.problem.dtype))
+        self.terms: Terms = jax.tree.map(
+            self.placement.replicate, as_arrays(terms, self.problem.dtype)
+        )
 
     def query(self, run: Run, point: Point, space: Subspace | None = None) -> tuple[Run, Spectrum]:
         """One Hessian, restricted to `space`, and its eigendecomposition."""

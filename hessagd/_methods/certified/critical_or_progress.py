@@ -51,7 +51,9 @@ class Epoch(NamedTuple):
     previous: Array
     movement: Array  # s[0] + ... + s[k-1], with s[j] = |x[j+1] - x[j]|^2 in the norm M
     triggered: Array
-    total: Array  # of y[j] - start over j >= K/2: offsets lose less to rounding than the points would
+    total: (
+        Array  # of y[j] - start over j >= K/2: offsets lose less to rounding than the points would
+    )
     least: Array  # the least s[j] over j >= 3K/4, taken at K0
     mean: Array  # of y[j] over K/2 <= j <= K0
 
@@ -72,7 +74,9 @@ def _step(epoch: Epoch, y: Array, grad: Array, metric: BandedMetric, q: EpochPar
 def first_step(x: Array, grad: Array, metric: BandedMetric, q: EpochParameters) -> Epoch:
     """Step 0, from a gradient that the caller has."""
     zero = jnp.zeros((), x.dtype)
-    before = Epoch(count(0), x, x, x, zero, jnp.asarray(False), jnp.zeros_like(x), zero + jnp.inf, x)
+    before = Epoch(
+        count(0), x, x, x, zero, jnp.asarray(False), jnp.zeros_like(x), zero + jnp.inf, x
+    )
     epoch = _step(before, x, grad, metric, q)
     # Not in print: the trigger bounds the movement only from the second step on, so a first step that fires it
     # may leave the region where H is accurate, and raise f.
@@ -86,7 +90,11 @@ def is_over(epoch: Epoch, q: EpochParameters) -> Array:
 
 
 def further_steps(
-    gradient: Callable[[Array], Array], epoch: Epoch, metric: BandedMetric, q: EpochParameters, allowed: Any
+    gradient: Callable[[Array], Array],
+    epoch: Epoch,
+    metric: BandedMetric,
+    q: EpochParameters,
+    allowed: Any,
 ) -> Epoch:
     """Go on until the epoch is over, or for `allowed` gradients."""
     theta = 1 / jnp.asarray(q.K, epoch.x.dtype)
@@ -96,7 +104,9 @@ def further_steps(
         return _step(epoch, y, gradient(y), metric, q)
 
     first = epoch.k
-    return jax.lax.while_loop(lambda epoch: ~is_over(epoch, q) & (epoch.k - first < allowed), step, epoch)
+    return jax.lax.while_loop(
+        lambda epoch: ~is_over(epoch, q) & (epoch.k - first < allowed), step, epoch
+    )
 
 
 def output(epoch: Epoch, q: EpochParameters) -> Array:

@@ -34,14 +34,23 @@ class Pinned(Certified):
     inner: InnerSolver = restarted_agd
 
 
-def _start(problem: Problem, run: Run, data: Data, limits: Limits, reserve: Array, q: Any) -> tuple[Run, Array]:
+def _start(
+    problem: Problem, run: Run, data: Data, limits: Limits, reserve: Array, q: Any
+) -> tuple[Run, Array]:
     point = problem.evaluate(run.best.x, data)
-    run = Run(point, run.stats.spent(Counts(n_grad=1)).checked_start(jnp.all(jnp.isfinite(point.x)), point.level))
+    run = Run(
+        point,
+        run.stats.spent(Counts(n_grad=1)).checked_start(
+            jnp.all(jnp.isfinite(point.x)), point.level
+        ),
+    )
     run = run.ended(point.grad_norm <= limits.tol, Status.CONVERGED)
     run = run.ended(run.stats.counts.n_grad + reserve >= limits.max_grads, Status.MAX_GRADS)
     # No metric allows a longer step than this, so a run that cannot move ends before its first Hessian.
     longest = point.grad_norm / (32 * q.p * q.d1)
-    run = run.ended(jnp.all(point.x + longest == point.x), Status.PRECISION_LIMIT, Note.STEPS_VANISH)
+    run = run.ended(
+        jnp.all(point.x + longest == point.x), Status.PRECISION_LIMIT, Note.STEPS_VANISH
+    )
     return run, pack_report(run)
 
 
@@ -61,17 +70,25 @@ class CertifiedSolver:
         problem = binding.problem
         oracle = oracle or oracles.dense_oracle(problem)
         choice = method if isinstance(method, Pinned) else Pinned(**vars(method))
-        strategy = choose_strategy(choice, oracle, tol, max_hessians, problem.size, choice.algorithm)
-        resolution = epsilon(problem.dtype) * max(1.0, float(np.abs(jax.device_get(binding.x)).max()))
+        strategy = choose_strategy(
+            choice, oracle, tol, max_hessians, problem.size, choice.algorithm
+        )
+        resolution = epsilon(problem.dtype) * max(
+            1.0, float(np.abs(jax.device_get(binding.x)).max())
+        )
         strategy = within_precision(strategy, tol, resolution)
         self._queries = strategy.restart.uses_hessian or strategy.ell is not None
         if self._queries:
             oracles.check_oracle(oracle, problem)
             needed = oracles.query_memory(ExactHessian(), problem.size, problem.dtype)
-            memory.require(needed, f"Certified at d = {problem.size:,}", "Use Adaptive(), or `max_hessians=0`")
+            memory.require(
+                needed, f"Certified at d = {problem.size:,}", "Use Adaptive(), or `max_hessians=0`"
+            )
         self._context = Context(binding, strategy, tol, monitor)
         self._inner, self._n_H = choice.inner, int(min(strategy.n_H, UNLIMITED))
-        self._limits = jax.tree.map(binding.placement.replicate, limits._replace(max_hessians=count(self._n_H)))
+        self._limits = jax.tree.map(
+            binding.placement.replicate, limits._replace(max_hessians=count(self._n_H))
+        )
         self._spectrum: Spectrum | None = None
 
     def __call__(self, start: Run) -> tuple[Report, Point]:
@@ -83,7 +100,9 @@ class CertifiedSolver:
     def _solve(self, start: Run) -> tuple[Run, Report]:
         context, limits = self._context, self._limits
         reserve = context.placement.replicate(count(context.probes * self._queries))
-        run, packed = context.problem.jitted(_start)(start, context.data, limits, reserve, context.terms.epoch)
+        run, packed = context.problem.jitted(_start)(
+            start, context.data, limits, reserve, context.terms.epoch
+        )
         report = read_report(packed)
         if not context.monitor.goes_on(report, run.best):
             return run, report

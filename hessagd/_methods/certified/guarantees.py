@@ -21,20 +21,37 @@ def check_hessian(run: Run, spectrum: Spectrum, terms: Terms) -> Run:
 
 
 def check_iteration(
-    run: Run, old: Point, epoch: Epoch, new: Point, is_critical: Array, start_value: Array, terms: Terms, eps: float
+    run: Run,
+    old: Point,
+    epoch: Epoch,
+    new: Point,
+    is_critical: Array,
+    start_value: Array,
+    terms: Terms,
+    eps: float,
 ) -> Run:
     """Take in the point that an iteration of Algorithm 2 reached."""
     q = terms.epoch
     noise = _ULPS * eps * jnp.maximum(jnp.abs(start_value), jnp.abs(old.value))
     is_lower = new.finite & (new.value <= run.best.value + noise / 32)
     is_answer = is_critical & (new.value <= start_value + noise)
-    run = run._replace(best=select(is_answer | is_lower, new, run.best)).ended(is_answer, Status.CONVERGED)
-    run = run.ended(new.value < start_value - terms.gap - noise, Status.INVALID_CONSTANTS, Note.GAP_EXCEEDED)
+    run = run._replace(best=select(is_answer | is_lower, new, run.best)).ended(
+        is_answer, Status.CONVERGED
+    )
+    run = run.ended(
+        new.value < start_value - terms.gap - noise, Status.INVALID_CONSTANTS, Note.GAP_EXCEEDED
+    )
 
     # Each iteration gains D or ends at a critical point. Without the logarithms only the bound on a rise is kept.
-    is_broken = jnp.where(terms.polylog, ~epoch.triggered | (new.value > old.value - q.D + noise), False)
-    is_broken = (is_broken & is_over(epoch, q)) | ~(new.value <= old.value + q.rise + noise) | ~new.finite
+    is_broken = jnp.where(
+        terms.polylog, ~epoch.triggered | (new.value > old.value - q.D + noise), False
+    )
+    is_broken = (
+        (is_broken & is_over(epoch, q)) | ~(new.value <= old.value + q.rise + noise) | ~new.finite
+    )
     moved, resolution = norm(new.x - old.x), epsilon(new.x.dtype) * norm(old.x)
-    vanished = (moved == 0) | (is_broken & (moved < _ULPS * resolution * epoch.k.astype(moved.dtype)))
+    vanished = (moved == 0) | (
+        is_broken & (moved < _ULPS * resolution * epoch.k.astype(moved.dtype))
+    )
     run = run.ended(vanished, Status.PRECISION_LIMIT, Note.STEPS_VANISH)
     return run.ended(is_broken, Status.INVALID_CONSTANTS, Note.NO_PROGRESS)

@@ -29,6 +29,12 @@ class Certified:
     def __post_init__(self) -> None:
         if isinstance(self.L1, float) and float("inf") == self.L1:
             object.__setattr__(self, "L1", None)
-        optional = [name for name in ("L1", "stiffness_threshold") if getattr(self, name) is not None]
+        optional = [
+            name for name in ("L1", "stiffness_threshold") if getattr(self, name) is not None
+        ]
         for name in ("L2", "gap", "hessian_error", *optional):
-            object.__setattr__(self, name, check_number(name, getattr(self, name), positive=name != "hessian_error"))
+            object.__setattr__(
+                self,
+                name,
+                check_number(name, getattr(self, name), positive=name != "hessian_error"),
+            )

@@ -85,10 +85,14 @@ def _radius(c: Certified, eps: float, n_H: float, p: int) -> float:
 
 
 def _too_large() -> ValueError:
-    return ValueError("These constants need over 1,000 bands, beyond the range of float64. Rescale the problem.")
+    return ValueError(
+        "These constants need over 1,000 bands, beyond the range of float64. Rescale the problem."
+    )
 
 
-def restart_parameters(c: Certified, L1: float, eps: float, n_H: float, radius: float = 0.0) -> RestartParameters:
+def restart_parameters(
+    c: Certified, L1: float, eps: float, n_H: float, radius: float = 0.0
+) -> RestartParameters:
     """`radius` replaces R."""
     # The analysis needs eps <= L1^2 / L2. A looser tolerance is met on the way to that one.
     eps = min(eps, L1**2 / c.L2)
@@ -97,7 +101,9 @@ def restart_parameters(c: Certified, L1: float, eps: float, n_H: float, radius: 
         delta_tilde = min(c.hessian_error + c.L2 * R, 2 * L1)
         if 2.0**p * 4 * delta_tilde >= L1:
             epoch = epoch_parameters(eps, c.L2, 4 * delta_tilde, p, c.polylog)
-            return RestartParameters(epoch, eps, L1, R, delta_tilde, n_H > 0 and c.hessian_error < L1)
+            return RestartParameters(
+                epoch, eps, L1, R, delta_tilde, n_H > 0 and c.hessian_error < L1
+            )
     raise _too_large()
 
 
@@ -113,7 +119,10 @@ def stiffness_threshold(c: Certified, eps: float, n_H: float) -> float:
         gap_out = c.gap + d1 * e / (logs * c.L2) + math.sqrt(e**3 / c.L2 / logs)
         w = c.hessian_error + c.L2 * R_out
         ell = max(
-            800 * gap_out * (w / eps) * (w / eps), 48 * c.L2 * gap_out / eps, 24 * math.cbrt(gap_out * c.L2**2), 2 * w
+            800 * gap_out * (w / eps) * (w / eps),
+            48 * c.L2 * gap_out / eps,
+            24 * math.cbrt(gap_out * c.L2**2),
+            2 * w,
         )
         if 2 * ell <= 2.0**p * d1:
             return ell
@@ -131,7 +140,9 @@ def _with_differences(
         delta = c.hessian_error or c.gap * c.L2 / (max(n_H, 1) * eps)
     else:
         delta = max(c.hessian_error, error_per_step * oracle.step)
-    oracle = FiniteDifferenceHessian(oracle.step or delta / error_per_step, oracle.central is not False)
+    oracle = FiniteDifferenceHessian(
+        oracle.step or delta / error_per_step, oracle.central is not False
+    )
     return dataclasses.replace(c, hessian_error=delta), oracle, n_H
 
 
@@ -148,19 +159,30 @@ def choose_strategy(
 ) -> Strategy:
     """Theorem 1's choice between Algorithms 2 and 3, unless `algorithm` makes it."""
     if eps == 0:
-        raise ValueError("`Certified` needs `tol` above 0, because its steps are set by it. Use Adaptive() for tol=0.")
+        raise ValueError(
+            "`Certified` needs `tol` above 0, because its steps are set by it. Use Adaptive() for tol=0."
+        )
     n_H: float = math.inf if max_hessians is None else max_hessians
     if isinstance(oracle, FiniteDifferenceHessian):
         c, oracle, n_H = _with_differences(c, oracle, eps, n_H, d)
     if c.L1 is not None and algorithm != "reduction":
         delta = c.hessian_error
         is_smooth = (
-            c.stiffness_threshold is None and c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta >= c.L1
+            c.stiffness_threshold is None
+            and c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta >= c.L1
         )
-        if algorithm or is_smooth or n_H == 0 or delta >= c.L1 or 2 * stiffness_threshold(c, eps, n_H) >= c.L1:
+        if (
+            algorithm
+            or is_smooth
+            or n_H == 0
+            or delta >= c.L1
+            or 2 * stiffness_threshold(c, eps, n_H) >= c.L1
+        ):
             return Strategy(c, oracle, n_H, restart_parameters(c, c.L1, eps, n_H), None)
     if n_H == 0:
-        raise ValueError("The reduction needs a Hessian. With `max_hessians=0`, give `L1`; otherwise allow at least 1.")
+        raise ValueError(
+            "The reduction needs a Hessian. With `max_hessians=0`, give `L1`; otherwise allow at least 1."
+        )
     ell = stiffness_threshold(c, eps, n_H)
     return Strategy(c, oracle, n_H, restart_parameters(c, 2 * ell, eps / 2, n_H), ell)
 
@@ -173,15 +195,23 @@ def within_precision(strategy: Strategy, eps: float, resolution: float) -> Strat
     epoch still meets the hypotheses of Theorem 2.
     """
     c, q = strategy.constants, strategy.restart.epoch
-    if strategy.ell is None or not strategy.restart.uses_hessian or eps / (64 * q.p * q.d1) > 16 * resolution:
+    if (
+        strategy.ell is None
+        or not strategy.restart.uses_hessian
+        or eps / (64 * q.p * q.d1) > 16 * resolution
+    ):
         return strategy
     ell = stiffness_threshold(c, eps, math.inf)
-    return strategy._replace(restart=restart_parameters(c, 2 * ell, eps / 2, math.inf), ell=ell, widens=True)
+    return strategy._replace(
+        restart=restart_parameters(c, 2 * ell, eps / 2, math.inf), ell=ell, widens=True
+    )
 
 
 def widened(strategy: Strategy) -> Strategy:
     old = strategy.restart
-    return strategy._replace(restart=restart_parameters(strategy.constants, old.L1, old.eps, strategy.n_H, 2 * old.R))
+    return strategy._replace(
+        restart=restart_parameters(strategy.constants, old.L1, old.eps, strategy.n_H, 2 * old.R)
+    )
 
 
 def _least_epoch(restart: RestartParameters) -> float:
@@ -220,16 +250,28 @@ def bounds_of(strategy: Strategy, d: int) -> QueryBounds:
     if restart.uses_hessian:
         # The path is at most 7B / D long for each unit of decrease, and each R of it costs one Hessian.
         n_hess = int(
-            min(strategy.n_H, 1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9))
+            min(
+                strategy.n_H,
+                1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9),
+            )
         )
-    probes = d * (2 if strategy.oracle.central else 1) if isinstance(strategy.oracle, FiniteDifferenceHessian) else 0
+    probes = (
+        d * (2 if strategy.oracle.central else 1)
+        if isinstance(strategy.oracle, FiniteDifferenceHessian)
+        else 0
+    )
     is_chosen = reduces and c.stiffness_threshold is not None
-    has_unknown_error = n_hess > 0 and isinstance(strategy.oracle, LowRankHessian) and not c.hessian_error
+    has_unknown_error = (
+        n_hess > 0 and isinstance(strategy.oracle, LowRankHessian) and not c.hessian_error
+    )
     return QueryBounds(
         n_grad=epochs * restart.epoch.K + 1 + probes * n_hess + 2 * reduces,
         n_hess=n_hess,
         epochs=epochs,
         epoch_length=restart.epoch.K,
         algorithm="reduction" if reduces else "restarted_agd",
-        proved=c.polylog and not is_chosen and not has_unknown_error and _least_epoch(restart) <= restart.epoch.K,
+        proved=c.polylog
+        and not is_chosen
+        and not has_unknown_error
+        and _least_epoch(restart) <= restart.epoch.K,
     )

@@ -24,14 +24,20 @@ def _split(
     soft = jnp.where(is_soft[:, None], spectrum.vectors, 0)
     restricted = Spectrum(jnp.where(is_soft, spectrum.values, 0), spectrum.vectors)
     # One gradient is kept back, to check the Newton step.
-    return Subspace(x, dot(soft.T, soft)), restricted, limits._replace(max_grads=limits.max_grads - 1)
+    return (
+        Subspace(x, dot(soft.T, soft)),
+        restricted,
+        limits._replace(max_grads=limits.max_grads - 1),
+    )
 
 
 def _newton_step(
     problem: Problem, run: Run, spectrum: Spectrum, ell: Array, data: Data, limits: Limits
 ) -> tuple[Run, Array]:
     z = run.best
-    components = jnp.where(spectrum.values > ell, dot(spectrum.vectors, z.grad) / spectrum.values, 0)
+    components = jnp.where(
+        spectrum.values > ell, dot(spectrum.vectors, z.grad) / spectrum.values, 0
+    )
     point = problem.evaluate(z.x - dot(components, spectrum.vectors), data)
     is_better = point.finite & (
         (point.grad_norm <= limits.tol) | ((point.value <= z.value) & (z.grad_norm > limits.tol))
@@ -42,13 +48,17 @@ def _newton_step(
     return run, pack_report(run)
 
 
-def reduce(context: Context, run: Run, spectrum: Spectrum, limits: Limits, inner: InnerSolver) -> tuple[Run, Report]:
+def reduce(
+    context: Context, run: Run, spectrum: Spectrum, limits: Limits, inner: InnerSolver
+) -> tuple[Run, Report]:
     """Run Algorithm 3 from the best point of `run`, whose Hessian is `spectrum`."""
     problem, strategy = context.problem, context.strategy
     assert strategy.ell is not None
     ell = context.placement.replicate(problem.dtype.type(strategy.ell))
     space, restricted, inner_limits = problem.jitted(_split)(run.best.x, spectrum, ell, limits)
-    run, report = inner(context, run, restricted if strategy.restart.uses_hessian else None, space, inner_limits)
+    run, report = inner(
+        context, run, restricted if strategy.restart.uses_hessian else None, space, inner_limits
+    )
     if report.status != Status.CONVERGED:
         return run, report
     run, packed = problem.jitted(_newton_step)(run, spectrum, ell, context.data, limits)

@@ -12,7 +12,14 @@ from jax import Array
 
 from hessagd._curvature.low_rank import Spectrum
 from hessagd._methods.certified import critical_or_progress as algorithm_1
-from hessagd._methods.certified.context import Context, Subspace, Terms, evaluate_in, in_subspace, project
+from hessagd._methods.certified.context import (
+    Context,
+    Subspace,
+    Terms,
+    evaluate_in,
+    in_subspace,
+    project,
+)
 from hessagd._methods.certified.guarantees import check_hessian, check_iteration
 from hessagd._methods.certified.parameters import widened
 from hessagd._problem.objective import Data, Problem
@@ -36,21 +43,32 @@ class Curvature(NamedTuple):
 class State(NamedTuple):
     run: Run
     point: Point  # x[t]
-    epoch: algorithm_1.Epoch  # the one under way from x[t], so that a batch can end in the middle of it
+    epoch: (
+        algorithm_1.Epoch
+    )  # the one under way from x[t], so that a batch can end in the middle of it
 
 
-def _begin_iteration(point: Point, curvature: Curvature, space: Subspace | None, terms: Terms) -> algorithm_1.Epoch:
+def _begin_iteration(
+    point: Point, curvature: Curvature, space: Subspace | None, terms: Terms
+) -> algorithm_1.Epoch:
     """Step 0 of Algorithm 1, or the negative-curvature step in the form of an epoch that is already over."""
     grad = project(space, point.grad)
     epoch = algorithm_1.first_step(point.x, grad, curvature.metric, terms.epoch)
     v = jnp.where(dot(curvature.bottom, grad) > 0, -curvature.bottom, curvature.bottom)
     x = jnp.where(curvature.is_negative, point.x + terms.R * v, epoch.x)
     # If the first step is lost in rounding, all K would be.
-    return epoch._replace(x=x, triggered=epoch.triggered | curvature.is_negative | jnp.all(x == point.x))
+    return epoch._replace(
+        x=x, triggered=epoch.triggered | curvature.is_negative | jnp.all(x == point.x)
+    )
 
 
 def _anchor(
-    problem: Problem, run: Run, point: Point, spectrum: Spectrum | None, space: Subspace | None, terms: Terms
+    problem: Problem,
+    run: Run,
+    point: Point,
+    spectrum: Spectrum | None,
+    space: Subspace | None,
+    terms: Terms,
 ) -> tuple[State, Curvature]:
     metric = algorithm_1.banded_metric(spectrum, terms.epoch, problem.dtype)
     if spectrum is None:
@@ -82,7 +100,9 @@ def _batch(
 
     def wants_hessian(state: State) -> Array:
         counts = state.run.stats.counts
-        is_affordable = (counts.n_hess < limits.max_hessians) & (counts.n_grad + terms.probes < limits.max_grads)
+        is_affordable = (counts.n_hess < limits.max_hessians) & (
+            counts.n_grad + terms.probes < limits.max_grads
+        )
         return (
             terms.uses_hessian
             & (is_affordable | terms.widens)
@@ -94,20 +114,35 @@ def _batch(
         is_critical = point.finite & (norm(project(space, point.grad)) <= terms.tol)
         run = state.run.spent(Counts(n_grad=1))
         run = check_iteration(
-            run, state.point, state.epoch, point, is_critical, start_value, terms, problem.value_epsilon
+            run,
+            state.point,
+            state.epoch,
+            point,
+            is_critical,
+            start_value,
+            terms,
+            problem.value_epsilon,
         )
         return State(run, point, _begin_iteration(point, curvature, space, terms))
 
     def iterate(state: State) -> State:
         # The last gradient of the budget is kept for the point that a cut epoch has reached.
         allowed = jnp.minimum(pause, limits.max_grads - 1) - state.run.stats.counts.n_grad
-        epoch = algorithm_1.further_steps(gradient, state.epoch, curvature.metric, terms.epoch, allowed)
+        epoch = algorithm_1.further_steps(
+            gradient, state.epoch, curvature.metric, terms.epoch, allowed
+        )
         state = State(state.run.spent(Counts(n_grad=epoch.k - state.epoch.k)), state.point, epoch)
-        is_done = algorithm_1.is_over(epoch, terms.epoch) | (state.run.stats.counts.n_grad >= limits.max_grads - 1)
+        is_done = algorithm_1.is_over(epoch, terms.epoch) | (
+            state.run.stats.counts.n_grad >= limits.max_grads - 1
+        )
         return jax.lax.cond(is_done, finish_iteration, lambda state: state, state)
 
     def goes_on(state: State) -> Array:
-        return state.run.stats.running & (state.run.stats.counts.n_grad < pause) & ~wants_hessian(state)
+        return (
+            state.run.stats.running
+            & (state.run.stats.counts.n_grad < pause)
+            & ~wants_hessian(state)
+        )
 
     state = jax.lax.while_loop(goes_on, iterate, state)
     run = state.run.ended(state.run.stats.counts.n_grad >= limits.max_grads, Status.MAX_GRADS)
@@ -124,13 +159,21 @@ def restarted_agd(
     state, curvature = anchor(run, run.best, spectrum, space, terms)
     while True:
         length = context.placement.replicate(count(context.batch_length()))
-        state, packed = batch(state, curvature, space, start_value, context.data, terms, limits, length)
+        state, packed = batch(
+            state, curvature, space, start_value, context.data, terms, limits, length
+        )
         report = read_report(packed)
         if not monitor.goes_on(report, state.run.best):
             return state.run, report
         context.n_grad = report.n_grad
-        cap, max_grads = jax.device_get((limits.max_hessians, limits.max_grads)) if report.wants_hessian else (0, 0)
-        if report.wants_hessian and (report.n_hess >= cap or report.n_grad + context.probes >= max_grads):
+        cap, max_grads = (
+            jax.device_get((limits.max_hessians, limits.max_grads))
+            if report.wants_hessian
+            else (0, 0)
+        )
+        if report.wants_hessian and (
+            report.n_hess >= cap or report.n_grad + context.probes >= max_grads
+        ):
             context.use(widened(context.strategy))
             terms = context.terms
             state, wider = anchor(state.run, state.point, spectrum, space, terms)
