@@ -10,7 +10,7 @@ from benchmarks import bounds, harness
 from benchmarks.problems import structured, workloads
 from benchmarks.solvers import ours
 from hessagd import Adaptive
-from hessagd._methods.adaptive import epoch
+from hessagd._adaptive import epoch
 
 MAX_GRADS = 100_000
 CAPS = [0, 1, 4, 16]

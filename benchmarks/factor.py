@@ -15,7 +15,7 @@ import threadpoolctl
 import hessagd
 from benchmarks import harness
 from benchmarks.problems import cutest, mixed, residuals, shapes
-from hessagd._curvature.sparse.factor import Factor, Matrix, upper_of
+from hessagd._sparse.factor import Factor, Matrix, upper_of
 
 
 def patterns(options):

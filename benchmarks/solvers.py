@@ -21,7 +21,7 @@ import scipy.optimize
 
 import hessagd
 from benchmarks.harness import projected_gradient, timed
-from hessagd._curvature.sparse.colouring import Colouring
+from hessagd._sparse.colouring import Colouring
 
 
 class Answer(NamedTuple):

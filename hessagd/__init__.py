@@ -1,12 +1,14 @@
 """Minimise smooth functions in JAX, by BFGS that starts again from a true Hessian now and then."""
 
-from hessagd import plot, theory
+from hessagd import _pickles, plot, theory
+from hessagd._adaptive.options import Adaptive
 from hessagd._api.laplace import laplace
 from hessagd._api.least_squares import least_squares
 from hessagd._api.marginal import marginal
 from hessagd._api.minimize import minimize_critical
-from hessagd._api.profile import profile
+from hessagd._api.profile import Profile, profile
 from hessagd._api.sparsity import sparsity
+from hessagd._certified.options import Certified
 from hessagd._curvature.oracles import (
     ExactHessian,
     FiniteDifferenceHessian,
@@ -14,12 +16,10 @@ from hessagd._curvature.oracles import (
     LowRankHessian,
     SparseHessian,
 )
+from hessagd._inference.laplace import Laplace
 from hessagd._interop.optax_optimizer import HessianAgdState, hessian_agd
 from hessagd._interop.optax_preconditioner import ScaleByLazyHessianState, scale_by_lazy_hessian
 from hessagd._interop.scipy_method import scipy_method
-from hessagd._laplace import Laplace
-from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.certified.options import Certified
 from hessagd._result import History, Progress, Result
 from hessagd._status import Status
 
@@ -35,6 +35,7 @@ __all__ = [
     "JvpHessian",
     "Laplace",
     "LowRankHessian",
+    "Profile",
     "Progress",
     "Result",
     "ScaleByLazyHessianState",
@@ -52,3 +53,7 @@ __all__ = [
     "sparsity",
     "theory",
 ]
+
+_pickles.use_public_names(__name__)
+_pickles.use_public_names(theory.__name__)
+_pickles.keep_old_names()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hessagd._runtime.arrays import PyTree, is_array, is_traced
+from hessagd._backend.arrays import PyTree, is_array, is_traced
 from hessagd._status import Note, Status, describe
 
 _LONGEST_LISTING = 8

@@ -11,7 +11,7 @@ from hessagd._api.named_algorithms import (
     reduce_to_bounded_hessian,
     restarted_agd,
 )
-from hessagd._methods.certified.parameters import QueryBounds
+from hessagd._certified.parameters import QueryBounds
 
 __all__ = [
     "EpochResult",

@@ -1,1 +1,1 @@
-"""The calls that users make: each checks its arguments, binds the problem, and hands it to a method."""
+"""The calls that users make. Each checks its arguments, binds the problem and hands it on."""

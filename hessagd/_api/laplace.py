@@ -8,11 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from hessagd._adaptive.method import default_loop
+from hessagd._backend import memory
+from hessagd._backend.arrays import PyTree, count
+from hessagd._backend.checks import callers_level
+from hessagd._backend.devices import fetch
 from hessagd._curvature import oracles
+from hessagd._curvature.decomposition import FLAT
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives, KernelDerivatives
 from hessagd._curvature.differences import confirmed_sizes
-from hessagd._curvature.gaussian import Summary, dense_gaussian
-from hessagd._curvature.inverse import FLAT
 from hessagd._curvature.oracles import (
     FiniteDifferenceHessian,
     HessianArgument,
@@ -20,20 +24,16 @@ from hessagd._curvature.oracles import (
     Oracle,
     SparseHessian,
 )
-from hessagd._curvature.sparse.factor import Matrix, upper_of
-from hessagd._curvature.sparse.source import Source
-from hessagd._curvature.sparse_gaussian import sparse_gaussian
-from hessagd._laplace import FAR, Doubt, Laplace
-from hessagd._methods.adaptive.host import default_loop
+from hessagd._curvature.sparse_hessian import Source
+from hessagd._inference.dense_gaussian import Summary, dense_gaussian
+from hessagd._inference.laplace import FAR, Doubt, Laplace
+from hessagd._inference.sparse_gaussian import sparse_gaussian
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Point
 from hessagd._result import solution_of
-from hessagd._runtime import memory
-from hessagd._runtime.arrays import PyTree, count
-from hessagd._runtime.checks import callers_level
-from hessagd._runtime.devices import fetch
+from hessagd._sparse.factor import Matrix, upper_of
 
 #: Beyond this size an eigendecomposition takes seconds, so a sparse Hessian is looked for.
 DENSE_LIMIT = 2000

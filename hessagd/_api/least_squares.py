@@ -8,27 +8,27 @@ import jax
 import numpy as np
 from jax import Array
 
+from hessagd._adaptive.method import default_config, default_loop
+from hessagd._adaptive.options import DEFAULT
 from hessagd._api.laplace import DENSE_LIMIT, reported
 from hessagd._api.minimize import minimize_critical, minimized
+from hessagd._backend import memory
+from hessagd._backend.arrays import PyTree, count, is_traced
+from hessagd._backend.checks import check_number
+from hessagd._backend.devices import fetch
+from hessagd._backend.namespace import xp
 from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
-from hessagd._curvature.gaussian import dense_gaussian
 from hessagd._curvature.oracles import GaussNewton, SparseHessian
-from hessagd._curvature.sparse.factor import SMALLEST_SPARSE
-from hessagd._curvature.sparse.jacobian import sparse_source
-from hessagd._curvature.sparse_gaussian import sparse_gaussian
-from hessagd._laplace import Doubt, Laplace
-from hessagd._methods.adaptive.host import default_config, default_loop
-from hessagd._methods.adaptive.options import DEFAULT
+from hessagd._inference.dense_gaussian import dense_gaussian
+from hessagd._inference.laplace import Doubt, Laplace
+from hessagd._inference.sparse_gaussian import sparse_gaussian
+from hessagd._least_squares.sparse_jacobian import sparse_source
 from hessagd._problem.binding import Binding
 from hessagd._problem.outputs import LOSSES, Returns
 from hessagd._problem.run import Point
 from hessagd._result import Result
-from hessagd._runtime import memory
-from hessagd._runtime.arrays import PyTree, count, is_traced
-from hessagd._runtime.checks import check_number
-from hessagd._runtime.devices import fetch
-from hessagd._runtime.namespace import xp
+from hessagd._sparse.factor import SMALLEST_SPARSE
 
 _DEFAULTS: Any = minimize_critical.__kwdefaults__
 

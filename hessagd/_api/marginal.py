@@ -11,13 +11,16 @@ from jax import Array
 
 from hessagd._api.laplace import laplace
 from hessagd._api.sparsity import sparsity
-from hessagd._curvature.latent import DenseLatent, SparseLatent
+from hessagd._backend import memory
+from hessagd._backend.arrays import PyTree, is_traced
+from hessagd._backend.checks import check_type
+from hessagd._backend.devices import fetch
+from hessagd._curvature.checked_pattern import nearby
 from hessagd._curvature.oracles import SparseHessian
-from hessagd._curvature.sparse.pattern import nearby
-from hessagd._curvature.sparse.search import as_pattern
-from hessagd._laplace import Laplace
-from hessagd._methods.laplace_method import Search, mode, value_and_gradient
-from hessagd._problem.editing import edited, inlined
+from hessagd._inference.laplace import Laplace
+from hessagd._inference.laplace_method import Search, mode, value_and_gradient
+from hessagd._inference.latent import DenseLatent, SparseLatent
+from hessagd._problem.interpreter import edited, inlined
 from hessagd._problem.lifting import lifted
 from hessagd._problem.outputs import Outputs, Returns
 from hessagd._problem.parameters import Start, starts
@@ -25,10 +28,7 @@ from hessagd._problem.program import detached
 from hessagd._problem.run import Point
 from hessagd._problem.tracing import checked_trace
 from hessagd._result import solution_of
-from hessagd._runtime import memory
-from hessagd._runtime.arrays import PyTree, is_traced
-from hessagd._runtime.checks import check_type
-from hessagd._runtime.devices import fetch
+from hessagd._sparse.search import as_pattern
 
 # Up to this many latent variables a dense Hessian costs less than the calls of a sparse one.
 _DENSE_LIMIT = 100

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from hessagd._adaptive.options import DEFAULT, Adaptive
 from hessagd._api import rounding
 from hessagd._api.solve import Request, solve_on_host, solve_traced
+from hessagd._backend.arrays import PyTree, is_traced
+from hessagd._backend.checks import check_budget, check_number, check_type
+from hessagd._certified.options import Certified
 from hessagd._curvature.oracles import HessianArgument, SparseHessian, parse_oracle
-from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.certified.options import Certified
-from hessagd._methods.monitor import Monitor
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.layout import Layout
 from hessagd._problem.outputs import Returns
 from hessagd._result import Progress, Result
-from hessagd._runtime.arrays import PyTree, is_traced
-from hessagd._runtime.checks import check_budget, check_number, check_type
+from hessagd._stopping.monitor import Monitor
 
 
 def minimize_critical(

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from hessagd._api.minimize import minimize_critical
-from hessagd._curvature.low_rank import Spectrum
-from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, parse_oracle
-from hessagd._methods.certified import critical_or_progress as algorithm_1
-from hessagd._methods.certified import parameters
-from hessagd._methods.certified.context import (
+from hessagd._backend.arrays import PyTree, count, norm
+from hessagd._backend.checks import UNLIMITED, check_integer, check_number, check_type
+from hessagd._certified import critical_or_progress as algorithm_1
+from hessagd._certified import parameters
+from hessagd._certified.context import (
     Context,
     Subspace,
     as_arrays,
@@ -21,15 +21,15 @@ from hessagd._methods.certified.context import (
     in_subspace,
     project,
 )
-from hessagd._methods.certified.driver import Pinned
-from hessagd._methods.certified.options import Certified
+from hessagd._certified.method import Pinned
+from hessagd._certified.options import Certified
+from hessagd._curvature.low_rank import Spectrum
+from hessagd._curvature.oracles import FiniteDifferenceHessian, HessianArgument, parse_oracle
 from hessagd._problem.binding import bind
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Counts, Limits, Report, Run, pack_report, read_report
 from hessagd._result import Result
-from hessagd._runtime.arrays import PyTree, count, norm
-from hessagd._runtime.checks import UNLIMITED, check_integer, check_number, check_type
 from hessagd._status import Status
 
 

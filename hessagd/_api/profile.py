@@ -9,20 +9,20 @@ import jax
 import numpy as np
 import scipy.special
 
+from hessagd._adaptive.options import DEFAULT
 from hessagd._api.laplace import laplace
 from hessagd._api.minimize import default_tol
 from hessagd._api.solve import Request, solve_on_host
-from hessagd._methods.adaptive.options import DEFAULT
-from hessagd._methods.crossing import End, Limit, Trial, crossing
-from hessagd._methods.monitor import Monitor
+from hessagd._backend.arrays import PyTree, rounding
+from hessagd._backend.checks import check_number
+from hessagd._backend.devices import fetch
+from hessagd._inference.crossing import End, Limit, Trial, crossing
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.outputs import Returns
 from hessagd._problem.parameters import wanted
 from hessagd._result import entry_name, flat, listing, solution_of, table
-from hessagd._runtime.arrays import PyTree, rounding
-from hessagd._runtime.checks import check_number
-from hessagd._runtime.devices import fetch
 from hessagd._status import Note, Status
+from hessagd._stopping.monitor import Monitor
 
 # A point counts as lower than x if it gains this share of the rise that ends an interval.
 _LOWER = 0.01

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hessagd._backend.arrays import PyTree, select
 from hessagd._problem.binding import Binding
 from hessagd._result import Result
-from hessagd._runtime.arrays import PyTree, select
 from hessagd._status import Note, Status
 
 

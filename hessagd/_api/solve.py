@@ -9,31 +9,32 @@ import jax
 import numpy as np
 from jax import Array
 
-from hessagd._curvature import implicit, oracles
+from hessagd._adaptive.config import Config, require_memory, traced_config
+from hessagd._adaptive.driver import Driver
+from hessagd._adaptive.method import HostDriver
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.schedule import RefreshCost, refresh_cost
+from hessagd._backend.arrays import count, is_coarse, norm
+from hessagd._backend.checks import UNLIMITED
+from hessagd._backend.control import masked
+from hessagd._backend.devices import fetch, is_cpu, read
+from hessagd._backend.namespace import xp
+from hessagd._certified.method import CertifiedSolver
+from hessagd._certified.options import Certified
+from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
 from hessagd._curvature.oracles import FiniteDifferenceHessian, Oracle
-from hessagd._curvature.sparse.metric import Sparse
-from hessagd._methods.adaptive.config import Config, require_memory, traced_config
-from hessagd._methods.adaptive.driver import Driver
-from hessagd._methods.adaptive.host import HostDriver
-from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.refresh import RefreshCost, refresh_cost
-from hessagd._methods.adaptive.suspects import none_diverging
-from hessagd._methods.adaptive.termination import with_success
-from hessagd._methods.certified.driver import CertifiedSolver
-from hessagd._methods.certified.options import Certified
-from hessagd._methods.monitor import Monitor
-from hessagd._methods.second_order import alternate, test_and_escape
+from hessagd._curvature.sparse_metric import Sparse
+from hessagd._inference import implicit
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Level, Limits, Outcome, Point, Run, Stats
 from hessagd._result import History, Result
-from hessagd._runtime.arrays import count, is_coarse, norm
-from hessagd._runtime.checks import UNLIMITED
-from hessagd._runtime.control import masked
-from hessagd._runtime.devices import fetch, is_cpu, read
-from hessagd._runtime.namespace import xp
 from hessagd._status import Note, Status
+from hessagd._stopping.final_test import with_success
+from hessagd._stopping.monitor import Monitor
+from hessagd._stopping.second_order import alternate, test_and_escape
+from hessagd._stopping.suspects import none_diverging
 
 _norm_on_device = jax.jit(norm)
 

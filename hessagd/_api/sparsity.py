@@ -5,14 +5,14 @@ from typing import Any
 
 import scipy.sparse
 
+from hessagd._backend.arrays import PyTree
+from hessagd._backend.devices import fetch
 from hessagd._curvature.derivatives import CompiledDerivatives
-from hessagd._curvature.sparse.search import as_pattern
-from hessagd._curvature.sparse.source import NO_PRODUCTS, Source
+from hessagd._curvature.sparse_hessian import NO_PRODUCTS, Source
 from hessagd._problem.binding import bind
 from hessagd._problem.outputs import Returns
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import PyTree
-from hessagd._runtime.devices import fetch
+from hessagd._sparse.search import as_pattern
 
 
 def sparsity(

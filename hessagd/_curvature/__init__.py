@@ -1,1 +1,1 @@
-"""Second derivatives: the ways to query them, the metrics made from them, and what they say about a solution."""
+"""Second derivatives: the ways to query them, and the metrics that are made from them."""

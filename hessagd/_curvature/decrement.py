@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from hessagd._backend.arrays import count, dot, epsilon, maxima, norm, scrambled
+from hessagd._backend.control import loop
+from hessagd._backend.lanczos import krylov
+from hessagd._backend.namespace import xp
+from hessagd._curvature.decomposition import FLAT, Decomposition
 from hessagd._curvature.derivatives import BLOCK, Derivatives, product_queries
 from hessagd._curvature.differences import typical_change, typical_sizes
-from hessagd._curvature.inverse import FLAT, Decomposition
-from hessagd._curvature.lanczos import krylov
-from hessagd._curvature.sparse.factor import Factor, Shifts
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import count, dot, epsilon, maxima, norm, scrambled
-from hessagd._runtime.control import loop
-from hessagd._runtime.namespace import xp
+from hessagd._sparse.factor import Factor, Shifts
 
 # Each pair of products halves the decades by which the scales are wrong. It stops once the rows are this even.
 _SCALING_PAIRS, _EVEN = 6, 100.0

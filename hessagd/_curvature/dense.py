@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from hessagd._curvature.inverse import equilibrated
+from hessagd._backend import cost
+from hessagd._backend.arrays import diagonal, dot, epsilon, norm
+from hessagd._backend.namespace import cholesky, eigh, namespace, solve_triangular, xp
+from hessagd._curvature.decomposition import equilibrated
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
-from hessagd._runtime import cost
-from hessagd._runtime.arrays import diagonal, dot, epsilon, norm
-from hessagd._runtime.namespace import cholesky, eigh, namespace, solve_triangular, xp
 
 # The cost of an eigendecomposition, for each d^3 and each d^2.
 _EIGH_CUBIC, _EIGH_QUADRATIC = 0.1, 100.0

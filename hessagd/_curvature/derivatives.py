@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._curvature import gauss_newton
+from hessagd._backend.arrays import epsilon
+from hessagd._backend.control import map_in_chunks, map_over_basis, varied
+from hessagd._backend.devices import fetch
+from hessagd._backend.namespace import xp
 from hessagd._curvature.differences import difference_product
+from hessagd._least_squares import gauss_newton
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import epsilon
-from hessagd._runtime.control import map_in_chunks, map_over_basis, varied
-from hessagd._runtime.devices import fetch
-from hessagd._runtime.namespace import xp
 
 #: Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.
 BLOCK = 32

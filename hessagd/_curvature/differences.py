@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from hessagd._backend.arrays import count, diagonal, epsilon, norm, select
+from hessagd._backend.control import loop, map_in_chunks
+from hessagd._backend.namespace import namespace, xp
 from hessagd._problem.box import Box
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import count, diagonal, epsilon, norm, select
-from hessagd._runtime.control import loop, map_in_chunks
-from hessagd._runtime.namespace import namespace, xp
 
 Gradient = Callable[[Any], Any]
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from hessagd._backend import cost
+from hessagd._backend.arrays import count, dot, epsilon, norm, scrambled
+from hessagd._backend.control import loop, when
+from hessagd._backend.namespace import cholesky, eigh, linalg, namespace, solve_triangular, xp
 from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
-from hessagd._runtime import cost
-from hessagd._runtime.arrays import count, dot, epsilon, norm, scrambled
-from hessagd._runtime.control import loop, when
-from hessagd._runtime.namespace import cholesky, eigh, linalg, namespace, solve_triangular, xp
 
 # Dividing the condition number by less than this saves under half of the steps, and the metric makes each dearer.
 _LEAST_SPREAD = 4.0

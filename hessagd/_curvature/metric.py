@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import count, dots, epsilon, maxima
-from hessagd._runtime.control import loop
-from hessagd._runtime.namespace import xp
+from hessagd._backend.arrays import count, dots, epsilon, maxima
+from hessagd._backend.control import loop
+from hessagd._backend.namespace import xp
 
 #: The first step in a new metric may be this many times as long as the last one in the old.
 TRUST = 4.0

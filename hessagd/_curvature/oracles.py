@@ -6,18 +6,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from hessagd._backend.arrays import count
+from hessagd._backend.checks import UNLIMITED, check_integer, check_number
 from hessagd._curvature.dense import Dense, DenseHessian
 from hessagd._curvature.derivatives import BLOCK, Derivatives, product_queries
 from hessagd._curvature.differences import difference_hessian
-from hessagd._curvature.gauss_newton import matrix_cost
 from hessagd._curvature.low_rank import LowRank, Sketch, sketch
 from hessagd._curvature.metric import Form
-from hessagd._curvature.sparse.metric import Entries
-from hessagd._curvature.sparse.source import NO_PRODUCTS, entries_at, structure_of
+from hessagd._curvature.sparse_hessian import NO_PRODUCTS, entries_at, structure_of
+from hessagd._curvature.sparse_metric import Entries
+from hessagd._least_squares.gauss_newton import matrix_cost
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import count
-from hessagd._runtime.checks import UNLIMITED, check_integer, check_number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +90,13 @@ class SparseHessian:
     def __post_init__(self) -> None:
         structure = None if self.pattern is None else structure_of(self.pattern)
         object.__setattr__(self, "_structure", structure)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"pattern": self.pattern}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        object.__setattr__(self, "pattern", state["pattern"])
+        self.__post_init__()
 
     def __hash__(self) -> int:
         return hash(given_structure(self))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hessagd._runtime.arrays import PyTree
+from hessagd._backend.arrays import PyTree
 
 
 def mean_gradient(updates: PyTree) -> PyTree | None:

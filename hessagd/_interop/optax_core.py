@@ -9,6 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._adaptive.config import Config, oracle_by_size, require_memory, sized_config
+from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.schedule import RefreshCost, Schedule, refresh_cost
+from hessagd._adaptive.state import first_state
+from hessagd._backend.arrays import PyTree, count, epsilon, rounding
+from hessagd._backend.checks import UNLIMITED, check_budget, check_type
 from hessagd._curvature import oracles
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._curvature.oracles import (
@@ -20,19 +27,12 @@ from hessagd._curvature.oracles import (
 )
 from hessagd._interop.accumulation import tilted
 from hessagd._interop.stored import FORMAT, restore, store
-from hessagd._methods.adaptive.config import Config, oracle_by_size, require_memory, sized_config
-from hessagd._methods.adaptive.driver import Driver, Iterate
-from hessagd._methods.adaptive.options import Adaptive
-from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, refresh_cost
-from hessagd._methods.adaptive.state import first_state
 from hessagd._problem.binding import Binding, bind
 from hessagd._problem.box import box_of
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import Returns
 from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
 from hessagd._problem.run import Limits, Point, Run
-from hessagd._runtime.arrays import PyTree, count, epsilon, rounding
-from hessagd._runtime.checks import UNLIMITED, check_budget, check_type
 
 
 class Call(NamedTuple):

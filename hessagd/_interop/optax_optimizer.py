@@ -8,6 +8,13 @@ import numpy as np
 import optax
 from jax import Array
 
+from hessagd._adaptive import step as solver
+from hessagd._adaptive.config import Config
+from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.options import DEFAULT, Adaptive
+from hessagd._adaptive.state import first_state
+from hessagd._backend.arrays import PyTree, count, epsilon, is_number, norm, select
+from hessagd._backend.control import loop, when
 from hessagd._curvature.oracles import HessianArgument
 from hessagd._interop.accumulation import mean_gradient
 from hessagd._interop.optax_core import (
@@ -19,16 +26,9 @@ from hessagd._interop.optax_core import (
     with_own_gradient,
 )
 from hessagd._interop.stored import check_format, refused_if_later, store
-from hessagd._methods.adaptive import solver
-from hessagd._methods.adaptive.config import Config
-from hessagd._methods.adaptive.driver import Driver, Iterate
-from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.state import first_state
 from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import PyTree, count, epsilon, is_number, norm, select
-from hessagd._runtime.control import loop, when
 
 
 class HessianAgdState(NamedTuple):

@@ -8,6 +8,14 @@ import numpy as np
 import optax
 from jax import Array
 
+from hessagd._adaptive import step as solver
+from hessagd._adaptive.config import Config
+from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.options import DEFAULT, Adaptive
+from hessagd._adaptive.stall_watch import Progress
+from hessagd._adaptive.state import Anchor, forget, restart
+from hessagd._backend.arrays import PyTree, count, dot, norm, select
+from hessagd._backend.control import when
 from hessagd._curvature.oracles import HessianArgument
 from hessagd._interop.optax_core import (
     Call,
@@ -18,17 +26,9 @@ from hessagd._interop.optax_core import (
     with_own_gradient,
 )
 from hessagd._interop.stored import check_format, refused_if_later, store
-from hessagd._methods.adaptive import solver
-from hessagd._methods.adaptive.config import Config
-from hessagd._methods.adaptive.driver import Driver, Iterate
-from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.progress import Progress
-from hessagd._methods.adaptive.state import Anchor, forget, restart
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Problem
 from hessagd._problem.run import Counts, Point
-from hessagd._runtime.arrays import PyTree, count, dot, norm, select
-from hessagd._runtime.control import when
 
 
 class ScaleByLazyHessianState(NamedTuple):

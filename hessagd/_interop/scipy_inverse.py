@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
+from hessagd._inference.laplace import DOUBTS, Doubt
 from hessagd._interop.scipy_oracles import HostObjective
-from hessagd._laplace import DOUBTS, Doubt
 from hessagd._problem.run import Point
 
 

@@ -14,25 +14,25 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from hessagd._adaptive.config import oracle_by_size, require_memory, sized_config
+from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.options import DEFAULT, Adaptive
+from hessagd._adaptive.schedule import SHORTEST_INTERVAL, UNKNOWN_SPARSE, RefreshCost
+from hessagd._adaptive.sparse_source import sparse_refresh
+from hessagd._adaptive.state import context, sized_point
+from hessagd._backend.arrays import count, epsilon
+from hessagd._backend.checks import UNLIMITED, check_budget, check_number, check_type
 from hessagd._curvature.oracles import JvpHessian, LowRankHessian
-from hessagd._curvature.sparse.factor import Factor, Matrix
-from hessagd._curvature.sparse.metric import FactorMetric
+from hessagd._curvature.sparse_metric import FactorMetric
 from hessagd._interop.scipy_inverse import InverseHessian
 from hessagd._interop.scipy_oracles import HostObjective
-from hessagd._methods.adaptive.config import oracle_by_size, require_memory, sized_config
-from hessagd._methods.adaptive.driver import Driver, Iterate
-from hessagd._methods.adaptive.options import DEFAULT, Adaptive
-from hessagd._methods.adaptive.refresh import SHORTEST_INTERVAL, UNKNOWN_SPARSE, RefreshCost
-from hessagd._methods.adaptive.sparse import sparse_refresh
-from hessagd._methods.adaptive.state import context, sized_point
-from hessagd._methods.adaptive.termination import with_success
-from hessagd._methods.monitor import Monitor
 from hessagd._problem.box import Box, box_of
 from hessagd._problem.parameters import starts
 from hessagd._problem.run import Counts, Limits, Point, Run
-from hessagd._runtime.arrays import count, epsilon
-from hessagd._runtime.checks import UNLIMITED, check_budget, check_number, check_type
+from hessagd._sparse.factor import Factor, Matrix
 from hessagd._status import Note, Status, describe
+from hessagd._stopping.final_test import with_success
+from hessagd._stopping.monitor import Monitor
 
 # SciPy's codes for its unconstrained methods. The others follow on from them.
 _CODES = {

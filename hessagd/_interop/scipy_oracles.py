@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from hessagd._backend import memory
+from hessagd._backend.arrays import epsilon, rounding
 from hessagd._curvature.dense import DenseHessian
 from hessagd._curvature.differences import (
     confirmed_sizes,
@@ -18,12 +20,10 @@ from hessagd._curvature.differences import (
 )
 from hessagd._curvature.low_rank import sketch
 from hessagd._curvature.oracles import LowRankHessian, Oracle
-from hessagd._curvature.sparse.factor import SMALLEST_SPARSE, upper_of
-from hessagd._curvature.sparse.fill import analysis
 from hessagd._problem.box import Box
 from hessagd._problem.run import Point
-from hessagd._runtime import memory
-from hessagd._runtime.arrays import epsilon, rounding
+from hessagd._sparse.factor import SMALLEST_SPARSE, upper_of
+from hessagd._sparse.fill import analysis
 
 # Nanoseconds. The cost of the user's gradient is unknown, so this is only a guard against minutes.
 _DEAREST_FACTOR = 1e10

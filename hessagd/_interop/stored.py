@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._adaptive.driver import Iterate
+from hessagd._adaptive.quasi_newton import BFGS
+from hessagd._adaptive.state import Anchor
+from hessagd._backend.arrays import is_traced, select
+from hessagd._backend.control import when
 from hessagd._curvature.low_rank import LowRankMetric
-from hessagd._methods.adaptive.driver import Iterate
-from hessagd._methods.adaptive.quasi_newton import BFGS
-from hessagd._methods.adaptive.state import Anchor
-from hessagd._runtime.arrays import is_traced, select
-from hessagd._runtime.control import when
 
 FORMAT = 2
 

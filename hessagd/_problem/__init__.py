@@ -1,1 +1,1 @@
-"""From the user's function and pytrees to an objective on one flat vector, and the account of a run on it."""
+"""From the function and pytrees of a user to an objective on one flat vector."""

@@ -14,19 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._backend.arrays import PyTree, is_traced
+from hessagd._backend.cache import Recent
+from hessagd._backend.checks import check_type
+from hessagd._backend.control import varied, varying_axes
+from hessagd._backend.devices import Placement, fetch, read
 from hessagd._problem import jitted
 from hessagd._problem.box import Box, box_of
-from hessagd._problem.cache import Recent
 from hessagd._problem.call import Call, opened
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.outputs import OutputError, Outputs, Returns
 from hessagd._problem.parameters import Start, starts
 from hessagd._problem.tracing import Found, UntraceableError, checked_sparse, trace_problem
-from hessagd._runtime.arrays import PyTree, is_traced
-from hessagd._runtime.checks import check_type
-from hessagd._runtime.control import varied, varying_axes
-from hessagd._runtime.devices import Placement, fetch, read
 
 
 class Binding(NamedTuple):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hessagd._backend.arrays import PyTree, epsilon, is_array, is_number, is_traced, norm
+from hessagd._backend.checks import callers_level
+from hessagd._backend.namespace import xp
 from hessagd._problem.parameters import Start, leaf_name, spread
 from hessagd._problem.run import Point
-from hessagd._runtime.arrays import PyTree, epsilon, is_array, is_number, is_traced, norm
-from hessagd._runtime.checks import callers_level
-from hessagd._runtime.namespace import xp
 
 _OPEN = -np.inf, np.inf
 _FROM_PAIRS = " For SciPy's list of (low, high) pairs, one for each variable, write `bounds=tuple(map(np.array, zip(*pairs)))`."

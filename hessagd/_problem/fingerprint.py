@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from hessagd._backend.arrays import abstract, is_traced
 from hessagd._problem.callbacks import Callback
-from hessagd._runtime.arrays import abstract, is_traced
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 # Rules are compared up to the second derivative.

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from hessagd._problem.cache import Recent
+from hessagd._backend.arrays import is_array, is_traced
+from hessagd._backend.cache import Recent
+from hessagd._backend.control import varying_axes
+from hessagd._backend.devices import Placement
 from hessagd._problem.call import Call
 from hessagd._problem.tracing import Found
-from hessagd._runtime.arrays import is_array, is_traced
-from hessagd._runtime.control import varying_axes
-from hessagd._runtime.devices import Placement
 
 _JITTED = type(jax.jit(lambda: None))
 # The Python numbers that a jitted function is given as data, in the order tried: it may want some to be static.

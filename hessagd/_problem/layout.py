@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import PyTree, is_number
-from hessagd._runtime.namespace import is_jax, xp
+from hessagd._backend.arrays import PyTree, is_number
+from hessagd._backend.namespace import is_jax, xp
 
 
 class Slot(NamedTuple):

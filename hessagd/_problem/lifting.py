@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from hessagd._problem.editing import edited
+from hessagd._problem.interpreter import edited
 
 # These only move the entries of their first operand.
 _MOVES = {

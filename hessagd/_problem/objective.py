@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
+from hessagd._backend import cost
+from hessagd._backend.arrays import epsilon
+from hessagd._backend.control import map_over_basis, varied
+from hessagd._backend.namespace import namespace
 from hessagd._problem.box import Box
-from hessagd._problem.coupling import local_part
 from hessagd._problem.layout import Layout
+from hessagd._problem.local_part import local_part
 from hessagd._problem.program import detached
 from hessagd._problem.run import Point, Run
-from hessagd._runtime import cost
-from hessagd._runtime.arrays import epsilon
-from hessagd._runtime.control import map_over_basis, varied
-from hessagd._runtime.namespace import namespace
 
 T = TypeVar("T")
 Data = tuple[Any, ...]

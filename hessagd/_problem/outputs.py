@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hessagd._backend.arrays import PyTree, epsilon, is_array, is_number
 from hessagd._problem.layout import layout_of
-from hessagd._runtime.arrays import PyTree, epsilon, is_array, is_number
 
 #: SciPy's losses, as functions of the squared residual.
 LOSSES: dict[str, Callable[[Array], Array]] = {

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hessagd._backend.arrays import PyTree, is_array, is_number, is_traced
 from hessagd._problem.layout import Layout, layout_of
-from hessagd._runtime.arrays import PyTree, is_array, is_number, is_traced
 
 #: As `trainable`: every numeric array, as optax has it. The shapes of stored optax state follow from this choice.
 EVERY_ARRAY = object()

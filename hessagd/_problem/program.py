@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from hessagd._backend.arrays import is_traced
 from hessagd._problem.fingerprint import (
     Key,
     apply,
@@ -22,7 +23,6 @@ from hessagd._problem.fingerprint import (
     parameter_key,
     structure,
 )
-from hessagd._runtime.arrays import is_traced
 
 # Beyond this size an array is data even inside `jax.jit`, since XLA is slow to compile it in.
 _SMALL_ARRAY = 2**14

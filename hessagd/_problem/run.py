@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hessagd._runtime.arrays import count, norm
-from hessagd._runtime.control import masked
-from hessagd._runtime.devices import read
-from hessagd._runtime.namespace import namespace, xp
+from hessagd._backend.arrays import count, norm
+from hessagd._backend.control import masked
+from hessagd._backend.devices import read
+from hessagd._backend.namespace import namespace, xp
 from hessagd._status import RUNNING, Note, Status
 
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hessagd._problem.cache import Recent
+from hessagd._backend import cost
+from hessagd._backend.arrays import PyTree, abstract
+from hessagd._backend.cache import Recent
+from hessagd._backend.control import varied, varying_axes
 from hessagd._problem.layout import Layout
 from hessagd._problem.objective import Data, Problem, Traced
 from hessagd._problem.outputs import OutputError, Outputs, Returns
 from hessagd._problem.program import Program, detached
-from hessagd._runtime import cost
-from hessagd._runtime.arrays import PyTree, abstract
-from hessagd._runtime.control import varied, varying_axes
 
 #: A function of (x, *arguments), with x the flat vector.
 FlatFunction = Callable[..., Any]

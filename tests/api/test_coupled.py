@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from hessagd import Adaptive, laplace, minimize_critical
-from hessagd._curvature.sparse import factor, fill, metric
+from hessagd._curvature import sparse_metric as metric
+from hessagd._sparse import factor, fill
 from tests.api.test_sparse import SIZE, solve, spline
 from tests.helpers import python
 

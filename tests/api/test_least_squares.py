@@ -11,8 +11,9 @@ import scipy.optimize
 from benchmarks.problems.curves import CURVES
 from benchmarks.problems.residuals import michaelis_menten, rough_peaks
 from hessagd import Adaptive, Status, least_squares
-from hessagd._curvature import derivatives, gauss_newton
-from hessagd._methods.adaptive.compiled import InnerLoop
+from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._curvature import derivatives
+from hessagd._least_squares import gauss_newton
 from tests.helpers import START
 
 T = np.linspace(0, 4, 40)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import hessagd
 from hessagd import least_squares
-from hessagd._methods.adaptive import config
+from hessagd._adaptive import config
 
 SIZE, RNG = 400, np.random.default_rng(0)
 SEEN = np.sin(np.arange(SIZE) / 30) + 0.1 * RNG.normal(size=SIZE)

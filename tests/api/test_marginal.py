@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal, norm
 
 from hessagd import laplace, marginal, minimize_critical, profile
-from hessagd._curvature import latent
+from hessagd._inference import latent
 
 pytestmark = pytest.mark.once
 RNG = np.random.default_rng(0)

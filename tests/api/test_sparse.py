@@ -11,7 +11,7 @@ from jax.experimental import sparse
 import hessagd
 from benchmarks.problems.brief import counts_map
 from hessagd import SparseHessian, Status, minimize_critical
-from hessagd._methods.adaptive.compiled import InnerLoop
+from hessagd._adaptive.compiled_loop import InnerLoop
 from tests.helpers import python, rosenbrock
 
 SIZE = 1200

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from hessagd import Adaptive, Status, minimize_critical
-from hessagd._methods import monitor
-from hessagd._methods.adaptive.compiled import InnerLoop
+from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._stopping import monitor
 from tests.helpers import START, Calls, rosenbrock
 
 calls = Calls()

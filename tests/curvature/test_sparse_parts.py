@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from hessagd._curvature.sparse import fill, ordering
-from hessagd._curvature.sparse.cholesky import Cholesky
-from hessagd._curvature.sparse.colouring import Colouring
-from hessagd._curvature.sparse.coupling import Coupling
-from hessagd._curvature.sparse.factor import Factor, Matrix, Shifts, upper_of
-from hessagd._curvature.sparse.search import DenseError, as_pattern, search
+from hessagd._sparse import fill, ordering
+from hessagd._sparse.cholesky import Cholesky
+from hessagd._sparse.colouring import Colouring
+from hessagd._sparse.coupling import Coupling
+from hessagd._sparse.factor import Factor, Matrix, Shifts, upper_of
+from hessagd._sparse.search import DenseError, as_pattern, search
 
 pytestmark = pytest.mark.once
 

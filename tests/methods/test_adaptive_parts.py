@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from hessagd._adaptive.epoch import Epoch
+from hessagd._adaptive.quasi_newton import BFGS, LBFGS, Initial, Update
 from hessagd._curvature.dense import Dense, DenseMetric
 from hessagd._curvature.low_rank import LowRankMetric
-from hessagd._methods.adaptive.epoch import Epoch
-from hessagd._methods.adaptive.quasi_newton import BFGS, LBFGS, Initial, Update
 from hessagd._problem.box import Box
 from tests.helpers import with_spectrum
 

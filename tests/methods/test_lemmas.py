@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hessagd import Certified, FiniteDifferenceHessian, minimize_critical, theory
+from hessagd._certified import parameters
+from hessagd._certified.critical_or_progress import banded_metric, phi
 from hessagd._curvature.differences import difference_hessian
 from hessagd._curvature.low_rank import Spectrum
-from hessagd._methods.certified import parameters
-from hessagd._methods.certified.critical_or_progress import banded_metric, phi
 from hessagd._problem.run import Point
 from tests.helpers import with_spectrum
 from tests.methods import paper_reference as reference

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from hessagd import Status
-from hessagd._methods.adaptive.line_search import LineSearch, Trial, cubic_minimum
-from hessagd._methods.adaptive.noise import Noise
-from hessagd._methods.adaptive.probe import is_one_sided, probe
-from hessagd._methods.adaptive.progress import Progress
-from hessagd._methods.adaptive.refresh import RefreshCost, Schedule, steps_to_reach
-from hessagd._methods.adaptive.termination import assess, is_converged, with_success
+from hessagd._adaptive.line_search import LineSearch, Trial, cubic_minimum
+from hessagd._adaptive.noise import Noise
+from hessagd._adaptive.schedule import RefreshCost, Schedule, steps_to_reach
+from hessagd._adaptive.stall_watch import Progress
+from hessagd._backend.checks import UNLIMITED
 from hessagd._problem.run import Counts, Level, Limits, Point, Stats
-from hessagd._runtime.checks import UNLIMITED
 from hessagd._status import RUNNING
+from hessagd._stopping.final_test import assess, is_converged, with_success
+from hessagd._stopping.probe import is_one_sided, probe
 
 pytestmark = pytest.mark.once
 

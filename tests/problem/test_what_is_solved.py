@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse
 
 from hessagd import minimize_critical
-from hessagd._problem import cache
+from hessagd._backend import cache
 from hessagd._problem.objective import Problem
 from tests.helpers import START, quadratic
 

@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import AxisType
 
 import hessagd
-from hessagd._methods.adaptive.compiled import InnerLoop
+from hessagd._adaptive.compiled_loop import InnerLoop
 from tests import sharded_fit
 from tests.helpers import START, python, quadratic, rosenbrock, with_spectrum
 from tests.sharded_fit import FEATURES, TARGETS, fit, loss, sharded

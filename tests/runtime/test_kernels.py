@@ -10,11 +10,11 @@ import pytest
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 import hessagd
-from hessagd._methods.adaptive import solver
-from hessagd._problem import cache, tracing
-from hessagd._runtime import cost
-from hessagd._runtime.arrays import dots, maxima, norm
-from hessagd._runtime.cpu import fused, rewritten
+from hessagd._adaptive import step as solver
+from hessagd._backend import cache, cost
+from hessagd._backend.arrays import dots, maxima, norm
+from hessagd._backend.kernels import fused, rewritten
+from hessagd._problem import tracing
 from tests.helpers import rosenbrock
 
 

@@ -1,0 +1,1 @@
+"""What knows nothing of optimisation: arrays, control flow, devices, memory, costs and XLA."""

@@ -1,0 +1,1 @@
+"""What follows from a solution: error bars, profiles, marginal likelihoods and derivatives."""

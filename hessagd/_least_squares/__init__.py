@@ -1,0 +1,1 @@
+"""What least squares adds to the default method: one source of Hessians, and one policy."""

@@ -1,1 +1,0 @@
-"""What knows nothing of optimisation: arrays, devices, memory, costs and CPU kernels."""

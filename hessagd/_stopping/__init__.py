@@ -1,0 +1,1 @@
+"""When a run ends, and whether it has succeeded. Every method shares these."""
