@@ -7,7 +7,7 @@ INSTALL := -m pip install --quiet --no-compile
 # Without bytecode, each of the interpreters that the tests start would spend seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 # The tests that lean most on the details of JAX.
-LEANING := tests/problem/test_what_is_solved.py tests/runtime/test_kernels.py tests/api/test_laziness.py \
+LEANING := tests/problem/test_what_is_solved.py tests/backend/test_kernels.py tests/api/test_laziness.py \
 	tests/api/test_compilation.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \

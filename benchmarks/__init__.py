@@ -1,1 +1,4 @@
-"""Benchmarks of hessagd against its peers. Each module with a `main` is one command: python -m benchmarks.NAME."""
+"""Benchmarks of hessagd against its peers.
+
+Each module with a `main` is one command: python -m benchmarks.NAME.
+"""

@@ -1,4 +1,4 @@
-"""What each part of the default earns on the dense workloads, what momentum earns elsewhere, and `max_hessians`."""
+"""What each part of the default earns, what momentum earns elsewhere, and `max_hessians`."""
 
 import contextlib
 from unittest import mock
@@ -33,7 +33,7 @@ VARIANTS = {
 
 
 def programs(objective):
-    """Equal programs share their compiled code, so the variants without momentum get one that differs."""
+    """Equal programs share compiled code, so the variants without momentum get another."""
     return {
         contextlib.nullcontext: jax.jit(objective),
         without_momentum: jax.jit(lambda x: objective(x[None][0])),
@@ -106,7 +106,10 @@ def momentum(options):
 
 
 def dial(_):
-    """Gradients under each cap, from each workload's own start. An unsolved run counts with all that it spent."""
+    """Gradients under each cap, from each workload's own start.
+
+    An unsolved run counts with all that it spent.
+    """
     results = {}
     for workload in workloads.DENSE:
         objective, x0 = workload()

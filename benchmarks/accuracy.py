@@ -74,7 +74,10 @@ def _to_certified_digits(fit):
 
 
 def cases(suite, problem):
-    """Pairs of a function and its start. It says if the run is `solved`, `claimed`, and `n_grad`."""
+    """Pairs of a function and its start.
+
+    It says if the run is `solved`, `claimed`, and `n_grad`.
+    """
     if suite == "nist":
         return _to_certified_digits(problem)
     if suite == "distorted_tol":

@@ -13,7 +13,10 @@ class Spent(NamedTuple):
 
 
 def _cubic_step(values, vectors, grad, weight):
-    """The minimiser of g.s + s.H.s / 2 + weight |s|^3 / 6, which solves (H + weight |s| / 2) s = -g."""
+    """The minimiser of g.s + s.H.s / 2 + weight |s|^3 / 6.
+
+    It solves (H + weight |s| / 2) s = -g.
+    """
     components = vectors.T @ grad
     least = max(0.0, -values[0]) * (1 + 1e-12) + 1e-14
 
@@ -35,8 +38,8 @@ def _cubic_step(values, vectors, grad, weight):
 def cubic_newton(gradient, hessian, x, tol, L2, max_grads, period=1, probes=0):
     """A Hessian every `period` steps, each of which costs `probes` gradients.
 
-    Period 1 is Nesterov and Polyak's method, with weight L2. A longer one is the lazy method of Doikov, Chayti and
-    Jaggi, with their weight 6 * period * L2.
+    Period 1 is Nesterov and Polyak's method, with weight L2. A longer one is the lazy method of
+    Doikov, Chayti and Jaggi, with their weight 6 * period * L2.
     """
     weight, n_hess, step = L2 if period == 1 else 6 * period * L2, 0, 0
     while (n_grad := step + 1 + probes * n_hess) < max_grads:
@@ -51,7 +54,10 @@ def cubic_newton(gradient, hessian, x, tol, L2, max_grads, period=1, probes=0):
 
 
 def li_lin(gradient, x, tol, L1, L2, max_grads):
-    """Restarted AGD (Li and Lin, 2022), with their constants. It stops at the first small gradient."""
+    """Restarted AGD (Li and Lin, 2022), with their constants.
+
+    It stops at the first small gradient.
+    """
     eta, B = 1 / (4 * L1), np.sqrt(tol / L2)
     theta = min(1, 4 * (tol * L2 * eta**2) ** 0.25)
     K, previous, points, moves, movement = int(np.ceil(1 / theta)), x, [], [], 0.0

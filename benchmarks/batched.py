@@ -14,7 +14,10 @@ FITS = {"decay": 1000, "peak": 1000, "dose": 2000}
 
 
 def solvers(curve, loss):
-    """Each maps the data of one fit to its parameters. The last three have their default options."""
+    """Each maps the data of one fit to its parameters.
+
+    The last three have their default options.
+    """
     x0, residuals = jnp.asarray(curve.start, float), curve.residuals
 
     def peer(method):
@@ -45,7 +48,8 @@ def measure(curve, fits):
         )
         values, grads = jax.vmap(jax.value_and_grad(loss))(found, data)
         solved = np.linalg.norm(grads, axis=1) <= harness.TOL
-        # The least-squares fit is at least as good as the truth. A critical point that is not has missed it.
+        # The least-squares fit is at least as good as the truth. A critical point that is not has
+        # missed it.
         good = values <= jax.vmap(loss)(truth, data)
         yield {
             "solver": name,

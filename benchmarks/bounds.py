@@ -28,7 +28,10 @@ def obstacle(n=150):
 
 
 def least_squares():
-    """Non-negative, with correlated columns that are scaled from 1 to 1,000. Also returns SciPy's solution."""
+    """Non-negative, with correlated columns that are scaled from 1 to 1,000.
+
+    Also returns SciPy's solution.
+    """
     rng = np.random.default_rng(0)
     design = (rng.normal(size=(300, 100)) + rng.normal(size=(300, 1))) * np.logspace(0, 3, 100)
     seen = design @ (rng.normal(size=100) / np.logspace(0, 3, 100)) + rng.normal(size=300)

@@ -30,6 +30,7 @@ CALLS = {
     "tol": "a plain call that stops at |grad| <= 1e-5",
     "default": "a plain call with default options",
     "jit": "a call with default options inside jax.jit",
+    "vmap": "the same for a batch of starts, inside jax.vmap",
     "squares": "least_squares with default options, for the groups of residuals",
 }
 GROUPS = {
@@ -41,6 +42,7 @@ GROUPS = {
     "sparse_residuals": residuals.SPARSE,
 }
 STARTS = 3
+BATCH = 16
 # The turns on one problem go on for this long, within these numbers.
 SECONDS = 4.0
 FEWEST_TURNS = 2
@@ -57,7 +59,7 @@ class Timing(NamedTuple):
 
 
 def load(make, folders):
-    """The function and the start of a problem, with its data from the first folder that has them."""
+    """The function and the start of a problem, with data from the first folder that has them."""
     if "folder" not in inspect.signature(make).parameters:
         return make()[:2]
     for folder in folders:
@@ -76,10 +78,13 @@ def serve(call, group, name, folders, device):
     fun = jax.jit(fun)
     moves = [np.random.default_rng(seed).normal(size=x0.shape) for seed in range(STARTS)]
     starts = [jax.numpy.asarray(np.asarray(x0) + 1e-4 * move) for move in moves]
+    offsets = 1e-2 * np.random.default_rng(STARTS).normal(size=(BATCH, *x0.shape))
+    batched = jax.vmap(lambda x: hessagd.minimize_critical(fun, x))
     solve = {
         "tol": lambda x: hessagd.minimize_critical(fun, x, tol=harness.TOL),
         "default": lambda x: hessagd.minimize_critical(fun, x),
         "jit": jax.jit(lambda x: hessagd.minimize_critical(fun, x)),
+        "vmap": jax.jit(lambda x: batched(x + offsets)),
         "squares": lambda x: hessagd.least_squares(fun, x),
     }[call]
     jax.jit(lambda x: x + 1)(1.0)  # so that the first call does not pay for starting JAX
@@ -89,8 +94,8 @@ def serve(call, group, name, folders, device):
         jax.block_until_ready(result.x)
         answer = {
             "seconds": time.perf_counter() - began,
-            "success": bool(result.success),
-            "counts": [int(result.n_grad), int(result.n_hess), int(result.n_hvp)],
+            "success": bool(np.all(result.success)),
+            "counts": [int(np.max(n)) for n in (result.n_grad, result.n_hess, result.n_hvp)],
         }
         print(json.dumps(answer), flush=True)
 
@@ -204,7 +209,8 @@ def main():
     )
     lost = sum(max(before.solved - now.solved, 0) for now, before in pairs)
     print(
-        f"time / that of {options.commit}: warm {warm:.2f}, first call {first:.2f}; {lost} successes lost"
+        f"time / that of {options.commit}: warm {warm:.2f}, first call {first:.2f}; "
+        f"{lost} successes lost"
     )
     sys.exit(not (warm <= options.warm and first <= options.first and lost == 0))
 

@@ -1,4 +1,7 @@
-"""CUTEst's unconstrained problems with d <= 502: who reaches |grad| <= 1e-5 in 20,000 gradients, and how."""
+"""CUTEst's unconstrained problems with d <= 502: who reaches |grad| <= 1e-5, and how.
+
+Each solver has 20,000 gradients.
+"""
 
 import jax
 
@@ -37,7 +40,8 @@ def summarise(results, names):
         # A geometric mean cannot take 0, so a run with no Hessian is charged one.
         ratio = harness.geometric_mean(max(a["n_hess"], 1) / max(b["n_hess"], 1) for a, b in both)
         print(
-            f"Hessians / trust-exact, on the {len(both)} that both solve: geometric mean {ratio:.3f}"
+            f"Hessians / trust-exact, on the {len(both)} that both solve: "
+            f"geometric mean {ratio:.3f}"
         )
 
 

@@ -1,4 +1,4 @@
-"""CUTEst's unconstrained problems with d >= 1,000, 30 s each, beside the two limited-memory peers."""
+"""CUTEst's unconstrained problems with d >= 1,000, 30 s each, beside two limited-memory peers."""
 
 import math
 
@@ -26,8 +26,12 @@ def summarise(times, results):
                 float(ratios.max(initial=0)),
             ]
         )
+
+    def status_of_miss(row):
+        return next(run["status"] for run in row["hessagd"]["runs"] if not run["solved"])
+
     misses = [
-        f"{problem} (`{next(run['status'] for run in row['hessagd']['runs'] if not run['solved'])}`)"
+        f"{problem} (`{status_of_miss(row)}`)"
         for problem, row in results.items()
         if row["hessagd"]["seconds"] == math.inf
     ]

@@ -1,4 +1,4 @@
-"""A logistic regression on the Wisconsin breast cancer data in their raw units, with Hessians and without.
+"""A logistic regression on the raw Wisconsin breast cancer data, with Hessians and without.
 
 The slopes have a Gaussian prior, so there is one minimum.
 """

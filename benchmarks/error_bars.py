@@ -9,7 +9,7 @@ from benchmarks.problems import nist, structured
 
 
 def digits(fit):
-    """Of the worst standard error, with the true Hessian and with Gauss-Newton's, which is the one that NIST uses."""
+    """Of the worst standard error, with the true Hessian and with Gauss-Newton's, as NIST uses."""
     objective, slopes = fit.sum_of_squares(), jax.jacfwd(fit.residuals)
     x = hessagd.minimize_critical(objective, fit.certified, tol=0).x
     variance = objective(x) / (fit.residuals(x).size - x.size)

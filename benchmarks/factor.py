@@ -1,4 +1,6 @@
-"""One sparse factorisation beside CHOLMOD's and QDLDL's, and whole runs with a term over all variables and without.
+"""One sparse factorisation beside CHOLMOD's and QDLDL's.
+
+Also whole runs, with a term over all variables and without.
 
 Each library has analysed the pattern before it is timed, and runs on one thread.
 """
@@ -15,7 +17,8 @@ import threadpoolctl
 import hessagd
 from benchmarks import harness
 from benchmarks.problems import cutest, mixed, residuals, shapes
-from hessagd._sparse.factor import Factor, Matrix, upper_of
+from hessagd._sparse.factor import Factor
+from hessagd._sparse.matrix import SparseMatrix, upper_of
 
 
 def patterns(options):
@@ -28,11 +31,11 @@ def patterns(options):
 
 
 def factor_times(pattern):
-    """The time does not depend on the values, so these are those of a graph's Laplacian, plus the identity."""
+    """The values do not affect the time. They are a graph's Laplacian, plus the identity."""
     size = pattern.shape[0]
     upper = upper_of(scipy.sparse.diags_array(pattern.sum(axis=1) + 2.0) - pattern, size)
     ours, free, entries = Factor(), np.ones(size, bool), upper.tocoo()
-    ours.load(Matrix(upper), 0.0)
+    ours.load(SparseMatrix(upper), 0.0)
     assert ours.attempt(free, 0.0)
     lower = cvxopt.spmatrix(entries.data, entries.col.astype(int), entries.row.astype(int))
     cholmod, columns = cvxopt.cholmod.symbolic(lower), qdldl.Solver(upper, upper=True)

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 
 def performance_profile(costs, measure, path):
-    """For each solver, the share of problems that it solves within a factor of the best (Dolan and More)."""
+    """The share of problems that each solver solves within a factor of the best (Dolan, More)."""
     table = np.array(list(costs.values()))
     with np.errstate(invalid="ignore"):
         ratios = np.nan_to_num(table / table.min(axis=0), nan=np.inf, posinf=np.inf)

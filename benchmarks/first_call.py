@@ -1,7 +1,7 @@
 """The wait for a first answer: default options, a plain function, and a new process for each run.
 
-The peer is SciPy's default method on a jitted gradient, with `jax.hessian` for the error bars. Imports, the data and
-the start of JAX's back end are not timed.
+The peer is SciPy's default method on a jitted gradient, with `jax.hessian` for the error bars.
+Imports, the data and the start of JAX's back end are not timed.
 """
 
 import json
@@ -81,7 +81,7 @@ def run_afresh(solver, model, options, environment=None):
 
 
 def from_cache(solver, model, options):
-    """The seconds to the fit, in the second of two processes that share JAX's persistent compilation cache."""
+    """The seconds to the fit, in the second of two processes that share JAX's compilation cache."""
     with tempfile.TemporaryDirectory() as folder:
         settings = {
             "JAX_COMPILATION_CACHE_DIR": folder,

@@ -22,7 +22,8 @@ _REPEAT_SECONDS = 0.3
 _LONG_SECONDS = 20
 # hessagd compiles its Hessians in the middle of its first solve, which alone gets this much longer.
 _COMPILING_SECONDS = 5
-# These make OpenBLAS use a kernel other than the best for the processor, so a benchmark restarts itself without them.
+# These make OpenBLAS use a kernel other than the best for the processor, so a benchmark restarts
+# itself without them.
 _BLAS_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 _tables = {}
 
@@ -58,8 +59,8 @@ def start(command_line):
         select(options.device)
     except (RuntimeError, IndexError, ValueError):
         command_line.error(
-            f"there is no device {options.device!r}: JAX sees {jax.devices()}. For an NVIDIA GPU, install JAX with "
-            'pip install "jax[cuda13]".'
+            f"there is no device {options.device!r}: JAX sees {jax.devices()}. For an NVIDIA "
+            'GPU, install JAX with pip install "jax[cuda13]".'
         )
     options.output.mkdir(parents=True, exist_ok=True)
     return options
@@ -111,7 +112,10 @@ def quickest(function, *inputs):
 
 
 def projected_gradient(x, grad, bounds):
-    """x - clip(x - grad), as L-BFGS-B has it. It is never longer than the one that hessagd must bring down."""
+    """x - clip(x - grad), as L-BFGS-B has it.
+
+    It is never longer than the one that hessagd must bring down.
+    """
     return np.clip(grad, x - bounds[1], x - bounds[0])
 
 
@@ -147,7 +151,10 @@ def is_false_success(run):
 
 
 def measure(solve, starts, check, max_grads, max_seconds):
-    """The time of one solver's first call, and its median warm time. An unsolved start takes infinite time."""
+    """The time of one solver's first call, and its median warm time.
+
+    An unsolved start takes infinite time.
+    """
     with blas_threads(solve):
         return _measure(solve, starts, check, max_grads, max_seconds)
 
@@ -193,7 +200,7 @@ def _measure(solve, starts, check, max_grads, max_seconds):
 
 
 def moved_starts(x0, number):
-    """Starts moved by 1% of each coordinate and by 1e-3, so that no result rests on one lucky path."""
+    """Starts moved by 1% of each coordinate and by 1e-3, so no result rests on one lucky path."""
     noise = np.random.default_rng(0).normal(size=(number, 2, x0.size))
     return [jax.numpy.asarray(np.asarray(x0) * (1 + 1e-2 * a) + 1e-3 * b) for a, b in noise]
 
@@ -213,7 +220,10 @@ def missed(names):
 
 
 def print_table(header, rows, name=None, note=""):
-    """As Markdown. One with a name is also saved, for `benchmarks.publish` to put into the manual."""
+    """As Markdown.
+
+    One with a name is also saved, for `benchmarks.publish` to put into the manual.
+    """
 
     def cell(value):
         if isinstance(value, float):

@@ -1,6 +1,9 @@
-"""`marginal` beside glmmTMB and lme4, its growth with the length of a series, and `profile` beside iminuit's MINOS.
+"""`marginal` beside glmmTMB and lme4, and its growth with the length of a series.
 
-R must be installed with both packages. Times include the standard errors, and each first call has its own process.
+Also `profile` beside iminuit's MINOS.
+
+R must be installed with both packages. Times include the standard errors, and each first call has
+its own process.
 """
 
 import json
@@ -32,9 +35,11 @@ PARTS = ["models", "series", "intervals"]
 # Each package first fits a small model, so that loading it is not timed.
 _R = """
 suppressMessages({{library(glmmTMB); library(lme4)}})
-invisible(c(glmmTMB(Reaction ~ (1 | Subject), sleepstudy), lmer(Reaction ~ (1 | Subject), sleepstudy)))
+invisible(c(glmmTMB(Reaction ~ (1 | Subject), sleepstudy),
+            lmer(Reaction ~ (1 | Subject), sleepstudy)))
 a <- system.time(fit <- glmmTMB({0}, {2}, family = {1}))[3]
-b <- system.time(vcov(if ("{1}" == "gaussian") lmer({0}, {2}, REML = FALSE) else glmer({0}, {2}, family = {1})))[3]
+b <- system.time(vcov(if ("{1}" == "gaussian") lmer({0}, {2}, REML = FALSE)
+                      else glmer({0}, {2}, family = {1})))[3]
 cat(format(c(a, b, -logLik(fit), coef(summary(fit))$cond[, 1:2]), digits = 15))
 """
 
@@ -103,7 +108,10 @@ def models():
             overview.ratios(overview.Times(warm, first), [(tmb, tmb), (lme4, lme4)])
         )  # R compiles nothing
     misses = np.max([row[5:] for row in rows], axis=0)
-    note = "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and errors by {:.0e}."
+    note = (
+        "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and "
+        "errors by {:.0e}."
+    )
     header = ["seconds", "first call", "warm", "glmmTMB", "lme4"]
     harness.print_table(header, [row[:5] for row in rows], "mixed", note.format(*misses))
     overview.record("mixed", ratios)

@@ -1,6 +1,7 @@
-"""`least_squares` beside Levenberg-Marquardt in SciPy, Optimistix and GTSAM: default call against default call.
+"""`least_squares` beside Levenberg-Marquardt in SciPy, Optimistix and GTSAM, all by default.
 
-A time counts if the cost is within 1e-6 of the lowest that any solver reached. Peers get a jitted Jacobian.
+A time counts if the cost is within 1e-6 of the lowest that any solver reached. Peers get a jitted
+Jacobian.
 """
 
 import math
@@ -133,7 +134,7 @@ def dense(options):
 
 
 def sparse(options):
-    """GTSAM measures the error of a pose in its own chart, which moves the cost in the fourth digit."""
+    """GTSAM measures a pose's error in its own chart, which moves the cost in the fourth digit."""
     return compared(
         "squares_sparse",
         ["pose_graph", "camera_track"],
@@ -177,7 +178,10 @@ def starts(options):
         digits += [list(map(fit.digits, fitted(function, start))) for start in fit.starts]
         std = hessagd.least_squares(function, fit.starts[1], errors="scaled").errors.std
         deviations.append(np.max(abs(np.sort(std) / np.sort(fit.deviations) - 1)) < 1e-3)
-    note = f"NIST's standard deviations are matched to three digits in {sum(deviations)} of {len(deviations)} fits."
+    note = (
+        f"NIST's standard deviations are matched to three digits in {sum(deviations)} of "
+        f"{len(deviations)} fits."
+    )
     rows = [
         [f"NIST, to {n} digits", len(digits), *np.sum(np.array(digits) >= n, axis=0)]
         for n in (4, 6)

@@ -1,4 +1,7 @@
-"""NIST's 27 nonlinear regressions from both starts, with tol=0: who finds the certified parameters to six digits."""
+"""NIST's 27 nonlinear regressions from both starts, with tol=0.
+
+A solver must find the certified parameters to six digits.
+"""
 
 import jax.numpy as jnp
 

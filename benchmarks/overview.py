@@ -41,7 +41,10 @@ class Times(NamedTuple):
 
     @classmethod
     def of(cls, measured):
-        """From `harness.measure`. A first call with default options, if one was added, counts in place of its own."""
+        """From `harness.measure`.
+
+        A first call with default options, if one was added, counts in place of its own.
+        """
         first = measured["first_call"] if measured["runs"][0]["solved"] else math.inf
         return cls(measured["seconds"], measured.get("first_default_call", first))
 

@@ -1,4 +1,4 @@
-"""Puts the tables that benchmarks have saved into the manual, each between its two marks, and their figures too."""
+"""Puts the tables and figures that benchmarks have saved into the manual, between their marks."""
 
 import argparse
 import re

@@ -1,4 +1,4 @@
-"""Warm time against the gradients between two sparse Hessians, from a Hessian at every step to none."""
+"""Warm time against the gradients between two sparse Hessians, from one at every step to none."""
 
 import math
 

@@ -1,7 +1,8 @@
 """2,000 seeded solves of distorted CUTEst problems: no false success, no crash and no hang.
 
-Each solve moves the start, scales f by 1e-8 to 1e8 and `tol` with it, and may also scale the variables by 1e-3 to
-1e3, run in float32, or meet a region of NaN. Every answer is checked with a fresh gradient.
+Each solve moves the start, scales f by 1e-8 to 1e8 and `tol` with it, and may also scale the
+variables by 1e-3 to 1e3, run in float32, or meet a region of NaN. Every answer is checked with a
+fresh gradient.
 """
 
 import collections
@@ -43,7 +44,10 @@ def distorted(objective):
 
 
 def draw(rng, x0, downhill, dtype):
-    """The kinds of distortion, the start and the distortion. The hole lies across the first steps."""
+    """The kinds of distortion, the start and the distortion.
+
+    The hole lies across the first steps.
+    """
     start = x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * rng.normal(size=x0.size)
     kinds = [
         dtype,
@@ -69,7 +73,7 @@ def peer(fun, x0, distortion, tol):
 
 
 def drawn_problems(seed=0, number=PROBLEMS):
-    """{name: (objective, start, dtype, the seed of its distortions)} for some of the problems with d <= 100."""
+    """For some problems with d <= 100: {name: (objective, start, dtype, seed of distortions)}."""
     problems = cutest.problems(1, 100)
     names = np.random.default_rng(seed).choice(list(problems), number, replace=False).tolist()
     return {
@@ -79,7 +83,7 @@ def drawn_problems(seed=0, number=PROBLEMS):
 
 
 def cases(objective, x0, dtype, seed, solves=SOLVES, jit=True, with_peer=True):
-    """For each distortion: a function that solves from a start and judges the run, and its start."""
+    """For each distortion: a function that solves from a start and judges it, and its start."""
     fun = jax.jit(distorted(objective)) if jit else distorted(objective)
     check = harness.checker(fun)
     lbfgs = jax.jit(functools.partial(peer, fun)) if with_peer else None

@@ -1,4 +1,4 @@
-"""The two ends of the scale: a warm call on 2-D Rosenbrock, and time and memory up to a million variables."""
+"""The ends of the scale: a warm call on 2-D Rosenbrock, and time and memory up to d = 1e6."""
 
 import concurrent.futures
 import functools
@@ -15,7 +15,8 @@ from benchmarks.solvers import SOLVERS, ours
 
 NAMES = ["hessagd", "optax.lbfgs"]
 MAX_GRADS = 100_000
-#: The default finds that the Hessian is banded. Without Hessians, a step can be compared with that of optax.
+#: The default finds that the Hessian is banded. Without Hessians, a step can be compared with that
+#: of optax.
 LARGE = {name: SOLVERS[name] for name in NAMES} | {
     "hessagd, no Hessian": functools.partial(ours, max_hessians=0)
 }
@@ -27,7 +28,10 @@ def rosenbrock(x):
 
 
 def denoising(size):
-    """A noisy wave under a Cauchy loss and a smoothness penalty: not convex, and equally hard at every size."""
+    """A noisy wave under a Cauchy loss and a smoothness penalty.
+
+    It is not convex, and is equally hard at every size.
+    """
     signal = jnp.sin(jnp.arange(size) / 50) + 0.3 * jax.random.normal(jax.random.key(0), (size,))
     return (
         lambda x: jnp.sum(jnp.log1p((x - signal) ** 2)) + 100 * jnp.sum(jnp.diff(x) ** 2),

@@ -1,7 +1,8 @@
-"""hessagd and its peers behind one interface, each in its best form and with the same stopping rule.
+"""hessagd and its peers behind one interface, each in its best form, with one stopping rule.
 
-`SOLVERS[name](objective)` gives `solve(x0, tol, max_grads, max_seconds) -> Answer`, which compiles on its first call.
-Every solver stops at Euclidean |grad| <= tol, and the peers' own tests of convergence are switched off.
+`SOLVERS[name](objective)` gives `solve(x0, tol, max_grads, max_seconds) -> Answer`, which compiles
+on its first call. Every solver stops at Euclidean |grad| <= tol, and the peers' own tests of
+convergence are switched off.
 """
 
 import contextlib
@@ -46,7 +47,10 @@ def ours(objective, **options):
 
 
 def first_default_call(objective, x0, bounds=None):
-    """The seconds that it takes, or infinity if it fails. It must come before any other solve of this objective."""
+    """The seconds that it takes, or infinity if it fails.
+
+    It must come before any other solve of this objective.
+    """
     result, seconds = timed(lambda: hessagd.minimize_critical(objective, x0, bounds=bounds))
     return seconds if result.success else math.inf
 
@@ -108,7 +112,7 @@ def _jitted(method, objective):
         return Answer(x, int(n_grad))
 
     def budget_for(x0, tol, max_seconds):
-        """A compiled loop cannot watch a clock, so a time limit becomes the gradients that fit in it."""
+        """A compiled loop cannot watch a clock, so a time limit becomes a count of gradients."""
         budget = 16
         while True:
             started = time.perf_counter()
@@ -129,7 +133,7 @@ class _FinishedError(Exception):
 
 
 class _Oracle:
-    """Counts the calls of a solver on the host, keeps its best point, and ends it by the common rule."""
+    """Counts a host solver's calls, keeps its best point, and ends it by the common rule."""
 
     def __init__(self, evaluate, x0, tol, max_grads, max_seconds, bounds=None):
         self._evaluate, self._tol, self._max_grads, self._bounds = evaluate, tol, max_grads, bounds
@@ -182,7 +186,8 @@ def _scipy(method, objective, bounds=None):
                 "hessp": functools.partial(oracle.counted, "n_hvp", product),
             },
         }[method]
-        # SciPy raises ValueError on NaN and UnboundLocalError on a zero gradient. It keeps its best point then.
+        # SciPy raises ValueError on NaN and UnboundLocalError on a zero gradient. It keeps its best
+        # point then.
         with (
             contextlib.suppress(_FinishedError, ValueError, UnboundLocalError),
             warnings.catch_warnings(),
@@ -198,7 +203,10 @@ def _scipy(method, objective, bounds=None):
 
 
 def ipopt(objective, pattern):
-    """With the exact sparse Hessian at every step, from coloured products. Its pattern costs it nothing."""
+    """With the exact sparse Hessian at every step, from coloured products.
+
+    Its pattern costs it nothing.
+    """
     import cyipopt  # noqa: PLC0415 (only the sparse benchmarks need it)
 
     colouring, evaluate = Colouring(pattern), _value_and_gradient(objective)
@@ -209,7 +217,7 @@ def ipopt(objective, pattern):
         images = jax.lax.map(
             lambda group: product(1.0 * (colouring.groups == group)), jnp.arange(colouring.count)
         )
-        return images[colouring.source_groups, colouring.source_rows]
+        return colouring.entries(images)
 
     def solve(x0, tol, max_grads, max_seconds=None):
         oracle, last = _Oracle(evaluate, x0, tol, max_grads, max_seconds), {}

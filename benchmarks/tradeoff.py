@@ -1,8 +1,9 @@
-"""The paper's trade-off, measured: gradients against the Hessians really spent, against eps, and against d.
+"""The paper's trade-off, measured: gradients against the Hessians really spent, eps and d.
 
-The first two use the ramp -sin(4 eps x1) + 5000 x2^2. It is long and gentle, so a run must cross all of it, and its
-budget of Hessians binds. The third uses finite differences on sum cos(x_i) + kappa/2 |U x|^2. Every method is given
-L2 = 1. Beside `Certified` stands its bound, evaluated for the same constants.
+The first two use the ramp -sin(4 eps x1) + 5000 x2^2. It is long and gentle, so a run must cross
+all of it, and its budget of Hessians binds. The third uses finite differences on sum cos(x_i) +
+kappa/2 |U x|^2. Every method is given L2 = 1. Beside `Certified` stands its bound, evaluated for
+the same constants.
 """
 
 import functools

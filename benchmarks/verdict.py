@@ -1,8 +1,9 @@
-"""The default verdict, `tol=None`, on the distorted problems of `robustness`, judged against float64 references.
+"""The verdict of `tol=None` on the distorted problems of `robustness`, against float64 answers.
 
-The reference is where a float64 run with `tol=0` gets to from the answer, on the undistorted function. An answer is
-right if that run gains less than 1e-4 of the whole fall, and a success that is not right is false. The command also
-counts the gradients that the verdict adds on the undistorted problems.
+The reference is where a float64 run with `tol=0` gets to from the answer, on the undistorted
+function. An answer is right if that run gains less than 1e-4 of the whole fall, and a success that
+is not right is false. The command also counts the gradients that the verdict adds on the
+undistorted problems.
 """
 
 import collections
@@ -28,7 +29,7 @@ _WARNINGS = ("singular", "indefinite", "runs off")
 
 
 def cases(objective, x0, dtype, seed, solves=SOLVES):
-    """For each distortion: a function that solves from a start and judges the run, and its start."""
+    """For each distortion: a function that solves from a start and judges it, and its start."""
     fun = jax.jit(distorted(objective))
     plain = jax.jit(objective)
 

@@ -1,4 +1,4 @@
-"""Warm time, and the time of the first call, to |grad| <= 1e-5 on groups of workloads, beside the peers."""
+"""Warm and first-call times to |grad| <= 1e-5 on groups of workloads, beside the peers."""
 
 import inspect
 import math
@@ -98,7 +98,8 @@ def main():
             needs_data = "folder" in inspect.signature(workload).parameters
             if needs_data and not options.data:
                 parser.error(
-                    f"{workload.__name__} needs --data: docs/benchmarks.md says where it is published"
+                    f"{workload.__name__} needs --data: docs/benchmarks.md says where it is "
+                    "published"
                 )
             objective, x0 = workload(options.data) if needs_data else workload()
             objective = jax.jit(objective)

@@ -9,7 +9,7 @@ from hessagd._api.minimize import minimize_critical
 from hessagd._api.profile import Profile, profile
 from hessagd._api.sparsity import sparsity
 from hessagd._certified.options import Certified
-from hessagd._curvature.oracles import (
+from hessagd._curvature.options import (
     ExactHessian,
     FiniteDifferenceHessian,
     JvpHessian,

@@ -10,11 +10,12 @@ from typing import Self
 
 from hessagd._adaptive.options import Adaptive
 from hessagd._certified.options import Certified
-from hessagd._certified.parameters import QueryBounds
-from hessagd._curvature import oracles as options
+from hessagd._certified.query_bounds import QueryBounds
+from hessagd._curvature import options
 from hessagd._inference.dense_gaussian import DenseGaussian
 from hessagd._inference.laplace import Laplace
 from hessagd._inference.sparse_gaussian import Root, SparseGaussian
+from hessagd._problem.point import Point
 from hessagd._sparse.cholesky import Cholesky
 from hessagd._sparse.coupling import Woodbury
 from hessagd._sparse.supernodes import Batch, Plan
@@ -48,6 +49,7 @@ _OLD_NAMES: dict[str, dict[str, type]] = {
     "_methods.adaptive.options": {"Adaptive": Adaptive},
     "_methods.certified.options": {"Certified": Certified},
     "_methods.certified.parameters": {"QueryBounds": QueryBounds},
+    "_problem.run": {"Point": Point},
 }
 
 

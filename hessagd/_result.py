@@ -2,22 +2,25 @@
 
 import dataclasses
 import enum
-import math
 import numbers
 import textwrap
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hessagd._backend.arrays import PyTree, is_array, is_traced
+from hessagd._backend.arrays import is_array, is_traced
+from hessagd._backend.types import Count, Flag, Leaf, Mask, PyTree, Scalar, Tensor, TreeDef
+from hessagd._listing import LONGEST_LISTING, by_path, entry_name, flat, listing
 from hessagd._status import Note, Status, describe
 
-_LONGEST_LISTING = 8
+# The width to which a printed message is wrapped.
+_COLUMNS = 88
 
 
 class History(NamedTuple):
-    """The course of a run: NumPy arrays with one entry a record, each for the best point up to then.
+    """The course of a run: NumPy arrays with one entry a record, for the best point up to then.
 
     `refreshed` is true where a Hessian was queried since the record before.
     """
@@ -51,42 +54,45 @@ class Result:
     Attributes:
         x: The critical point, or else the best point found, with the structure and dtypes of `x0`.
         value: `fun(x, *args)`.
-        grad: The gradient at `x`, with the structure of `x`, and None at leaves that are not optimised.
+        grad: The gradient at `x`, with the structure of `x`, and None at leaves that are not
+            optimised.
         grad_norm: Its Euclidean norm. With bounds, entries that a bound holds back are left out.
         aux: The second output of `fun` at `x` with `has_aux`, or else None.
         status: Why the run ended.
         n_grad: Value-and-gradient calls, line-search trials and finite-difference probes included.
         n_hess: Hessian queries of any kind.
-        n_hvp: Hessian-vector products: for those queries, the search for a sparsity pattern and the final test.
-        min_curvature: With `second_order`, the lowest curvature found at `x` (NaN if the run ended before the
-            test), or else None.
+        n_hvp: Hessian-vector products: for those queries, the search for a sparsity pattern and the
+            final test.
+        min_curvature: With `second_order`, the lowest curvature found at `x` (NaN if the run ended
+            before the test), or else None.
         history: A `History` with `history=True`, or else None.
         residuals: From `least_squares`, the residuals at `x`, or else None.
         errors: From `least_squares` with `errors=`, a `Laplace`, or else None.
     """
 
+    # The types of `status` and the counters depend on the transformation, so none is declared.
     x: PyTree
-    value: Any
+    value: Scalar
     grad: PyTree
-    grad_norm: Any
+    grad_norm: Scalar
     aux: PyTree
     status: Any
     n_grad: Any
     n_hess: Any
     n_hvp: Any
-    min_curvature: Any
+    min_curvature: Scalar | None
     history: History | None
-    _notes: Any
-    _runaway: Any = None  # indices into the flat vector, padded with -1
-    _on_bounds: Any = None  # how many variables are
+    _notes: Count | int
+    _runaway: Tensor | None = None  # indices into the flat vector, padded with -1
+    _on_bounds: Count | None = None  # how many variables are
     residuals: PyTree = None
-    errors: Any = None
-    _freedom: Any = None  # the residuals less the parameters
-    _is_held: Any = None  # for each variable, whether it is on a bound, or all but
+    errors: PyTree = None
+    _freedom: Count | None = None  # the residuals less the parameters
+    _is_held: Mask | None = None  # for each variable, whether it is on a bound, or all but
 
     @property
-    def success(self) -> Any:
-        """Whether the test that `tol` asks for was met and, with `second_order`, the curvature test too."""
+    def success(self) -> Flag | bool:
+        """Whether the test that `tol` asks for was met, and any test of `second_order` too."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -94,83 +100,87 @@ class Result:
         """What happened and what to try. A batch gets one line for each distinct outcome."""
         if is_traced(self.status):
             return "The status is being traced: read `message` outside the transformation."
-        statuses, notes = np.asarray(self.status), np.asarray(self._notes)
+        statuses = np.asarray(self.status)
+        notes = np.asarray(self._notes)
         names = self._runaway_names(statuses.ndim) if np.any(notes & Note.RUNS_OFF.value) else ""
         if statuses.ndim == 0:
-            return (
-                describe(Status(int(statuses)), Note(int(notes)), names)
-                + self._about_the_bounds()
-                + self._about_the_fit()
+            message = describe(Status(int(statuses)), Note(int(notes)), names)
+            return message + self._about_the_bounds() + self._about_the_fit()
+        both = np.stack([statuses.ravel(), notes.ravel()])
+        outcomes, members = np.unique(both, axis=1, return_counts=True)
+        lines = []
+        for (code, note), n in zip(outcomes.T.tolist(), members, strict=True):
+            status = Status(code)
+            lines.append(
+                f"{n} of {statuses.size} {status.name}: {describe(status, Note(note), names)}"
             )
-        outcomes, sizes = np.unique(
-            np.stack([statuses.ravel(), notes.ravel()]), axis=1, return_counts=True
-        )
-        return "\n".join(
-            f"{size} of {statuses.size} {Status(status).name}: {describe(Status(status), Note(note), names)}"
-            for (status, note), size in zip(outcomes.T.tolist(), sizes, strict=True)
-        )
+        return "\n".join(lines)
 
     def _about_the_bounds(self) -> str:
-        held = np.flatnonzero(self._is_held if self._is_held is not None and self.success else [])
-        names = [entry_name(self.grad, index) for index in held[:_LONGEST_LISTING]]
+        if self._is_held is None or not self.success:
+            return ""
+        held = np.flatnonzero(self._is_held)
+        names = [entry_name(self.grad, index) for index in held[:LONGEST_LISTING]]
         return f" On a bound: {listing(names, held.size)}." if names else ""
 
     def _about_the_fit(self) -> str:
         if self.residuals is not None and Note.BAD_VALUE in Note(int(self._notes)):
             is_bad = ~np.isfinite(flat(self.residuals))
             if is_bad.any():
-                first = "residuals" + entry_name(self.residuals, int(is_bad.argmax()))[1:]
-                return f" {is_bad.sum()} of the {is_bad.size} residuals are NaN or infinite, the first being {first}."
-        return (
-            f" {self.errors.message}"
-            if self.errors is not None and self.success and not self.errors.success
-            else ""
-        )
+                first = entry_name(self.residuals, int(is_bad.argmax()), root="residuals")
+                return (
+                    f" {is_bad.sum()} of the {is_bad.size} residuals are NaN or infinite, the "
+                    f"first being {first}."
+                )
+        if self.errors is not None and self.success and not self.errors.success:
+            return f" {self.errors.message}"
+        return ""
 
     def _runaway_names(self, batch_axes: int) -> str:
-        indices = np.unique(self._runaway)
+        indices = np.unique(np.asarray(self._runaway))
         names = [entry_name(self.grad, index, batch_axes) for index in indices[indices >= 0]]
         return names[0] if len(names) == 1 else f"Each of {listing(names)}"
 
     def __repr__(self) -> str:
-        # Tree maps fill a Result with tracers, shapes or anything else, and printing it must still work.
+        # Tree maps fill a Result with tracers, shapes or anything else, and it must still print.
         if not _is_status(self.status):
             return f"Result(x={self.x!r}, value={self.value!r}, status={self.status!r})"
+        shape = np.shape(self.status)
+        has_table = self.errors is not None and not shape
+        title = f"batch of shape {shape}" if shape else Status(int(self.status)).name
+        lines = [f"Result: {title}"]
+        for paragraph in self.message.splitlines():
+            lines += textwrap.wrap(paragraph, _COLUMNS, initial_indent="  ", subsequent_indent="  ")
+        lines += [f"  {name:<14}{text}" for name, text in self._rows(has_table).items()]
+        if has_table:
+            lines.append(textwrap.indent(repr(self.errors), "  "))
+        return "\n".join(lines)
+
+    def _rows(self, has_table: bool) -> dict[str, str]:
         rows = {"value": _brief(self.value), "grad_norm": _brief(self.grad_norm, digits=3)}
         if self.min_curvature is not None:
             rows["min_curvature"] = _brief(self.min_curvature, digits=3)
         if self._freedom is not None and not np.ndim(self.status) and self._freedom > 0:
-            reduced = 2 * float(self.value) / int(self._freedom)
-            rows["chi-square"] = (
-                f"{reduced:.5g} reduced, on {int(self._freedom)} degrees of freedom"
-            )
-        has_table = self.errors is not None and not np.ndim(self.status)
-        rows |= {} if has_table else {"x": _brief(self.x)}
+            freedom = int(self._freedom)
+            reduced = 2 * float(self.value) / freedom
+            rows["chi-square"] = f"{reduced:.5g} reduced, on {freedom} degrees of freedom"
+        if not has_table:
+            rows["x"] = _brief(self.x)
         if fixed := _fixed_leaves(self.x, self.grad):
             rows["left fixed"] = listing(fixed) + " (choose with `trainable`)"
         if self._on_bounds is not None:
             rows["on bounds"] = f"{_brief(self._on_bounds)} variables"
-        rows["queries"] = (
-            f"n_grad={_brief(self.n_grad)}, n_hess={_brief(self.n_hess)}, n_hvp={_brief(self.n_hvp)}"
-        )
-        shape = np.shape(self.status)
-        lines = [
-            f"Result: batch of shape {shape}"
-            if shape
-            else f"Result: {Status(int(self.status)).name}"
-        ]
-        for paragraph in self.message.splitlines():
-            lines += textwrap.wrap(paragraph, 88, initial_indent="  ", subsequent_indent="  ")
-        lines += [f"  {name:<14}{text}" for name, text in rows.items()]
-        return "\n".join([*lines, textwrap.indent(repr(self.errors), "  ")] if has_table else lines)
+        counters = ("n_grad", "n_hess", "n_hvp")
+        rows["queries"] = ", ".join(f"{name}={_brief(getattr(self, name))}" for name in counters)
+        return rows
 
 
-def solution_of(x: Any) -> PyTree:
+def solution_of(x: PyTree) -> PyTree:
     """For the calls that take a point, or the `Result` that holds it."""
     return x.x if isinstance(x, Result) else x
 
 
-def _is_status(status: Any) -> bool:
+def _is_status(status: Leaf) -> bool:
     if isinstance(status, Status):
         return True
     if not is_array(status) or is_traced(status):
@@ -180,56 +190,17 @@ def _is_status(status: Any) -> bool:
 
 def _fixed_leaves(x: PyTree, grad: PyTree) -> list[str]:
     """The paths of the numeric leaves that were not optimised."""
-    optimised = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(grad)}
-    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(x)}
-    return [
-        f"x{path}" for path, leaf in leaves.items() if path not in optimised and _is_numeric(leaf)
-    ]
+    optimised = by_path(grad)
+    others = {path: leaf for path, leaf in by_path(x).items() if path not in optimised}
+    return [f"x{path}" for path, leaf in others.items() if _is_numeric(leaf)]
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: Leaf) -> bool:
     if is_array(leaf):
         return jax.dtypes.issubdtype(leaf.dtype, np.number)
-    return not isinstance(leaf, bool | enum.Enum) and (
-        isinstance(leaf, numbers.Number) or hasattr(leaf, "shape")
-    )
-
-
-def entry_name(tree: PyTree, index: int, batch_axes: int = 0) -> str:
-    """The path of one entry of the flat vector, from a pytree that holds only the optimised leaves."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        shape = np.shape(leaf)[batch_axes:]
-        size = math.prod(shape)
-        if index < (length := size * (1 + np.iscomplexobj(leaf))):
-            place = ", ".join(map(str, np.unravel_index(index % size, shape))) if shape else ""
-            return f"x{jax.tree_util.keystr(path)}" + (f"[{place}]" if shape else "")
-        index -= length
-    raise IndexError(index)
-
-
-def flat(tree: PyTree, batch_axes: int = 0) -> np.ndarray:
-    leaves = map(np.asarray, jax.tree.leaves(tree))
-    parts = [
-        part
-        for leaf in leaves
-        for part in ((leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,))
-    ]
-    shapes = [(*part.shape[:batch_axes], math.prod(part.shape[batch_axes:])) for part in parts]
-    return np.concatenate(
-        [part.reshape(shape).astype(float) for part, shape in zip(parts, shapes, strict=True)], -1
-    )
-
-
-def table(rows: list[tuple[str, str, str]], total: int) -> str:
-    """A header, and rows for some of `total` parameters."""
-    width, rest = max(len(row[0]) for row in rows), total + 1 - len(rows)
-    lines = [f"{name:<{width}}  {first:>13}  {second:>13}" for name, first, second in rows]
-    return "\n".join(lines + [f"and {rest:,} more"] * (rest > 0))
-
-
-def listing(names: list[str], total: int = 0) -> str:
-    rest = (total or len(names)) - _LONGEST_LISTING
-    return ", ".join(names[:_LONGEST_LISTING]) + (f" and {rest} more" if rest > 0 else "")
+    if isinstance(leaf, bool | enum.Enum):
+        return False
+    return isinstance(leaf, numbers.Number) or hasattr(leaf, "shape")
 
 
 def _brief(tree: PyTree, digits: int = 8) -> str:
@@ -244,40 +215,43 @@ def _brief(tree: PyTree, digits: int = 8) -> str:
     )
 
 
-class _Settings(NamedTuple):
-    """The part of a result that JAX must not see: leaves of the user's pytrees that are not arrays."""
+class _Hidden(NamedTuple):
+    """What JAX must not see of a result: the functions and strings in the user's pytrees."""
 
-    structure: Any
-    leaves: tuple[tuple[int, Any], ...]
+    structure: TreeDef  # of the list of those pytrees
+    leaves: tuple[tuple[int, Leaf], ...]  # each with its position
 
 
-def register(kind: Any, names: tuple[str, ...]) -> None:
-    """Make a dataclass a pytree. Hiding functions and strings in the named fields lets `jit` and `vmap` return it."""
+def register(kind: type, names: tuple[str, ...]) -> None:
+    """Make a dataclass a pytree that `jit` and `vmap` can return, whatever the named fields hold.
 
-    def flatten(result: Any) -> tuple[list[Any], _Settings]:
+    If those hold anything that must be hidden, all their other leaves travel in the first of them.
+    """
+    first, *_ = names
+
+    def flatten(result: PyTree) -> tuple[list[PyTree], _Hidden]:
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         leaves, structure = jax.tree.flatten([fields[name] for name in names])
         hidden = {
-            i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, str) or callable(leaf)
+            position: leaf
+            for position, leaf in enumerate(leaves)
+            if isinstance(leaf, str) or callable(leaf)
         }
-        if hidden:
-            fields |= dict.fromkeys(names) | {
-                names[0]: [leaf for i, leaf in enumerate(leaves) if i not in hidden]
-            }
-        return list(fields.values()), _Settings(
-            structure if hidden else None, tuple(hidden.items())
-        )
+        if not hidden:
+            return list(fields.values()), _Hidden(None, ())
+        fields |= dict.fromkeys(names)
+        fields[first] = [leaf for position, leaf in enumerate(leaves) if position not in hidden]
+        return list(fields.values()), _Hidden(structure, tuple(hidden.items()))
 
-    def unflatten(settings: _Settings, children: Any) -> Any:
+    def unflatten(hidden: _Hidden, children: Iterable[PyTree]) -> PyTree:
         result = kind(*children)
-        if not settings.leaves:
+        if not hidden.leaves:
             return result
-        leaves = list(getattr(result, names[0]))
-        for index, leaf in settings.leaves:
-            leaves.insert(index, leaf)
-        return dataclasses.replace(
-            result, **dict(zip(names, jax.tree.unflatten(settings.structure, leaves), strict=True))
-        )
+        leaves = list(getattr(result, first))
+        for position, leaf in hidden.leaves:
+            leaves.insert(position, leaf)
+        trees = jax.tree.unflatten(hidden.structure, leaves)
+        return dataclasses.replace(result, **dict(zip(names, trees, strict=True)))
 
     jax.tree_util.register_pytree_node(kind, flatten, unflatten)
 

@@ -7,7 +7,7 @@ RUNNING = -1
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. Under `jit` and `vmap` it is an integer array that compares equal to these members."""
+    """Why a run ended. Under `jit` and `vmap` it is an integer array that equals these members."""
 
     #: The gradient norm is at most `tol`, or with `tol=None` no decrease worth having is left.
     CONVERGED = 0
@@ -30,7 +30,10 @@ class Status(enum.IntEnum):
 
 
 class Note(enum.IntFlag):
-    """Details behind a status. They are bits of one integer, so that compiled code can set them."""
+    """Details behind a status, as bits of one integer so that compiled code can set them.
+
+    Stored results hold that integer, so new members go at the end.
+    """
 
     NONE = 0
     BAD_START = enum.auto()
@@ -62,111 +65,164 @@ class Note(enum.IntFlag):
 
 _RESUME = "`x` is the best point found; pass it as `x0` to go on"
 _NO_MINIMUM = (
-    "The value kept falling and the gradient never became small, so `fun` may have no minimum: it may be unbounded "
-    "below, as when a scale or variance shrinks to 0. A centred hierarchical model has no mode for that reason: "
-    "integrate its effects out with `hessagd.marginal`, or write it in non-centred form. Otherwise look for a kink in "
-    "`fun`, or for a minimum so far away that rounding stops the run first."
+    "The value kept falling and the gradient never became small, so `fun` may have no minimum: it "
+    "may be unbounded below, as when a scale or variance shrinks to 0. A centred hierarchical "
+    "model has no mode for that reason: integrate its effects out with `hessagd.marginal`, or "
+    "write it in non-centred form. Otherwise look for a kink in `fun`, or for a minimum so far "
+    "away that rounding stops the run first."
 )
 
 # For each status, the first entry whose note is set gives the message. NONE always matches.
 _MESSAGES: dict[Status, dict[Note, str]] = {
     Status.CONVERGED: {
-        Note.AT_ROUNDING: "Rounding stopped the run at the answer: the decrease that is left is within rounding error.",
+        Note.AT_ROUNDING: (
+            "Rounding stopped the run at the answer: the decrease that is left is within rounding "
+            "error."
+        ),
         Note.NOTHING_LEFT: "No decrease worth having is left.",
         Note.NONE: "The gradient norm is within `tol`.",
     },
     Status.MAX_GRADS: {
         Note.MAX_ITERATIONS: "The maximum number of iterations, `maxiter`, was reached.",
         Note.NO_MINIMUM: f"`max_grads` ran out. {_NO_MINIMUM}",
-        Note.PROVED_CONSTANTS: "`max_grads` is too small for the proved constants, which often need 1e7 gradients "
-        "or more (see `hessagd.theory.query_bounds`). Raise it, or use `polylog=False` or `Adaptive()`. "
-        f"{_RESUME}.",
+        Note.PROVED_CONSTANTS: (
+            "`max_grads` is too small for the proved constants, which often need 1e7 gradients or "
+            "more (see `hessagd.theory.query_bounds`). Raise it, or use `polylog=False` or "
+            f"`Adaptive()`. {_RESUME}."
+        ),
         Note.NONE: f"`max_grads` ran out. {_RESUME}, or raise `max_grads`.",
     },
     Status.MAX_SECONDS: {Note.NONE: f"`max_seconds` ran out. {_RESUME}, or raise `max_seconds`."},
     Status.PRECISION_LIMIT: {
         Note.NO_MINIMUM: _NO_MINIMUM,
-        Note.STEPS_VANISH: "The steps that these constants allow vanish in rounding, so the run cannot go on. Use "
-        "float64, tighter constants, more Hessians, a larger `tol`, `polylog=False` or `Adaptive()`.",
-        Note.LOW_PRECISION: "Rounding stopped progress above `tol`. Use float64 (set `jax_enable_x64` and pass a "
-        "float64 `x0`) or raise `tol`. A kink in `fun` or a wrong custom gradient has the same effect.",
-        Note.NONE: "Rounding stopped progress above `tol`. If `grad_norm` is small for your problem, `x` is as good "
-        "as float64 allows: raise `tol`. If not, look for a kink in `fun`, a wrong custom gradient or bad scaling.",
+        Note.STEPS_VANISH: (
+            "The steps that these constants allow vanish in rounding, so the run cannot go on. Use "
+            "float64, tighter constants, more Hessians, a larger `tol`, `polylog=False` or "
+            "`Adaptive()`."
+        ),
+        Note.LOW_PRECISION: (
+            "Rounding stopped progress above `tol`. Use float64 (set `jax_enable_x64` and pass a "
+            "float64 `x0`) or raise `tol`. A kink in `fun` or a wrong custom gradient has the same "
+            "effect."
+        ),
+        Note.NONE: (
+            "Rounding stopped progress above `tol`. If `grad_norm` is small for your problem, `x` "
+            "is as good as float64 allows: raise `tol`. If not, look for a kink in `fun`, a wrong "
+            "custom gradient or bad scaling."
+        ),
     },
     Status.NON_FINITE: {
         Note.BAD_START: "The start `x0` holds NaN or infinity. Pass a finite start.",
         Note.BAD_DATA: "The value at the start is not finite, and the data hold NaN. Clean them.",
-        Note.BAD_VALUE: "The value of `fun` at the start is NaN or infinite. Check the data, and start inside the "
-        "domain of `fun`.",
-        Note.BAD_GRADIENT: "The gradient at the start is NaN or infinite, though the value is finite. Look for "
-        "sqrt, norm or a power at 0, and for NaN in the unused branch of a `jnp.where`.",
-        Note.BAD_ORACLE: "A Hessian holds NaN or infinity, and `Certified` cannot go on without it. Check "
-        "`hessian`, and that a finite-difference step is not lost in rounding.",
-        Note.BAD_CURVATURE: "The gradient is small, but the curvature at `x` is NaN or infinite, so it cannot be "
-        "tested. Make `fun` twice differentiable there, or drop `second_order`.",
-        Note.NO_MINIMUM: f"Every step from `x` that would lower the value gives NaN or infinity. {_NO_MINIMUM} If the "
-        "minimum lies on the edge of the domain, reparametrise.",
-        Note.NONE: "Every step from `x` that would lower the value gives a value or gradient that is NaN or "
-        "infinite. The minimum may lie on the edge of the domain: reparametrise, for example with exp or a sigmoid.",
+        Note.BAD_VALUE: (
+            "The value of `fun` at the start is NaN or infinite. Check the data, and start inside "
+            "the domain of `fun`."
+        ),
+        Note.BAD_GRADIENT: (
+            "The gradient at the start is NaN or infinite, though the value is finite. Look for "
+            "sqrt, norm or a power at 0, and for NaN in the unused branch of a `jnp.where`."
+        ),
+        Note.BAD_ORACLE: (
+            "A Hessian holds NaN or infinity, and `Certified` cannot go on without it. Check "
+            "`hessian`, and that a finite-difference step is not lost in rounding."
+        ),
+        Note.BAD_CURVATURE: (
+            "The gradient is small, but the curvature at `x` is NaN or infinite, so it cannot be "
+            "tested. Make `fun` twice differentiable there, or drop `second_order`."
+        ),
+        Note.NO_MINIMUM: (
+            "Every step from `x` that would lower the value gives NaN or infinity. "
+            f"{_NO_MINIMUM} If the minimum lies on the edge of the domain, reparametrise."
+        ),
+        Note.NONE: (
+            "Every step from `x` that would lower the value gives a value or gradient that is NaN "
+            "or infinite. The minimum may lie on the edge of the domain: reparametrise, for "
+            "example with exp or a sigmoid."
+        ),
     },
     Status.UNBOUNDED: {
-        Note.NONE: "The value falls without limit: `fun` appears unbounded below. Check its sign, or add a penalty."
+        Note.NONE: (
+            "The value falls without limit: `fun` appears unbounded below. Check its sign, or add "
+            "a penalty."
+        )
     },
     Status.STOPPED: {
         Note.INTERRUPTED: f"The run was interrupted by Ctrl-C. {_RESUME}.",
         Note.NONE: f"The callback stopped the run. {_RESUME}.",
     },
     Status.NEGATIVE_CURVATURE: {
-        Note.NONE: "The curvature at `x` is negative, but no step along it lowers the value beyond rounding. Use "
-        "float64, remove a large constant from `fun`, or try another start."
+        Note.NONE: (
+            "The curvature at `x` is negative, but no step along it lowers the value beyond "
+            "rounding. Use float64, remove a large constant from `fun`, or try another start."
+        )
     },
     Status.INVALID_CONSTANTS: {
-        Note.GAP_EXCEEDED: "The value fell by more than `gap`, so `gap` is not a bound on f(x0) - inf f. Raise it.",
-        Note.L1_EXCEEDED: "A Hessian has an eigenvalue beyond `L1` + `hessian_error` (in the reduction, twice "
-        "`stiffness_threshold` stands for `L1`). Raise that constant, or leave it out.",
-        Note.STIFF_RESIDUAL: "The Newton step of the reduction left the gradient above `tol`. Raise "
-        "`stiffness_threshold`, check `L2` and `hessian_error`, or run again from `x`.",
-        Note.NONE: "A step broke the paper's guarantee of progress, so `L1`, `L2` or `hessian_error` is too small "
-        "(or, with `polylog=False`, the unproved constants do not suffice). Raise them.",
+        Note.GAP_EXCEEDED: (
+            "The value fell by more than `gap`, so `gap` is not a bound on f(x0) - inf f. Raise it."
+        ),
+        Note.L1_EXCEEDED: (
+            "A Hessian has an eigenvalue beyond `L1` + `hessian_error` (in the reduction, twice "
+            "`stiffness_threshold` stands for `L1`). Raise that constant, or leave it out."
+        ),
+        Note.STIFF_RESIDUAL: (
+            "The Newton step of the reduction left the gradient above `tol`. Raise "
+            "`stiffness_threshold`, check `L2` and `hessian_error`, or run again from `x`."
+        ),
+        Note.NONE: (
+            "A step broke the paper's guarantee of progress, so `L1`, `L2` or `hessian_error` is "
+            "too small (or, with `polylog=False`, the unproved constants do not suffice). Raise "
+            "them."
+        ),
     },
+}
+
+# These follow a message of any status.
+_REMARKS = {
+    Note.PATTERN_MISSED: (
+        "The Hessian has entries outside `pattern`, which slows the run: add them to it."
+    ),
+    Note.BAD_HESSIAN: "A Hessian held NaN or infinity and was not used.",
+    Note.RAISED: "`fun` raised an error at some trial points, which were taken as steps too long.",
 }
 
 
 def describe(
     status: Status, notes: Note, runaway: str = "A parameter", advises: bool = True
 ) -> str:
-    """What happened, and what to try. `runaway` names the variables that run off to infinity."""
-    message = next(text for note, text in _MESSAGES[status].items() if note in notes)
+    """What happened, and what to try.
+
+    `runaway` names the variables that run off to infinity. Only a caller that has the option
+    `second_order` `advises` it.
+    """
+    first = next(text for note, text in _MESSAGES[status].items() if note in notes)
+    is_success = status == Status.CONVERGED
+    if is_success and Note.CURVATURE_CHECKED in notes:
+        first = first.replace(".", ", and the curvature test passed.", 1)
+    sentences = [first]
     if Note.RUNS_OFF in notes:
-        message += (
-            f" {runaway} runs off to infinity: the value keeps falling as it grows, so its size means nothing. In a "
-            "classifier the classes are separable, and for the logarithm of a variance that variance is 0. A penalty "
-            "or a prior would keep it finite."
+        sentences.append(
+            f"{runaway} runs off to infinity: the value keeps falling as it grows, so its size "
+            "means nothing. In a classifier the classes are separable, and for the logarithm of a "
+            "variance that variance is 0. A penalty or a prior would keep it finite."
         )
-    if status == Status.CONVERGED and Note.SINGULAR in notes and Note.RUNS_OFF not in notes:
-        message += (
-            " The Hessian is singular, or nearly so: `x` is one of many points that fit as well, or lies on a plateau "
-            "with lower values beyond it. Look for a redundant parameter, rescale, or try another start."
+    elif is_success and Note.SINGULAR in notes:
+        sentences.append(
+            "The Hessian is singular, or nearly so: `x` is one of many points that fit as well, or "
+            "lies on a plateau with lower values beyond it. Look for a redundant parameter, "
+            "rescale, or try another start."
         )
-    if status == Status.CONVERGED and Note.CURVATURE_CHECKED in notes:
-        message = message.replace(".", ", and the curvature test passed.", 1)
-    elif status == Status.CONVERGED and Note.INDEFINITE in notes:
-        message += " The Hessian is indefinite: `x` is a saddle or a maximum, and not a minimum."
-        message += " `second_order=True` steps off such points." * advises
-    elif status == Status.CONVERGED:
-        message += " Curvature was not checked" + (
-            ": `second_order=True` rules out saddles and maxima." if advises else "."
-        )
+    if is_success and Note.CURVATURE_CHECKED not in notes:
+        sentences.append(_about_saddles(Note.INDEFINITE in notes, advises))
     if Note.INTERRUPTED in notes and status != Status.STOPPED:
-        message += " Ctrl-C was pressed as the run ended."
-    if Note.PATTERN_MISSED in notes:
-        message += (
-            " The Hessian has entries outside `pattern`, which slows the run: add them to it."
-        )
-    if Note.BAD_HESSIAN in notes:
-        message += " A Hessian held NaN or infinity and was not used."
-    if Note.RAISED in notes:
-        message += (
-            " `fun` raised an error at some trial points, which were taken as steps too long."
-        )
-    return message
+        sentences.append("Ctrl-C was pressed as the run ended.")
+    sentences += [text for note, text in _REMARKS.items() if note in notes]
+    return " ".join(sentences)
+
+
+def _about_saddles(is_indefinite: bool, advises: bool) -> str:
+    if is_indefinite:
+        found = "The Hessian is indefinite: `x` is a saddle or a maximum, and not a minimum."
+        return f"{found} `second_order=True` steps off such points." if advises else found
+    if advises:
+        return "Curvature was not checked: `second_order=True` rules out saddles and maxima."
+    return "Curvature was not checked."

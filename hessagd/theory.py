@@ -1,7 +1,8 @@
-"""The algorithms and bounds of "Balancing Gradient and Hessian Queries in Non-Convex Optimization".
+"""The algorithms and the bounds of the paper.
 
-`minimize_critical(..., method=Certified(...))` chooses between Algorithms 2 and 3 as Theorem 1 does. The functions
-here run one algorithm by name. Use float64.
+It is "Balancing Gradient and Hessian Queries in Non-Convex Optimization". With
+`method=Certified(...)`, `minimize_critical` chooses between Algorithms 2 and 3 as Theorem 1 does.
+The functions here run one algorithm by name. Use float64.
 """
 
 from hessagd._api.named_algorithms import (
@@ -11,7 +12,7 @@ from hessagd._api.named_algorithms import (
     reduce_to_bounded_hessian,
     restarted_agd,
 )
-from hessagd._certified.parameters import QueryBounds
+from hessagd._certified.query_bounds import QueryBounds
 
 __all__ = [
     "EpochResult",

@@ -1,4 +1,7 @@
-"""Objectives and tools that several test files use. Sharing an objective also shares its compilation."""
+"""Objectives and tools that several test files use.
+
+Sharing an objective also shares its compilation.
+"""
 
 import os
 import subprocess

@@ -1,4 +1,7 @@
-"""A fit whose data can be sharded. As a script it is one of two `jax.distributed` processes: PORT PROCESS_ID."""
+"""A fit whose data can be sharded.
+
+As a script it is one of two `jax.distributed` processes: PORT PROCESS_ID.
+"""
 
 import json
 import sys

@@ -17,34 +17,45 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "hessagd").rglob("*.py"))
 #: Each folder or top-level file may import only from those before it.
 LAYERS = [
-    "_runtime",
+    "_backend",
+    "_sparse",
+    "_listing",
     "_status",
     "_result",
-    "_laplace",
     "_problem",
     "_curvature",
-    "_methods",
+    "_stopping",
+    "_adaptive",
+    "_certified",
+    "_inference",
+    "_least_squares",
     "_api",
     "_interop",
+    "_pickles",
     "theory",
     "plot",
     "__init__",
 ]
-#: The parts of one pass of the inner loop, and the compiled form of that loop. No other folder may see them.
-BEHIND_THE_SOLVER = {"epoch", "line_search", "noise", "compiled"}
-#: The inner loop. It knows nothing of the files that drive it.
+#: The files of one pass of the inner loop. They know nothing of those that drive it.
 STEPPING = {
-    "solver",
+    "bfgs",
+    "config",
     "epoch",
+    "judge",
+    "lbfgs",
     "line_search",
     "noise",
-    "progress",
-    "quasi_newton",
-    "jacobians",
-    "state",
-    "config",
     "options",
+    "policy",
+    "quasi_newton",
+    "reading",
+    "schedule",
+    "stall_watch",
+    "state",
+    "step",
 }
+#: No other folder may see these.
+BEHIND_THE_STEP = {"epoch", "judge", "line_search", "noise"}
 
 
 @pytest.mark.parametrize("module", [hessagd, hessagd.theory, hessagd.plot])
@@ -66,12 +77,21 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT / "hessagd").with_suffix("").parts
         for name in imported(path):
             assert LAYERS.index(name[0]) <= LAYERS.index(own[0]), f"{path} imports {name}"
-            if name[:2] == ["_methods", "adaptive"] and "adaptive" not in own:
-                assert name[2] not in BEHIND_THE_SOLVER, (
-                    f"{path} reaches behind the solver for {name}"
-                )
-            elif name[:2] == ["_methods", "adaptive"] and own[-1] in STEPPING:
-                assert name[2] in STEPPING, f"{path} is part of the inner loop, and imports {name}"
+            if name[0] == "_adaptive" and own[0] != "_adaptive":
+                assert name[1] not in BEHIND_THE_STEP, f"{path} reaches behind a step for {name}"
+            elif name[0] == "_adaptive" and own[-1] in STEPPING:
+                assert name[1] in STEPPING, f"{path} is part of a step, and imports {name}"
+
+
+def test_least_squares_is_known_only_to_its_folder_and_its_call():
+    importers = {
+        path.relative_to(ROOT / "hessagd").as_posix()
+        for path in SOURCES
+        if any(name[0] == "_least_squares" for name in imported(path))
+    }
+    assert {name for name in importers if not name.startswith("_least_squares/")} == {
+        "_api/least_squares.py"
+    }
 
 
 def test_few_files_lie_at_the_top():
@@ -119,7 +139,10 @@ def test_the_wheel_from_a_git_url_is_typed_and_runs_outside_the_checkout(tmp_pat
         zipfile.ZipFile(wheel).namelist()
     )
     python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheel)
-    script = "import hessagd; print(hessagd.__file__, hessagd.minimize_critical(lambda x: (x - 2) ** 2, 0).success)"
+    script = """
+import hessagd
+print(hessagd.__file__, hessagd.minimize_critical(lambda x: (x - 2) ** 2, 0).success)
+"""
     printed = python(
         "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     )

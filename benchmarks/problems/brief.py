@@ -1,4 +1,7 @@
-"""A few hundred variables, a cheap gradient and a short run: curvature has little time to pay. Use float64."""
+"""A few hundred variables, a cheap gradient and a short run: curvature has little time to pay.
+
+Use float64.
+"""
 
 import jax
 import jax.numpy as jnp

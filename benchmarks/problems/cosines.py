@@ -1,7 +1,7 @@
-"""f(x) = sum cos(x_i) + kappa/2 |U x|^2: non-convex, as stiff as one likes, and with known constants.
+"""f(x) = sum cos(x_i) + kappa/2 |U x|^2: non-convex, as stiff as wanted, with known constants.
 
-U has d/2 orthonormal rows, all orthogonal to the vector of ones. So L1 = kappa + 1, L2 = 1, and f takes its infimum
--d at (pi, ..., pi).
+U has d/2 orthonormal rows, all orthogonal to the vector of ones. So L1 = kappa + 1, L2 = 1, and f
+takes its infimum -d at (pi, ..., pi).
 """
 
 from typing import NamedTuple

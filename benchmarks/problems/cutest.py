@@ -1,4 +1,4 @@
-"""The unconstrained and the bound-constrained CUTEst problems, as the sif2jax package writes them in JAX."""
+"""The unconstrained and the bound-constrained CUTEst problems, as sif2jax writes them in JAX."""
 
 import importlib
 import importlib.util
@@ -13,7 +13,7 @@ _TOO_SLOW = {"DMN15102LS", "DMN15103LS"}
 
 
 def _collection(package, name):
-    """Import one subpackage without running the `__init__` of its parents, which takes over a minute."""
+    """Import one subpackage without the `__init__` of its parents, which takes over a minute."""
     for parent in ("sif2jax", "sif2jax.cutest"):
         if parent not in sys.modules:
             sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))

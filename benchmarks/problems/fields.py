@@ -11,7 +11,7 @@ from sklearn import datasets
 
 
 def mixture():
-    """Statistics: a diagonal Gaussian mixture of the unscaled wine data, with a weak prior; d = 81."""
+    """Statistics: a diagonal Gaussian mixture of unscaled wine data, with a weak prior; d = 81."""
     data = datasets.load_wine().data
     rows = np.random.default_rng(0).choice(len(data), 3, replace=False)
     log_spread = np.log(data.std(0))
@@ -30,7 +30,7 @@ def mixture():
 
 
 def gaussian_process():
-    """Machine learning: the marginal likelihood of a GP on the diabetes data, a costly gradient; d = 12."""
+    """Machine learning: a GP's marginal likelihood on diabetes data, a costly gradient; d = 12."""
     features, targets = datasets.load_diabetes(return_X_y=True)
     features = jnp.asarray(features[:300] / features.std(0))
     targets = jnp.asarray((targets[:300] - targets.mean()) / targets.std())
@@ -99,7 +99,7 @@ def deblur():
 
 
 def kinetics():
-    """Ecology: rates of a three-species Lotka-Volterra model, fitted through an ODE solve; d = 12."""
+    """Ecology: rates of a three-species Lotka-Volterra model, through an ODE solve; d = 12."""
     rng = np.random.default_rng(0)
     truth = jnp.array([1.0, -0.4, -0.3, -0.1, -0.6, 0.0, 0.5, -0.1, -0.4, 0.0, 0.4, -0.1])
 
@@ -165,7 +165,7 @@ def thomson():
 
 
 def tensor():
-    """Chemometrics: a rank-5 decomposition of a 20 x 20 x 20 tensor with collinear factors; d = 300."""
+    """Chemometrics: rank 5, with collinear factors, fitted to a 20 x 20 x 20 tensor; d = 300."""
     rng = np.random.default_rng(1)
     factors = 0.5 * rng.normal(size=(3, 20, 5)) + 0.5 * rng.normal(size=(3, 20, 1))
     seen = jnp.asarray(np.einsum("ir,jr,kr->ijk", *factors) + 0.01 * rng.normal(size=(20, 20, 20)))
@@ -179,7 +179,7 @@ def tensor():
 
 
 def volatility():
-    """Finance: the most probable path of a stochastic-volatility model, a cheap gradient; d = 500."""
+    """Finance: the likeliest path of a stochastic-volatility model, a cheap gradient; d = 500."""
     rng = np.random.default_rng(1)
     returns = jnp.asarray(
         np.exp(np.cumsum(0.1 * rng.normal(size=500)) / 2) * rng.standard_t(5, 500)

@@ -1,8 +1,8 @@
 """Mixed models of lme4's data sets. Use float64.
 
-Each takes the folder that holds them as NAME.csv.gz, and returns (fun, x0, latent0).
-`fun(x, latent)` is the negative log joint density with all its constants, and `x["fixed"]` holds the fixed effects
-in R's order.
+Each takes the folder that holds them as NAME.csv.gz, and returns (fun, x0, latent0). `fun(x,
+latent)` is the negative log joint density with all its constants, and `x["fixed"]` holds the fixed
+effects in R's order.
 """
 
 from pathlib import Path
@@ -28,7 +28,7 @@ def dummies(factor):
 
 
 def random_intercepts(columns, factors, misfit, **others):
-    """A model whose linear predictor has an intercept, these columns, and an effect for each level of each factor."""
+    """Its linear predictor has an intercept, these columns, and an effect for each level."""
     design = np.column_stack([np.ones(len(factors[0])), *columns])
     levels = [np.unique(factor, return_inverse=True)[1] for factor in factors]
 
@@ -109,7 +109,7 @@ def VerbAgg(folder):
 
 
 def InstEval(folder):
-    """73,421 ratings, with crossed effects of 2,972 students, 1,128 lecturers and 14 departments."""
+    """73,421 ratings, with crossed effects of 2,972 students, 1,128 lecturers, 14 departments."""
     data = load("InstEval", folder)
     return random_intercepts(
         [dummies(data["service"])],

@@ -1,4 +1,4 @@
-"""The NIST Statistical Reference Datasets for nonlinear regression, read from a folder of their .dat files.
+"""NIST's Statistical Reference Datasets for nonlinear regression, from a folder of .dat files.
 
 Credit for the data belongs to NIST and to the authors that each file names.
 """
@@ -94,7 +94,7 @@ class Fit(NamedTuple):
         return lambda b: jnp.sum(self.residuals(b) ** 2)
 
     def digits(self, found):
-        """The digits on which the worst parameter agrees, under the best relabelling of symmetric terms."""
+        """The digits on which the worst parameter agrees, with symmetric terms relabelled."""
         terms = _SYMMETRIC_TERMS.get(_MODELS[self.name], [])
         errors = []
         for order in itertools.permutations(terms):

@@ -1,11 +1,13 @@
 """Twelve Bayesian models from posteriordb, as negative log posterior densities up to a constant.
 
-Parameters are on the unconstrained scale and the log-Jacobians are included, as for a Laplace approximation.
-Use float64. Each function returns (objective, start); the objective takes one flat vector.
+Parameters are on the unconstrained scale and the log-Jacobians are included, as for a Laplace
+approximation. Use float64. Each function returns (objective, start); the objective takes one flat
+vector.
 
 `folder` holds the data sets as posteriordb publishes them, in posterior_database/data/data of
-github.com/stan-dev/posteriordb (BSD 3-clause, copyright Stan Developers and their Assignees), which also names the
-source of each. The densities are written anew in JAX, and `election88` is non-centred so that it has a mode.
+github.com/stan-dev/posteriordb (BSD 3-clause, copyright Stan Developers and their Assignees), which
+also names the source of each. The densities are written anew in JAX, and `election88` is
+non-centred so that it has a mode.
 """
 
 import json
@@ -41,7 +43,10 @@ def poisson(count, log_rate):
 
 
 def log_beta(u, a=1.0, b=1.0):
-    """Log density of u when sigmoid(u) is Beta(a, b); by default, the log-Jacobian of a bounded parameter."""
+    """Log density of u when sigmoid(u) is Beta(a, b).
+
+    By default it is the log-Jacobian of a bounded parameter.
+    """
     return jnp.sum(a * log_sigmoid(u) + b * log_sigmoid(-u))
 
 
@@ -57,7 +62,7 @@ def earnings(folder):
 
 
 def diamonds(folder):
-    """Pricing: linear regression of the log price of 5,000 diamonds on collinear covariates; d = 26."""
+    """Pricing: regression of the log price of 5,000 diamonds on collinear covariates; d = 26."""
     data = load(folder, "diamonds")
     design = data["X"][:, 1:] - data["X"][:, 1:].mean(0)
 
@@ -75,7 +80,7 @@ def diamonds(folder):
 
 
 def election88(folder):
-    """Political science: logistic regression of 11,566 votes with five non-centred random effects; d = 90."""
+    """Politics: logistic regression of 11,566 votes, five non-centred random effects; d = 90."""
     data = load(folder, "election88")
     black, female = data["black"], data["female"]
     design = np.stack([np.ones(len(black)), black, female, data["v_prev_full"], black * female], 1)
@@ -93,7 +98,7 @@ def election88(folder):
 
 
 def radon(folder):
-    """Public health: radon in 12,573 homes, with a non-centred intercept and slope for each county; d = 777."""
+    """Health: radon in 12,573 homes, a non-centred intercept and slope for each county; d = 777."""
     data = load(folder, "radon_all")
     county = data["county_idx"] - 1
 
@@ -113,7 +118,10 @@ def radon(folder):
 
 
 def item_response(folder):
-    """Education: two-parameter logistic model of 500 pupils on 14 items, with covariates; multimodal; d = 531."""
+    """Education: two-parameter logistic model of 500 pupils on 14 items; d = 531.
+
+    It has covariates, and is multimodal.
+    """
     data = load(folder, "fims_Aus_Jpn_irt")
     item, pupil, traits = data["ii"] - 1, data["jj"] - 1, data["W"][:, 1:]
     design = np.column_stack(
@@ -177,7 +185,7 @@ def hidden_markov(folder):
 
 
 def mixture(folder):
-    """Clustering: two Gaussians with ordered means for 1,000 simulated points; multimodal; d = 5."""
+    """Clustering: two Gaussians, ordered means, 1,000 simulated points; multimodal; d = 5."""
     y = load(folder, "low_dim_gauss_mix")["y"]
 
     def loss(x):
@@ -209,7 +217,10 @@ def gp_poisson(folder):
 
 
 def lotka_volterra(folder):
-    """Ecology: predator-prey equations for 21 years of hare and lynx pelts, by RK4; multimodal; d = 8."""
+    """Ecology: predator-prey equations for 21 years of hare and lynx pelts; d = 8.
+
+    They are solved by RK4, and the fit is multimodal.
+    """
     data = load(folder, "hudson_lynx_hare")
     seen, steps = np.log(np.vstack([data["y_init"], data["y"]])), 20
     h, guess, spread = 1 / steps, np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
@@ -260,7 +271,10 @@ def dugongs(folder):
 
 
 def traffic(folder):
-    """Epidemiology: BYM2 spatial Poisson model of traffic injuries in 1,921 New York census tracts; d = 3,845."""
+    """Epidemiology: BYM2 spatial Poisson model of traffic injuries; d = 3,845.
+
+    The data are from 1,921 census tracts of New York.
+    """
     data = load(folder, "traffic_accident_nyc")
     i, j, n = data["node1"] - 1, data["node2"] - 1, int(data["N"])
 

@@ -1,4 +1,6 @@
-"""Least-squares problems. Each returns (residuals, start): the cost is half the sum of squares. Use float64.
+"""Least-squares problems.
+
+Each returns (residuals, start): the cost is half the sum of squares. Use float64.
 
 Those on real data take the folder that holds it.
 """
@@ -18,7 +20,7 @@ def _nist(folder, name):
 
 
 def mobility(folder):
-    """Semiconductors: NIST's Thurber, a ratio of cubics, from its far start; 37 residuals, d = 7."""
+    """Semiconductors: NIST's Thurber, a ratio of cubics, from far off; 37 residuals, d = 7."""
     x, y = _nist(folder, "Thurber")
 
     def residuals(b):
@@ -59,7 +61,10 @@ def pelts(folder):
 
 
 def spectrum():
-    """Spectroscopy: ten overlapping pseudo-Voigt peaks on a slope, in raw units; 4,000 residuals, d = 42."""
+    """Spectroscopy: ten overlapping pseudo-Voigt peaks on a slope; 4,000 residuals, d = 42.
+
+    The units are raw.
+    """
     rng, energy = np.random.default_rng(0), np.linspace(400, 1800, 4000)
     peaks = np.c_[
         rng.uniform(2e3, 3e4, 10),
@@ -86,7 +91,7 @@ def spectrum():
 
 
 def stars():
-    """Astronomy: 30 stars and a shared Moffat profile on a 96 x 96 image; 9,216 residuals, d = 93."""
+    """Astronomy: 30 stars with one Moffat profile on a 96 x 96 image; 9,216 residuals, d = 93."""
     rng, pixel = np.random.default_rng(1), np.arange(96.0)
     truth = np.c_[rng.uniform(4, 92, (30, 2)), rng.uniform(300, 5000, 30)]
 
@@ -103,7 +108,7 @@ def stars():
 
 
 def read_poses(folder):
-    """The poses, the two ends of each edge, what was seen along it, and the square roots of its weights."""
+    """The poses, and for each edge its two ends, what was seen, and the roots of its weights."""
     rows = [line.split() for line in (Path(folder) / "M3500.g2o").read_text().splitlines()]
     poses = np.array([row[2:] for row in rows if row[0] == "VERTEX_SE2"], float)
     edges = np.array([row[1:] for row in rows if row[0] == "EDGE_SE2"], float)
@@ -111,7 +116,7 @@ def read_poses(folder):
 
 
 def pose_graph(folder):
-    """Robotics: 3,500 planar poses from odometry and loop closures; 16,362 residuals, d = 10,500."""
+    """Robotics: 3,500 planar poses, odometry and loop closures; 16,362 residuals, d = 10,500."""
     poses, ends, seen, weights = read_poses(folder)
     i, j = ends.T
 
@@ -130,7 +135,7 @@ def pose_graph(folder):
 
 
 def read_tracks(folder):
-    """The lens, each camera's rotation and shift, the points, and each sighting's camera, point and pixel."""
+    """The lens, each camera's pose, the points, and each sighting's camera, point and pixel."""
     raw, offset, tables = (Path(folder) / "problem_01.bin").read_bytes(), 34, []
     for fields in ("<i4, (3,3)<f4, 3<f4", "<i4, 3<f4", "<i4, <i4, 2<f4"):
         tables.append(
@@ -163,7 +168,10 @@ def read_tracks(folder):
 
 
 def shaken(tracks):
-    """The file's cameras and points are nearly optimal. This moves them, as a first reconstruction would leave them."""
+    """The file's cameras and points are nearly optimal.
+
+    This moves them, as a first reconstruction would leave them.
+    """
     lens, rotations, shifts, points, *sightings = tracks
     rng, size = np.random.default_rng(0), 0.01 * points.std()
     return (
@@ -176,7 +184,10 @@ def shaken(tracks):
 
 
 def camera_track(folder):
-    """Film: bundle adjustment of 333 frames. The scene's position and scale are free, so seven directions are flat."""
+    """Film: bundle adjustment of 333 frames.
+
+    The scene's position and scale are free, so seven directions are flat.
+    """
     (focal, *centre, k1, k2), rotations, shifts, points, camera, point, pixels = shaken(
         read_tracks(folder)
     )
@@ -210,7 +221,10 @@ SPARSE = [pose_graph, camera_track]
 
 
 def rough_peaks(number=40, seed=0):
-    """Three overlapping Gaussians with bounds. Returns residuals(p, seen), the bounds, and (start, seen, truth)s."""
+    """Three overlapping Gaussians with bounds.
+
+    Returns residuals(p, seen), the bounds, and (start, seen, truth)s.
+    """
     rng, t = np.random.default_rng(seed), np.linspace(0, 10, 300)
 
     def residuals(p, seen):
@@ -243,7 +257,7 @@ def rough_peaks(number=40, seed=0):
 
 
 def michaelis_menten():
-    """The treated cells of Treloar's puromycin data (Bates and Watts, 1988), from a start of ones."""
+    """The treated cells of Treloar's puromycin data (Bates and Watts, 1988), starting at ones."""
     concentration = np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
     rate = np.array([76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200.0])
     return lambda p: p[0] * concentration / (p[1] + concentration) - rate, jnp.ones(2)

@@ -1,4 +1,7 @@
-"""Large problems with other shapes of sparsity than those in structured.py. Each returns (objective, start)."""
+"""Large problems with other shapes of sparsity than those in structured.py.
+
+Each returns (objective, start).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +35,10 @@ def crystal():
 
 
 def spline():
-    """A long chain with a condition number of 1e9: a robust smoothing spline through sparse data; d = 20,000."""
+    """A long chain: a robust smoothing spline through sparse data; d = 20,000.
+
+    Its condition number is 1e9.
+    """
     seen = np.sin(np.arange(200) / 8) + 0.2 * np.random.default_rng(0).standard_t(3, 200)
 
     def loss(x):
@@ -44,7 +50,7 @@ def spline():
 
 
 def survey():
-    """A bipartite graph: 60 stations range 3,000 landmarks in the plane, five stations each; d = 6,120."""
+    """A bipartite graph: 3,000 landmarks in a plane, each ranged by 5 of 60 stations; d = 6,120."""
     rng = np.random.default_rng(0)
     truth = rng.uniform(0, 100, (3060, 2))
     gaps = np.linalg.norm(truth[60:, None] - truth[:60], axis=2)
@@ -62,7 +68,7 @@ def survey():
 
 
 def clinics():
-    """An arrowhead: Poisson counts in 10,000 clinics, with 20 shared effects of raw covariates; d = 10,020."""
+    """An arrowhead: Poisson counts in 10,000 clinics, 20 effects of raw covariates; d = 10,020."""
     rng = np.random.default_rng(0)
     clinic, design = (
         np.arange(10_000).repeat(3),
@@ -80,7 +86,7 @@ def clinics():
 
 
 def tournament():
-    """A random graph, whose factor is dense: the strengths of 20,000 players from 100,000 games; d = 20,000."""
+    """A random graph, whose factor is dense: 20,000 players in 100,000 games; d = 20,000."""
     rng = np.random.default_rng(0)
     winner, loser = rng.integers(20_000, size=(2, 100_000))
 

@@ -11,7 +11,10 @@ import numpy as np
 
 
 def pose_graph(folder):
-    """Robotics: 3,500 planar poses from odometry and loop closures; d = 10,500. `folder` holds M3500.g2o."""
+    """Robotics: 3,500 planar poses from odometry and loop closures; d = 10,500.
+
+    `folder` holds M3500.g2o.
+    """
     rows = [line.split() for line in (Path(folder) / "M3500.g2o").read_text().splitlines()]
     poses = np.array([row[2:] for row in rows if row[0] == "VERTEX_SE2"], float)
     edges = np.array([row[1:] for row in rows if row[0] == "EDGE_SE2"], float)
@@ -30,7 +33,7 @@ def pose_graph(folder):
 
 
 def beam():
-    """Solid mechanics: a neo-Hookean cantilever of 120 x 20 cells sags under its weight; d = 5,040."""
+    """Solid mechanics: a neo-Hookean cantilever of 120 x 20 cells under its weight; d = 5,040."""
     nx, ny, h = 120, 20, 0.05
     node = np.arange((nx + 1) * (ny + 1)).reshape(nx + 1, ny + 1)
     a, b, c, d = (
@@ -69,7 +72,7 @@ def soap_film():
 
 
 def assimilation():
-    """Geophysics: a Lorenz path of 3,000 steps and the system's three constants, from noisy data; d = 9,003."""
+    """Geophysics: a Lorenz path of 3,000 steps and its three constants; noisy data, d = 9,003."""
 
     def advance(state, constants):
         (x, y, z), (sigma, rho, beta) = state, constants
@@ -89,7 +92,10 @@ def assimilation():
 
 
 def mixed_model():
-    """Statistics: robust growth curves of 4,000 subjects, with raw covariates and a slope for each; d = 8,006."""
+    """Statistics: robust growth curves of 4,000 subjects, each with a slope; d = 8,006.
+
+    The covariates are in raw units.
+    """
     rng = np.random.default_rng(0)
     subject = np.repeat(np.arange(4000), rng.integers(2, 15, 4000))
     age = rng.uniform(8, 18, subject.size)
@@ -111,7 +117,10 @@ def mixed_model():
 
 
 def denoising():
-    """Imaging: a 200 x 200 image under smoothed total variation. It is easy, so a Hessian may not pay; d = 40,000."""
+    """Imaging: a 200 x 200 image under smoothed total variation.
+
+    It is easy, so a Hessian may not pay; d = 40,000.
+    """
     rng = np.random.default_rng(0)
     seen = jnp.asarray(
         np.kron(rng.random((10, 10)), np.ones((20, 20))) + 0.1 * rng.normal(size=(200, 200))

@@ -1,166 +1,231 @@
-"""The inner loop as a plain call runs it: one jitted program, which also serves for single gradients."""
+"""The inner loop of a plain call: one jitted program, which also serves for single gradients."""
 
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from hessagd._adaptive import step as solver
 from hessagd._adaptive.config import Config
-from hessagd._adaptive.state import Anchor, State, Stop, first_state
+from hessagd._adaptive.inner_loop import InlineLoop
+from hessagd._adaptive.judge import Judgement, goes_on, judge
+from hessagd._adaptive.quasi_newton import Memory
+from hessagd._adaptive.state import Anchor, Orders, Scalars, State, fetched
+from hessagd._adaptive.step import direction
 from hessagd._backend.arrays import count
-from hessagd._backend.devices import Placement, read
-from hessagd._backend.packing import pack, unpack
-from hessagd._curvature.derivatives import Derivatives
-from hessagd._least_squares.policy import Terms
+from hessagd._backend.control import loop
+from hessagd._backend.devices import Placement, fetch
+from hessagd._backend.packing import Packed, flags_as_integers, pack, repack, unpack
+from hessagd._backend.types import ABSENT, Count, Flag, PyTree, Vector
+from hessagd._curvature.compiled_derivatives import CompiledDerivatives
+from hessagd._curvature.derivatives import StagedDerivatives
+from hessagd._curvature.sparse_metric import FactorMetric
 from hessagd._problem.binding import Binding
+from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Point
+from hessagd._problem.point import Point
 from hessagd._stopping.monitor import Pace
 
-# Up to this size, copying an empty memory that all runs share costs less than a call that makes a new one.
+# Up to this size, copying an empty memory that all runs share costs less than making a new one.
 _SHARED_BYTES = 2**20
-#: How an exception in a host callback arrives, from a first call of compiled code and from a later one.
-CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
+# How an exception in a host callback arrives: from a first call of compiled code, and a later one.
+_CALLBACK_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
+# A program keeps so many first orders on the device. Its callers seldom vary their options.
+_KEPT_ORDERS = 16
+
+
+class _Carry(NamedTuple):
+    arrays: State  # without its scalars
+    scalars: Packed[Scalars]
+
+
+def _judge_for_packing(*arguments: PyTree) -> Judgement:
+    scalars, accepts, is_best = judge(*arguments)
+    return Judgement(flags_as_integers(scalars), accepts, is_best)
+
+
+def _advance(
+    problem: Problem, config: Config, first: _Carry, memory: Memory, data: Data, orders: Orders
+) -> _Carry:
+    """`InlineLoop.advance` on packed scalars. The memory comes apart so that it can be donated."""
+    inline = InlineLoop(config, StagedDerivatives(problem, data))
+
+    def holds(carry: _Carry) -> Flag:
+        return goes_on(config, unpack(carry.scalars), orders)
+
+    def one_pass(carry: _Carry) -> _Carry:
+        state = inline.completed(carry.arrays, first.arrays)._replace(scalars=unpack(carry.scalars))
+        state = inline.carried(inline.one_pass(state, orders, _judge_for_packing))
+        return _Carry(state._replace(scalars=ABSENT), repack(carry.scalars, state.scalars))
+
+    arrays = inline.carried(first.arrays._replace(memory=memory))
+    return loop(holds, one_pass, _Carry(arrays, first.scalars))
 
 
 class _Program:
     """Lives as long as its problem, and holds none of a call's data."""
 
     def __init__(self, problem: Problem, config: Config, placement: Placement) -> None:
-        def advance(state: State, memory: Any, data: Data, stop: Stop, block_cost: Array) -> State:
-            state, box = state._replace(memory=memory), problem.box(data)
-            state = solver.advance(
-                config,
-                state,
-                lambda x, _: problem.evaluate(x, data),
-                stop,
-                box,
-                block_cost,
-                Derivatives(problem, data).gauss_newton,
-            )
-            return (
-                state if config.in_loop else state._replace(metric=None)
-            )  # what is unchanged would be copied
+        self._placement = placement
+        self.is_compiled = False
+        self.pace = Pace()
 
-        def first(x: Array) -> State:
-            return first_state(config, problem.run_from(x).best, count(0))
-
-        blank = first(np.zeros(problem.size, problem.dtype))  # type: ignore[arg-type]
+        blank = config.first_state(
+            problem.unevaluated(np.zeros(problem.size, problem.dtype)), count(0)
+        )
+        memory_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(blank.memory))
         # A loop that calls the host may fail, and is then repeated from its inputs.
-        is_shared = (
-            problem.calls_host
-            or sum(a.nbytes for a in jax.tree.leaves(blank.memory)) <= _SHARED_BYTES
+        self._shares_memory = problem.calls_host or memory_bytes <= _SHARED_BYTES
+        arrays = blank._replace(
+            scalars=ABSENT, memory=blank.memory if self._shares_memory else ABSENT
         )
-        jit: Any = functools.partial(jax.jit, out_shardings=placement.sharding)
-        self.advance, self._new_memory = (
-            jit(advance, donate_argnums=() if is_shared else 1),
-            jit(lambda x: first(x).memory),
-        )
-        arrays = blank._replace(scalars=None, memory=blank.memory if is_shared else None)  # type: ignore[arg-type]
-        self.blank = jax.tree.map(placement.replicate, arrays)._replace(scalars=blank.scalars)
-        self.is_compiled, self.pace = False, Pace()
-        #: The scalars of a first slice, uploaded once.
-        self.first_numbers = functools.lru_cache(maxsize=16)(
-            lambda stop, block: jax.tree.map(
-                placement.replicate, (pack(blank.scalars), stop, count(block))
-            )
+        #: A first state, with its arrays on the device.
+        self.blank: State = jax.tree.map(placement.replicate, arrays)._replace(
+            scalars=blank.scalars
         )
 
-    def empty_memory(self) -> Any:
-        return self.blank.memory or self._new_memory(self.blank.x)
+        self.advance = jax.jit(
+            functools.partial(_advance, problem, config),
+            donate_argnames=() if self._shares_memory else "memory",
+            out_shardings=placement.sharding,
+        )
+        self._new_memory = jax.jit(config.empty_memory, out_shardings=placement.sharding)
+        self._first_numbers: dict[Orders, tuple[Packed[Scalars], Orders]] = {}
+
+    def empty_memory(self) -> Memory:
+        return self.blank.memory if self._shares_memory else self._new_memory(self.blank.x)
+
+    def first_numbers(self, orders: Orders) -> tuple[Packed[Scalars], Orders]:
+        """The scalars and the orders of a first slice, uploaded once."""
+        if (numbers := self._first_numbers.get(orders)) is None:
+            if len(self._first_numbers) >= _KEPT_ORDERS:
+                self._first_numbers.clear()
+            numbers = jax.tree.map(self._placement.replicate, (pack(self.blank.scalars), orders))
+            self._first_numbers[orders] = numbers
+        return numbers
 
 
-class InnerLoop:
+class CompiledLoop:
     """Lives for one call."""
 
     def __init__(self, binding: Binding, config: Config) -> None:
-        self._binding, self._placement = binding, binding.placement
-        self.program = binding.problem.built(
-            _Program, config._replace(oracle=None), binding.placement
-        )  # type: ignore[arg-type]
-        self._idle_memory: Any = None
-        #: Whether `fun` has raised at a trial point, as an ODE solver out of steps does.
+        self.config = config
         self.has_raised = False
+        self._binding = binding
+        self._program = binding.problem.built(_Program, config, binding.placement)
+        # A memory that no run needs, for passes that only evaluate.
+        self._idle_memory: Memory | None = None
 
-    def init(self, x: Array, n_grad: Array, memory: Any = None) -> State:
-        """The first pass reads nothing of the start but x."""
-        blank = self.program.blank
-        scalars = blank.scalars._replace(n_grad=n_grad) if n_grad else blank.scalars
-        memory = memory or self.program.empty_memory()
-        return State(
-            blank.best,
-            x,
-            blank.grad,
-            blank.velocity,
-            Anchor(x, blank.grad),
-            scalars,
-            memory,
-            *blank[-3:],
-        )
+    @property
+    def pace(self) -> Pace:
+        return self._program.pace
 
-    def _arguments(self, state: State, stop: Stop, block_cost: int) -> tuple[Any, ...]:
-        if state.scalars is self.program.blank.scalars:
-            scalars, *options = self.program.first_numbers(stop, block_cost)
-        else:
-            scalars, *options = pack(state.scalars), stop, count(block_cost)
-        small: Any = State(*state[:5], scalars, None, *state[-3:])  # type: ignore[arg-type]
-        small, memory, *options = self._placement.arguments((small, state.memory, *options))
-        return small, memory, self._binding.data, *options
+    @property
+    def is_compiled(self) -> bool:
+        return self._program.is_compiled
 
-    def compile_beside(self, lower: Callable[[], Any]) -> None:
-        """Compile the loop and another program at once. Both are traced here: JAX's settings hold for one thread."""
-        state = self.init(self._binding.x, count(0))
-        arguments = self._arguments(state, Stop(state.x.dtype.type(0), count(1), count(1)), 0)
+    def compile_beside(self, lower: Callable[[], jax.stages.Lowered]) -> None:
+        """Compile the loop and another program at once.
+
+        Both are traced here, since JAX's settings hold for one thread.
+        """
+        arguments = self._arguments(self.state_at(self._binding.x), self._one_pass_only())
         with ThreadPoolExecutor(1) as pool:
-            compiled = pool.submit(self.program.advance.lower(*arguments).compile)
+            compiled = pool.submit(self._program.advance.lower(*arguments).compile)
             lower().compile()
             compiled.result()
 
-    def advance(self, state: State, stop: Stop, block_cost: int = 0) -> State:
-        with self._placement.transfers():
-            new = self.program.advance(*self._arguments(state, stop, block_cost))
-        self.program.is_compiled = True
-        return new._replace(scalars=unpack(new.scalars), metric=new.metric or state.metric)
+    def first_state(self, start: Point, n_grad: Count) -> State:
+        state = self.state_at(start.x)
+        return state.with_scalars(n_grad=n_grad) if n_grad else state
 
-    def step_along(self, state: State, direction: Array, stop: Stop) -> State:
-        """One step, for a caller that keeps the pairs and the metric itself."""
-        memory = (self._idle_memory or self.program.empty_memory())._replace(direction=direction)
-        given = state._replace(memory=memory, metric=self.program.blank.metric)
-        new = self.advance(given, stop._replace(step_after=state.scalars.n_grad, is_given=np.True_))
-        self._idle_memory = new.memory
-        return new._replace(memory=state.memory, metric=state.metric)
+    def state_at(self, x: Vector, memory: Memory | None = None) -> State:
+        """A first state. Its pass reads nothing of the start but x."""
+        blank = self._program.blank
+        memory = self._program.empty_memory() if memory is None else memory
+        return blank._replace(x=x, anchor=Anchor(x, blank.grad), memory=memory)
 
-    def _one_pass(self, x: Array, matrices: int) -> Stop:
-        zero = x.dtype.type(0)
-        return Stop(
-            zero,
-            count(1),
-            count(1),
-            terms=self.program.blank.scalars.model and Terms(count(matrices), zero, zero),
+    def advance(self, state: State, orders: Orders) -> State:
+        try:
+            if not self.has_raised and not isinstance(state.metric, FactorMetric):
+                return self.call(state, orders)
+            while not self.has_raised and goes_on(self.config, state.scalars, orders):
+                state = self._step_by_host(state, orders)
+        except _CALLBACK_ERRORS:
+            if not self._binding.problem.calls_host:
+                raise
+            self.has_raised = True
+        return self._advance_in_numpy(state, orders) if self.has_raised else state
+
+    def call(self, state: State, orders: Orders) -> State:
+        """Run the program once."""
+        with self._binding.placement.transfers():
+            arrays, scalars = self._program.advance(*self._arguments(state, orders))
+        self._program.is_compiled = True
+        metric = state.metric if arrays.metric is None else arrays.metric
+        return arrays._replace(scalars=unpack(scalars), metric=metric)
+
+    def _arguments(self, state: State, orders: Orders) -> tuple[_Carry, Memory, Data, Orders]:
+        if state.scalars is self._program.blank.scalars:
+            scalars, orders = self._program.first_numbers(orders)
+        else:
+            scalars = pack(state.scalars)
+        carry = _Carry(state._replace(scalars=ABSENT, memory=ABSENT), scalars)
+        carry, memory, orders = self._binding.placement.arguments((carry, state.memory, orders))
+        return carry, memory, self._binding.data, orders
+
+    @functools.cached_property
+    def _box(self) -> Box | None:
+        return fetch(self._binding.box)
+
+    def _step_by_host(self, state: State, orders: Orders) -> State:
+        """A sparse factor and its pairs live on the host. The program follows their direction."""
+        memory, uphill = direction(fetched(state), self._box, orders.block_cost)
+        idle = self._program.empty_memory() if self._idle_memory is None else self._idle_memory
+        given = state._replace(
+            memory=idle.with_direction(uphill), metric=self._program.blank.metric
+        )
+        one_step = orders._replace(step_after=state.scalars.n_grad, is_given=np.True_)
+        stepped = self.call(given, one_step)
+        self._idle_memory = stepped.memory
+        return stepped._replace(memory=memory, metric=state.metric)
+
+    def _advance_in_numpy(self, state: State, orders: Orders) -> State:
+        """The program cannot survive an error, so NumPy runs the passes around single gradients."""
+        metric = state.metric if isinstance(state.metric, FactorMetric) else fetch(state.metric)
+        state = fetch(state._replace(metric=ABSENT))._replace(metric=metric)
+
+        def evaluate(x: Vector, is_start: Flag) -> Point:
+            return fetch(self.evaluate(x, is_start))
+
+        inline = InlineLoop(self.config, CompiledDerivatives(self._binding), evaluate)
+        return inline.advance(state, orders)
+
+    def _one_pass_only(self, allowance: PyTree = None) -> Orders:
+        dtype = self._binding.problem.dtype
+        return Orders(
+            tol=dtype.type(0),
+            max_grads=count(1),
+            next_look=count(1),
+            allowance=self.config.policy.no_allowance(dtype) if allowance is None else allowance,
         )
 
-    def gauss_newton(self, x: Array) -> Array:
-        """From a pass that takes a new one, and then no step."""
-        state = self.init(x, count(0), self._idle_memory)
-        state = state.replace_scalars(model=state.scalars.model._replace(is_stale=np.True_))
-        state = self.advance(state, self._one_pass(x, 1))
+    def single_pass(self, x: Vector, own: PyTree = None, allowance: PyTree = None) -> State:
+        """The state after a pass at x that takes no step. The other two are for the policy."""
+        state = self.state_at(x, self._idle_memory)
+        state = state if own is None else state.with_scalars(policy=own)
+        state = self.call(state, self._one_pass_only(allowance))
         self._idle_memory = state.memory
-        return read(state.matrix.entries)
+        return state
 
-    def evaluate(self, x: Array, is_start: Any = False) -> Point:
+    def evaluate(self, x: Vector, is_start: Flag | bool = False) -> Point:
         """A point at which `fun` raises is not finite, unless it is the start."""
-        state = self.init(x, count(0), self._idle_memory)
         try:
-            state = self.advance(state, self._one_pass(x, 0))
-        except CALLBACK_ERRORS:
+            return self.single_pass(x).best
+        except _CALLBACK_ERRORS:
             if is_start or not self._binding.problem.calls_host:
                 raise
             self.has_raised = True
-            return self._binding.problem.run_from(x).best
-        self._idle_memory = state.memory
-        return state.best
+            return self._binding.problem.unevaluated(x)

@@ -1,240 +1,250 @@
-"""The driver of a plain call. The monitor watches it, and NumPy does all that lies between calls of the inner loop.
+"""Puts a driver together from the options of a call."""
 
-A sparse factor lives on the host. While one is in use the direction of each step is worked out here, and the compiled
-loop takes that step.
-"""
-
+import contextlib
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import numpy as np
-from jax import Array
-
-from hessagd._adaptive import step as solver
-from hessagd._adaptive.compiled_loop import CALLBACK_ERRORS, InnerLoop
-from hessagd._adaptive.config import Config, make_config, require_memory
-from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.compiled_loop import CompiledLoop
+from hessagd._adaptive.config import (
+    Config,
+    affordable_sketch,
+    config_for,
+    is_dense_affordable,
+    require_memory,
+)
+from hessagd._adaptive.costs import UNKNOWN_SPARSE, ProductPrice, refresh_cost, sparse_cost
+from hessagd._adaptive.driver import Driver
+from hessagd._adaptive.inner_loop import InlineLoop
 from hessagd._adaptive.options import DEFAULT, Adaptive
-from hessagd._adaptive.schedule import (
-    Schedule,
-    first_search,
-    is_affordable,
-    refresh_cost,
-    search_steps,
+from hessagd._adaptive.schedule import RefreshCost
+from hessagd._adaptive.source import DeviceSource, HessianSource, OracleSource
+from hessagd._adaptive.sparse_source import (
+    Matrices,
+    RecoveredMatrices,
+    SearchingSource,
+    SparseSource,
+    SuppliedMatrices,
 )
-from hessagd._adaptive.sparse_source import SparseHessians, sparse_refresh
-from hessagd._adaptive.state import Anchor, State, Stop, context, forget, sized_point
-from hessagd._backend.arrays import count, epsilon
 from hessagd._backend.checks import UNLIMITED
-from hessagd._backend.devices import fetch, is_cpu, read
-from hessagd._curvature import oracles
-from hessagd._curvature.dense import Dense
-from hessagd._curvature.derivatives import CompiledDerivatives
-from hessagd._curvature.metric import Built
-from hessagd._curvature.oracles import Oracle, SparseHessian
-from hessagd._curvature.sparse_metric import FactorMetric
-from hessagd._problem.binding import Binding
-from hessagd._problem.objective import Problem
-from hessagd._problem.run import Counts, Limits, Point
-from hessagd._status import Note
-from hessagd._stopping.monitor import Monitor, OutOfTime
-
-_metric_on_device = jax.jit(lambda hessian, state, box: hessian.metric(context(state, box)))
-# Warm calls ask the same at their start. Numbers of two dtypes may be equal, and then round differently.
-_first_look = functools.lru_cache(maxsize=256)(
-    lambda _dtype, *numbers: Schedule.next_look(*numbers)
+from hessagd._backend.devices import fetch, is_cpu
+from hessagd._curvature.compiled_derivatives import CompiledDerivatives
+from hessagd._curvature.derivatives import JaxDerivatives, StagedDerivatives
+from hessagd._curvature.options import HessianOption, SparseHessian, asked_block, given_structure
+from hessagd._curvature.oracles import (
+    Coloured,
+    Oracle,
+    SuppliedSparse,
+    dense_oracle,
+    named_oracle,
+    staged_block,
 )
+from hessagd._curvature.sparse_hessian import HessianPattern, Structure, check_structure
+from hessagd._curvature.sparse_metric import Sparse
+from hessagd._problem.binding import Binding
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts, Limits
+from hessagd._sparse.matrix import SMALLEST_SPARSE
+from hessagd._stopping.monitor import Monitor, OutOfTime
+from hessagd._stopping.request import Criteria, Request, is_exact
 
 
-def _fetched(state: State) -> State:
-    return state._replace(
-        x=read(state.x), grad=read(state.grad), anchor=Anchor(*map(read, state.anchor))
-    )
+class Setup(NamedTuple):
+    """The parts of a driver that are fixed at compile time. It is the `Recipe` of this method."""
+
+    config: Config
+    oracle: Oracle
+    block: int | None = None  # products in one pass, under a trace
+    new_source: Callable[[Oracle, JaxDerivatives, RefreshCost], HessianSource] = OracleSource
+
+    @property
+    def sparse_oracle(self) -> Oracle | None:
+        return self.oracle if isinstance(self.config.form, Sparse) else None
+
+    def solver(
+        self, problem: Problem, data: Data, limits: Limits, criteria: Criteria, numbers: RefreshCost
+    ) -> Driver:
+        derivatives = StagedDerivatives(problem, data, self.block)
+        source = self.new_source(self.oracle, derivatives, numbers)
+        return Driver(InlineLoop(self.config, derivatives), source, limits, criteria)
 
 
-class HostDriver(Driver):
-    """Lives for one call."""
+class Priced(NamedTuple):
+    """It is worked out once for each problem and set of options."""
 
-    fetch = staticmethod(fetch)
+    setup: Setup
+    cost: RefreshCost
+
+
+def _priced(problem: Problem, hessian: HessianOption, pairs: int, is_automatic: bool) -> Priced:
+    """For a Hessian that is not sparse."""
+    oracle = named_oracle(hessian)
+    if oracle is None:
+        is_dense = is_dense_affordable(problem)
+        oracle = dense_oracle(problem) if is_dense else affordable_sketch(problem)
+    oracle.check(problem)
+    config = config_for(problem, oracle, pairs)
+    setup = Setup(config, oracle, staged_block(hessian, oracle, problem.size))
+    return Priced(setup, refresh_cost(problem, config, oracle, is_automatic))
+
+
+def _priced_for_trace(problem: Problem, hessian: HessianOption, pairs: int) -> Priced:
+    if problem.supplied_entries:
+        supplied = SuppliedSparse(problem.supplied_entries)
+        return Priced(Setup(config_for(problem, supplied, pairs), supplied), UNKNOWN_SPARSE)
+    if not isinstance(hessian, SparseHessian):
+        return _priced(problem, hessian, pairs, is_automatic=hessian is None)
+    oracle = Coloured(structure_for_trace(hessian))
+    oracle.check(problem)
+    config = config_for(problem, oracle, pairs)
+    cost = sparse_cost(problem, config, oracle.structure, ProductPrice.of_hessian(problem))
+    return Priced(Setup(config, oracle), cost._replace(trusted=UNLIMITED))
+
+
+def structure_for_trace(hessian: SparseHessian) -> Structure:
+    if (structure := given_structure(hessian)) is None:
+        raise ValueError(
+            'hessian="sparse" cannot search for a pattern inside jax.jit, jax.vmap or jax.grad. '
+            "Find it outside, with `hessagd.sparsity`, and pass hessian=SparseHessian(pattern)."
+        )
+    return structure
+
+
+def default_loop(binding: Binding) -> CompiledLoop:
+    """The code that a default solve compiles, for single gradients."""
+    priced = binding.problem.built(_priced, None, DEFAULT.memory, True)
+    return CompiledLoop(binding, priced.setup.config)
+
+
+def may_search(binding: Binding, request: Request) -> bool:
+    """Whether "auto" may look for a sparse pattern."""
+    is_large = binding.problem.size >= SMALLEST_SPARSE
+    is_allowed = request.hessian is None and bool(request.max_hessians != 0)
+    return is_large and is_allowed and binding.placement.mesh is None
+
+
+def check_one_process(binding: Binding) -> None:
+    if binding.placement.spans_processes:
+        raise ValueError(
+            "A sparse Hessian is factorised in one process, so jax.distributed cannot use it."
+        )
+
+
+class PlainCall:
+    """The parts that every source of a plain call is made from."""
 
     def __init__(
         self,
         binding: Binding,
-        oracle: Oracle | None,
-        method: Adaptive,
-        limits: Limits,
-        is_exact: Any,
+        request: Request,
         monitor: Monitor,
+        options: Adaptive,
+        priced: Priced,
     ) -> None:
-        problem, self._binding, self._method, self._monitor = (
-            binding.problem,
-            binding,
-            method,
-            monitor,
-        )
-        require_memory(
-            None if binding.has_sparse_hessian else oracle,
-            problem.size,
-            problem.dtype,
-            method.memory,
-        )
-        derivatives = CompiledDerivatives(binding, oracles.block_size(oracle, problem.size))
-        self._sparse, self._factor_ends = (
-            SparseHessians(binding, oracle, derivatives, limits, monitor.require_time),
-            UNLIMITED,
-        )
-        is_sparse = (
-            binding.has_sparse_hessian
-            or isinstance(oracle, SparseHessian)
-            or bool(self._sparse.metric)
-        )
-        config = problem.built(make_config, None if is_sparse else oracle, method.memory, is_sparse)
-        config = config._replace(is_squares=False) if binding.has_sparse_hessian else config
-        self._loop = InnerLoop(binding, config)
-        if self._sparse.may_search:
-            self._sparse.next_look = first_search(problem.built(search_steps, config), limits)
-        derivatives.evaluate_by(self._loop.evaluate)
-        self._own_cost = problem.built(refresh_cost, config, oracle is None).overridden(
-            method.hessian_cost
-        )
-        super().__init__(config, derivatives, limits, self._cost(), is_exact)
-        step = self.cost.step * (1 + config.in_loop * self.cost.interval)
-        monitor.attach(binding, step * problem.is_predictable or None, self._loop.program.pace)
-        # The final test needs the kernel.
-        if (
-            not (self._loop.program.is_compiled or config.is_squares)
-            and is_exact
-            and is_exact(Counts())
-        ):
-            self._loop.compile_beside(derivatives.lowered_kernel)
+        problem = binding.problem
+        self.limits = request.limits(problem.dtype)
+        self.loop = CompiledLoop(binding, priced.setup.config)
+        self.cost = priced.cost.overridden(options.hessian_cost)
+        self._block = asked_block(request.hessian, problem.size)
+        self.derivatives = CompiledDerivatives(binding, self._block, self.loop.evaluate)
+        self._oracle = priced.setup.oracle
+        self._binding = binding
+        self._request = request
+        self._monitor = monitor
+        self._options = options
 
-    def next_look(self, schedule: Schedule, counts: Counts, limits: Limits, cost: Any) -> Array:
-        if counts.n_grad == 0 and isinstance(limits.tol, np.generic):
-            return _first_look(schedule.backoff.dtype, schedule, counts, limits, cost)
-        return schedule.next_look(counts, limits, cost)
-
-    def _cost(self) -> Any:
-        return (
-            self._sparse.cost().overridden(self._method.hessian_cost)
-            if self._sparse.metric
-            else self._own_cost
-        )
-
-    def init(self, start: Point, n_grad: Array) -> State:
-        return self._loop.init(start.x, n_grad)
-
-    def evaluate(self, x: Array, is_start: Array) -> Point:
-        return fetch(self._loop.evaluate(x, is_start))
-
-    def gauss_newton_decrement(self, state: State) -> Any:
-        if self.config.is_squares and self._sparse.metric:
-            return lambda point, _: self._sparse.decrement(point)
-        return super().gauss_newton_decrement(state)
-
-    def gauss_newton(self, x: Array) -> Array:
-        return self._loop.gauss_newton(x)
-
-    def round(self, now: Iterate, each_step: bool = False) -> Iterate:
-        state, stats, schedule, tests = super().round(now, self._monitor.sees_every_step)
-        stats = stats.noted(self._loop.has_raised, Note.RAISED).spent(self._sparse.spent())
-        stats, sparse, scalars = (
-            self._monitor.watch(stats, state.best, state.scalars.best),
-            self._sparse,
-            state.scalars,
-        )
-        if stats.running and scalars.restarts:
-            may_change = sparse.next_look < UNLIMITED and is_affordable(
-                stats.counts, self.limits, self.cost
-            )
-            if may_change and sparse.takes_over(
-                state, self.cost, schedule.is_due, isinstance(self.config.form, Dense)
-            ):
-                self.cost, schedule = self._cost(), schedule._replace(is_due=np.True_)
-            elif not may_change:
-                sparse.next_look = UNLIMITED
-            state = self._without_factor(state) if scalars.n_grad >= self._factor_ends else state
-        return Iterate(state, stats, schedule, tests)
-
-    def advance(self, state: State, stop: Stop) -> State:
-        loop, n_grad = self._loop, state.scalars.n_grad
-        next_look = count(min(stop.next_look, self._sparse.next_look, self._factor_ends))
-        stop = Stop(stop.tol, min(stop.n_grad, n_grad + self._monitor.slice), next_look, *stop[3:])
-        try:
-            if not loop.has_raised and not isinstance(state.metric, FactorMetric):
-                return loop.advance(state, stop, self.cost.block)
-            while not loop.has_raised and solver.goes_on(self.config, state.scalars, stop):
-                memory, direction = solver.direction(
-                    _fetched(state), self.derivatives.box, self.cost.block
-                )
-                state = loop.step_along(state._replace(memory=memory), direction, stop)
-        except CALLBACK_ERRORS:
-            if not self._binding.problem.calls_host:
-                raise
-            loop.has_raised = True
-        if not loop.has_raised:
-            return state
-        # The compiled loop cannot survive an error, so NumPy runs the passes around single gradients.
-        metric = state.metric if isinstance(state.metric, FactorMetric) else fetch(state.metric)
-        return super().advance(fetch(state._replace(metric=None))._replace(metric=metric), stop)
-
-    def refresh(self, now: Iterate) -> Iterate:
-        self._sparse.compare(now.state.scalars, now.stats.counts.n_hess, self.cost, self._own_cost)
-        try:
-            now = super().refresh(now)
-        except OutOfTime:  # plain steps can use what is left
-            self._sparse.metric, self.cost = None, self._own_cost
-            schedule = now.schedule._replace(last=now.stats.counts.n_grad, is_due=np.False_)
-            return now._replace(state=self._without_factor(now.state), schedule=schedule)
-        # A sparse factor makes every step dearer, so a run whose Hessians have become rare does not live on an old one.
-        is_rare = self._sparse.metric and now.schedule.backoff > 1
-        self._factor_ends = (
-            int(min(now.schedule.last + self.cost.interval, UNLIMITED)) if is_rare else UNLIMITED
-        )
-        return now
-
-    def query(self, now: Iterate) -> tuple[Iterate, Any, Counts]:
-        binding, sparse, oracle, box = (
-            self._binding,
-            self._sparse,
-            self.config.oracle,
-            self.derivatives.box,
-        )
-        if factor := sparse.metric:
-            state = _fetched(now.state)
-            if matrix := sparse.hessian(sized_point(state)):
-                state, built = sparse_refresh(
-                    state, factor.loaded(matrix, epsilon(state.x.dtype)), self._method.memory, box
-                )
-                sparse.metric, self.cost = built.metric, self._cost()
-                return now._replace(state=state), built, sparse.spent()._replace(n_hess=1)
-            now, self.cost = now._replace(state=self._without_factor(state)), self._own_cost
+    def oracle_source(self) -> HessianSource:
         if is_cpu():
-            return super().query(now._replace(state=_fetched(now.state)))
-        derivatives: Any = CompiledDerivatives(
-            binding, self.derivatives.block, self._loop.evaluate, on_device=True
+            return OracleSource(self._oracle, self.derivatives, self.cost)
+        binding = self._binding
+        on_device = CompiledDerivatives(binding, self._block, self.loop.evaluate, on_device=True)
+        return DeviceSource(self._oracle, self.derivatives, self.cost, on_device, binding.placement)
+
+    def sparse_source(
+        self, matrices: Matrices, kind: type[SparseSource] = SparseSource, trusted: int = UNLIMITED
+    ) -> SparseSource:
+        plain = self.oracle_source()
+        return kind(matrices, plain, self.loop, self._options, self._monitor.permit, trusted)
+
+    def hessian_matrices(self) -> RecoveredMatrices:
+        problem = self._binding.problem
+        given = given_structure(self._request.hessian)
+        check_structure(given, problem)
+        pattern = HessianPattern(self.derivatives, given, permit=self._monitor.permit)
+        return RecoveredMatrices(pattern, ProductPrice.of_hessian(problem), problem, self.loop)
+
+    def asked_sparse_source(self, kind: type[SparseSource] = SparseSource) -> HessianSource:
+        """For "sparse". The pattern is found at once, unless there is no time for that."""
+        matrices = self.hessian_matrices()
+        with contextlib.suppress(OutOfTime):
+            if self.limits.max_hessians:
+                matrices.pattern.establish(Point.unevaluated(fetch(self._binding.x)))
+            return self.sparse_source(matrices, kind)
+        return self.oracle_source()
+
+    def searching_source(self) -> SearchingSource:
+        return SearchingSource(
+            plain=self.oracle_source(),
+            problem=self._binding.problem,
+            loop=self.loop,
+            limits=self.limits,
+            new_matrices=self.hessian_matrices,
+            new_source=functools.partial(self.sparse_source, trusted=0),
         )
-        derivatives = derivatives.frozen() if self.config.is_squares else derivatives
-        with jax.transfer_guard_host_to_device(
-            "allow"
-        ):  # eager operations upload their indices and constants
-            hessian = oracles.query(
-                oracle, derivatives, sized_point(now.state), now.stats.counts.n_hess
-            )
-        small = now.state._replace(memory=None, metric=None)  # type: ignore[arg-type]
-        metric, *flags = _metric_on_device(*binding.placement.arguments((hessian, small, box)))
-        return now, Built(metric, *fetch(flags)), oracles.queries(oracle, binding.problem)
 
-    def _without_factor(self, state: State) -> State:
-        blank, self._factor_ends = self._loop.init(state.x, count(0)), UNLIMITED
-        self._sparse.dropped_at = state.scalars
-        return forget(state._replace(memory=blank.memory, metric=blank.metric))
+    def driver(self, source: HessianSource, steps_per_pass: float = 1.0) -> Driver:
+        """A pass of the inner loop may take as long as `steps_per_pass` steps."""
+        is_predictable = self._binding.problem.is_predictable
+        estimate = float(source.cost.step) * steps_per_pass if is_predictable else 0.0
+        self._monitor.expect(self.loop.pace, estimate)
+        return Driver(self.loop, source, self.limits, self._request.criteria, self._monitor)
 
 
-def default_config(problem: Problem) -> Config:
-    return problem.built(make_config, None, DEFAULT.memory, False)
+@dataclasses.dataclass
+class AdaptiveMethod:
+    """The `Method` that `Adaptive` stands for."""
+
+    options: Adaptive
+    has_final_test = True
+
+    def on_host(self, binding: Binding, request: Request, monitor: Monitor) -> Driver:
+        problem = binding.problem
+        pairs = self.options.memory
+        is_supplied = binding.has_sparse_hessian
+        is_sparse = is_supplied or isinstance(request.hessian, SparseHessian)
+        require_memory(None if is_supplied else request.hessian, problem.size, problem.dtype, pairs)
+        if is_sparse:
+            check_one_process(binding)
+        # A sparse run is compiled as "auto" is, and goes on as that if its Hessian fills in.
+        hessian = None if is_sparse else request.hessian
+        priced = problem.built(_priced, hessian, pairs, request.hessian is None)
+        call = PlainCall(binding, request, monitor, self.options, priced)
+
+        source: HessianSource
+        if is_supplied:
+            source = call.sparse_source(SuppliedMatrices(binding))
+        elif is_sparse:
+            source = call.asked_sparse_source()
+        elif may_search(binding, request) and problem.has_products:
+            source = call.searching_source()
+        else:
+            source = call.oracle_source()
+        driver = call.driver(source)
+        if not call.loop.is_compiled and _will_need_products(driver):
+            call.loop.compile_beside(call.derivatives.lowered_kernel)
+        return driver
+
+    def staged(self, problem: Problem, request: Request) -> tuple[Setup, RefreshCost]:
+        pairs = self.options.memory
+        named = None if problem.supplied_entries else request.hessian
+        require_memory(named, problem.size, problem.dtype, pairs)
+        setup, cost = problem.built(_priced_for_trace, request.hessian, pairs)
+        return setup, cost.overridden(self.options.hessian_cost).typed(problem.dtype)
 
 
-def default_loop(binding: Binding) -> InnerLoop:
-    """The code that a default solve compiles, for single gradients and Gauss-Newton matrices."""
-    return InnerLoop(binding, default_config(binding.problem))
+def _will_need_products(driver: Driver) -> bool:
+    """For the final test."""
+    may_query = driver.criteria.may_query(Counts(), driver.limits)
+    return driver.criteria.decrement and bool(is_exact(driver.derivatives, may_query))

@@ -1,193 +1,304 @@
-"""Sparse Hessians in a plain call: where they come from, and when "auto" changes to them."""
+"""Sparse Hessians in a plain call, with a factor on the host, and how "auto" changes to them."""
 
-import contextlib
-from typing import Any
+import abc
+from collections.abc import Callable
 
 import numpy as np
 
+from hessagd._adaptive.compiled_loop import CompiledLoop
 from hessagd._adaptive.config import SPARSE_MEMORY
-from hessagd._adaptive.quasi_newton import LBFGS
-from hessagd._adaptive.schedule import (
+from hessagd._adaptive.costs import (
     SEARCH_PRODUCTS,
     UNKNOWN_SPARSE,
-    RefreshCost,
+    ProductPrice,
+    search_steps,
     sparse_cost,
-    steps_to_reach,
 )
-from hessagd._adaptive.state import Scalars, State, context, forget
-from hessagd._backend.arrays import epsilon
+from hessagd._adaptive.lbfgs import empty_lbfgs
+from hessagd._adaptive.options import Adaptive
+from hessagd._adaptive.schedule import RefreshCost, is_affordable, steps_to_reach
+from hessagd._adaptive.source import Answer, HessianSource
+from hessagd._adaptive.state import (
+    Iterate,
+    Scalars,
+    State,
+    fetched,
+    forget,
+    situation,
+    sized_point,
+)
+from hessagd._backend.arrays import count
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch
-from hessagd._curvature import oracles
-from hessagd._curvature.decrement import Decrement, of_factor
-from hessagd._curvature.derivatives import product_queries
+from hessagd._backend.types import Count, Scalar
+from hessagd._curvature.checked_pattern import CheckedPattern
+from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Block, Built
-from hessagd._curvature.oracles import Oracle, SparseHessian
-from hessagd._curvature.sparse_hessian import Source
 from hessagd._curvature.sparse_metric import FactorMetric
-from hessagd._least_squares.sparse_jacobian import JacobianSource, sparse_source
 from hessagd._problem.binding import Binding
-from hessagd._problem.run import Counts, Limits, Point
-from hessagd._sparse.factor import SMALLEST_SPARSE, Factor, Matrix, upper_of
+from hessagd._problem.box import Box
+from hessagd._problem.objective import Problem
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts, Limits, Stats
+from hessagd._sparse.factor import Factor, Permit
+from hessagd._sparse.matrix import SparseMatrix, upper_of
 from hessagd._stopping.monitor import OutOfTime
 
-# A run is looked at each time that it has grown by this factor, to see whether enough is ahead to pay for a search.
+# No forecast of the steps ahead is made from fewer than these.
+_FORECAST_STEPS = 11
+# The first waits for at most this share of `max_grads`.
+_SEARCH_SHARE = 1 / 16
+# Another is made each time that the run has grown by this factor.
 _LOOK_RATIO = 1.5
-# That forecast is not trusted beyond this multiple of the run so far.
+# A forecast is not trusted beyond this multiple of the run so far.
 _FORESIGHT = 32
-# This many sparse Hessians, twice what a run is expected to need, must cost less than the steps ahead.
+# This many sparse Hessians, twice what a run is expected to need, must cost less than the steps.
 _REFRESHES = 8
 
 
-def sparse_refresh(
-    state: State, hessian: FactorMetric, memory: int, box: Any
+def with_factor(
+    state: State, metric: FactorMetric, matrix: SparseMatrix, pairs: int, box: Box | None
 ) -> tuple[State, Built]:
     """The state with pairs of its own on the host, and the metric of a sparse Hessian."""
     if not isinstance(state.metric, FactorMetric):
-        pairs = LBFGS.empty(state.x, min(memory, SPARSE_MEMORY), box and Block.blank(state.x))
-        state = forget(state._replace(memory=pairs))
-    return state, hessian.metric(context(state, box))
+        block = None if box is None else Block.blank(state.x)
+        memory = empty_lbfgs(state.x, min(pairs, SPARSE_MEMORY), block)
+        state = forget(state._replace(memory=memory))
+    return state, metric.refreshed(matrix, situation(state, box))
 
 
-class SparseHessians:
-    """Lives for one call."""
+class Matrices(abc.ABC):
+    """The sparse matrices of one run."""
 
-    def __init__(
-        self, binding: Binding, oracle: Oracle | None, derivatives: Any, limits: Limits, before: Any
-    ) -> None:
-        """`before` is told the cost of each large piece of work, and raises `OutOfTime` to forbid it."""
-        problem, self._binding, self._derivatives, self._limits = (
-            binding.problem,
-            binding,
-            derivatives,
-            limits,
-        )
-        is_requested, self._before = (
-            binding.has_sparse_hessian or isinstance(oracle, SparseHessian),
-            before,
-        )
-        if is_requested and binding.placement.spans_processes:
-            raise ValueError(
-                "A sparse Hessian is factorised in one process, so jax.distributed cannot use it."
-            )
-        may_search = (
-            oracle is None and problem.size >= SMALLEST_SPARSE and binding.placement.mesh is None
-        )
-        self._source: Any = None
-        try:
-            if (
-                problem.n_residuals
-                and limits.max_hessians
-                and (may_search or isinstance(oracle, SparseHessian))
-            ):
-                self._source = sparse_source(
-                    derivatives, Point.at(fetch(binding.x)), is_requested, before=before
-                )
-            if isinstance(oracle, SparseHessian) and not self._source:
-                oracles.check_oracle(oracle, problem)
-                self._source = Source(derivatives, oracles.given_structure(oracle), before=before)
-                if limits.max_hessians:
-                    self._source.establish(Point.at(fetch(binding.x)))
-        except OutOfTime:
-            is_requested, self._source = False, None
-        #: The last factor, if the run takes sparse Hessians.
-        self.metric = FactorMetric(Factor(before=before)) if is_requested or self._source else None
-        self.may_search = (
-            may_search and not problem.n_residuals and limits.max_hessians and problem.has_products
-        )
-        #: The count of gradients at which `takes_over` wants to be asked.
-        self.next_look = UNLIMITED
-        self._seen, self._counted, self._trusted = (0, 0.0), 0, UNLIMITED * bool(self.metric)
-        #: The solver's scalars when it last took a Hessian, and when it then went back to plain steps, if it did.
-        self._taken_at: Any = None
-        self.dropped_at: Any = None
+    @abc.abstractmethod
+    def at(self, point: Point) -> SparseMatrix | None:
+        """None if the matrix has filled in, and no more are to be taken."""
 
     def cost(self) -> RefreshCost:
-        if not (structure := self._source and self._source.structure):
-            return UNKNOWN_SPARSE
-        cost = sparse_cost(self._binding.problem, structure)
-        return cost._replace(trusted=max(cost.trusted, self._trusted))
+        return UNKNOWN_SPARSE
 
-    def compare(self, now: Scalars, n_hess: int, sparse: RefreshCost, plain: RefreshCost) -> None:
-        """At a refresh: if the last factor gained more for its cost than the steps after it, trust as many again."""
-        taken, dropped, self._taken_at, self.dropped_at = self._taken_at, self.dropped_at, now, None
-        if dropped is None:
-            return
-        # Plain steps start with no pairs, so they are judged only once they have cost as much as the factor did.
-        ratio = (now.n_grad - dropped.n_grad) * plain.step / (2 * sparse.interval * sparse.step)
-        if (
-            ratio >= 1
-            and ratio * max(taken.best.value - dropped.best.value, 0)
-            >= dropped.best.value - now.best.value
-        ):
-            self._trusted = max(self._trusted, 2 * int(n_hess))
+    def take_spent(self) -> Counts:
+        """Since this was last asked."""
+        return Counts()
 
-    def spent(self) -> Counts:
-        """On products, since this was last asked."""
-        if self._source is None or self._source.spent == self._counted:
-            return Counts()
-        problem, new, self._counted = (
-            self._binding.problem,
-            self._source.spent - self._counted,
-            self._source.spent,
-        )
-        return product_queries(
-            problem, new, isinstance(self._source, JacobianSource) or problem.has_products
-        )
 
-    def hessian(self, point: Point) -> Matrix | None:
-        """If the Hessian has filled in it is None, and no more are taken."""
-        if self._source is None:
-            return Matrix(
-                upper_of(
-                    self._binding.sparse_hessian(self._binding.placement.results(point.x)),
-                    point.x.size,
-                )
-            )
+class SuppliedMatrices(Matrices):
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+
+    def at(self, point: Point) -> SparseMatrix:
+        return SparseMatrix(upper_of(self._binding.sparse_hessian(point.x), point.x.size))
+
+
+class RecoveredMatrices(Matrices):
+    """From products under a pattern."""
+
+    def __init__(
+        self, pattern: CheckedPattern, price: ProductPrice, problem: Problem, loop: CompiledLoop
+    ) -> None:
+        self.pattern = pattern
+        self._price = price
+        self._problem = problem
+        self._config = loop.config
+
+    def at(self, point: Point) -> SparseMatrix | None:
         try:
-            return self._source.hessian(point)
+            return self.pattern.matrix(point)
         except ValueError:
-            self.metric = None
             return None
 
-    def decrement(self, point: Point) -> Decrement:
-        """From a new matrix, which is loaded into the run's own factor."""
-        box, found = self._derivatives.box, None
-        free = np.ones(point.x.size, bool) if box is None else ~box.holds(point.x, point.full_grad)
-        with contextlib.suppress(OutOfTime):
-            if (
-                (metric := self.metric)
-                and (matrix := self.hessian(point))
-                and metric.factor.load(matrix, epsilon(point.x.dtype))
-            ):
-                found = of_factor(metric.factor, point, free)
-        return (found or Decrement.unknown(point.x))._replace(spent=self.spent())
+    def cost(self) -> RefreshCost:
+        if not self.pattern.is_established:
+            return UNKNOWN_SPARSE
+        return sparse_cost(self._problem, self._config, self.pattern.structure, self._price)
 
-    def takes_over(self, state: State, own: RefreshCost, is_due: bool, is_dense: bool) -> bool:
-        """Search for a pattern once much work is ahead, and change to it once its factor costs less than that work."""
-        n_grad, norm, work = (
-            state.scalars.n_grad,
-            state.scalars.best.grad_norm,
-            float(state.scalars.n_grad),
-        )
-        if n_grad >= self.next_look:
-            if self._seen[0]:
-                ahead = steps_to_reach(
-                    self._limits.tol, norm, self._seen[1], n_grad - self._seen[0]
-                )
-                work = max(work, min(float(ahead), _FORESIGHT * work))
-            self.next_look, self._seen = int(_LOOK_RATIO * n_grad), (n_grad, norm)
-        elif not is_due:
-            return False
-        if work < SEARCH_PRODUCTS and not is_due:
-            return False
+    def take_spent(self) -> Counts:
+        return self.pattern.take_spent()
+
+
+class SparseSource(HessianSource):
+    """It gives way to `plain` for good if the matrix fills in, or if time runs short.
+
+    A factor also makes every step dearer. So once Hessians have become rare, it is dropped after
+    one interval, and plain steps fill the gap until the next.
+    """
+
+    def __init__(
+        self,
+        matrices: Matrices,
+        plain: HessianSource,
+        loop: CompiledLoop,
+        options: Adaptive,
+        permit: Permit,
+        trusted: int = UNLIMITED,
+    ) -> None:
+        """So many Hessians are `trusted` to help, or as many as their cost says."""
+        self._matrices = matrices
+        self._plain = plain
+        self._loop = loop
+        self._options = options
+        self._trusted = trusted
+        #: That of the last Hessian, or None once the source has given way.
+        self._metric: FactorMetric | None = FactorMetric(Factor(permit=permit))
+        # The scalars when a Hessian was last taken, and when its factor was dropped, if it was.
+        self._taken_at: Scalars | None = None
+        self._dropped_at: Scalars | None = None
+        super().__init__(plain.derivatives, self._sparse_cost())
+
+    def _sparse_cost(self) -> RefreshCost:
+        cost = self._matrices.cost()
+        cost = cost._replace(trusted=max(int(cost.trusted), self._trusted))
+        return cost.overridden(self._options.hessian_cost)
+
+    def query(self, state: State, counts: Counts) -> Answer:
+        if self._metric is None:
+            return self._plain.query(state, counts)
+        self._compare(state.scalars, counts)
         try:
-            self._source = self._source or Source(self._derivatives, before=self._before)
-            self._source.establish(fetch(state.point))
+            on_host = fetched(state)
+            matrix = self._matrices.at(sized_point(on_host))
+            if matrix is None:
+                return self._plain.query(self._given_way(on_host), counts)
+            box = self.derivatives.box
+            on_host, built = with_factor(on_host, self._metric, matrix, self._options.memory, box)
+        except OutOfTime:  # plain steps can use what is left
+            return Answer(self._given_way(state), built=None)
+        self._metric = built.metric
+        self.cost = self._sparse_cost()
+        return Answer(on_host, built, self._matrices.take_spent()._replace(n_hess=count(1)))
+
+    def _compare(self, scalars: Scalars, counts: Counts) -> None:
+        """Trust as many again if the last factor gained more for its cost than the steps after."""
+        taken = self._taken_at
+        dropped = self._dropped_at
+        self._taken_at = scalars
+        self._dropped_at = None
+        if taken is None or dropped is None:
+            return
+        plain_time = (scalars.n_grad - dropped.n_grad) * self._plain.cost.step
+        ratio = plain_time / (2 * self.cost.interval * self.cost.step)
+        factor_gain = np.maximum(taken.best.value - dropped.best.value, 0)
+        plain_gain = dropped.best.value - scalars.best.value
+        # Plain steps start with no pairs, so they are judged only once they have cost as much.
+        if ratio >= 1 and ratio * factor_gain >= plain_gain:
+            self._trusted = max(self._trusted, 2 * int(counts.n_hess))
+
+    def _given_way(self, state: State) -> State:
+        self._metric = None
+        self.cost = self._plain.cost
+        return self._without_factor(state)
+
+    def _without_factor(self, state: State) -> State:
+        self._dropped_at = state.scalars
+        blank = self._loop.state_at(state.x)
+        return forget(state._replace(memory=blank.memory, metric=blank.metric))
+
+    def _end_of_factor(self, iterate: Iterate) -> int:
+        """The count of gradients from which it is no longer used."""
+        schedule = iterate.schedule
+        if isinstance(iterate.state.metric, FactorMetric) and schedule.backoff > 1:
+            return int(min(float(schedule.last + self.cost.interval), UNLIMITED))
+        return UNLIMITED
+
+    def counted(self, stats: Stats, before: State, after: State) -> Stats:
+        return stats.spent(self._matrices.take_spent())
+
+    def next_look(self, iterate: Iterate, proposed: Count) -> Count:
+        return count(min(int(proposed), self._end_of_factor(iterate)))
+
+    def reviewed(self, iterate: Iterate) -> Iterate:
+        scalars = iterate.state.scalars
+        is_over = scalars.n_grad >= self._end_of_factor(iterate)
+        if iterate.stats.is_running and scalars.restarts and is_over:
+            return iterate._replace(state=self._without_factor(iterate.state))
+        return iterate
+
+
+class SearchingSource(HessianSource):
+    """What "auto" stands for with many variables.
+
+    It starts as `plain`, and searches for a pattern once much work is ahead. It changes to sparse
+    Hessians once their factor costs less than that work.
+    """
+
+    def __init__(
+        self,
+        plain: HessianSource,
+        problem: Problem,
+        loop: CompiledLoop,
+        limits: Limits,
+        new_matrices: Callable[[], RecoveredMatrices],
+        new_source: Callable[[Matrices], SparseSource],
+    ) -> None:
+        """The last two are called only when they are needed, which in a short run is never."""
+        super().__init__(plain.derivatives, plain.cost)
+        self._current = plain
+        self._limits = limits
+        self._has_dense_rival = isinstance(loop.config.form, Dense)
+        self._new_matrices = new_matrices
+        self._new_source = new_source
+        self._matrices: RecoveredMatrices | None = None
+        steps = problem.built(search_steps, loop.config)
+        self._next_look = max(
+            int(min(steps, _SEARCH_SHARE * int(limits.max_grads))), _FORECAST_STEPS
+        )
+        # The count of gradients, and the gradient norm, at the last look.
+        self._last_look: tuple[Count, Scalar] | None = None
+
+    def query(self, state: State, counts: Counts) -> Answer:
+        answer = self._current.query(state, counts)
+        self.cost = self._current.cost
+        return answer
+
+    def counted(self, stats: Stats, before: State, after: State) -> Stats:
+        return stats if self._matrices is None else stats.spent(self._matrices.take_spent())
+
+    def next_look(self, iterate: Iterate, proposed: Count) -> Count:
+        return self._current.next_look(iterate, count(min(int(proposed), self._next_look)))
+
+    def reviewed(self, iterate: Iterate) -> Iterate:
+        is_searching = self._next_look < UNLIMITED
+        if not (is_searching and iterate.stats.is_running and iterate.state.scalars.restarts):
+            return self._current.reviewed(iterate)
+        if not is_affordable(iterate.stats.counts, self._limits, self.cost):
+            self._next_look = UNLIMITED
+        elif (matrices := self._better_matrices(iterate)) is not None:
+            self._next_look = UNLIMITED
+            self._current = self._new_source(matrices)
+            self.cost = self._current.cost
+            return iterate._replace(schedule=iterate.schedule._replace(is_due=np.True_))
+        return iterate
+
+    def _better_matrices(self, iterate: Iterate) -> Matrices | None:
+        scalars = iterate.state.scalars
+        is_due = iterate.schedule.is_due
+        work = float(scalars.n_grad)
+        if scalars.n_grad >= self._next_look:
+            work = self._forecast(scalars)
+            if work < SEARCH_PRODUCTS and not is_due:
+                return None
+        elif not is_due:
+            return None
+        try:
+            self._matrices = self._matrices or self._new_matrices()
+            self._matrices.pattern.establish(fetch(iterate.state.point))
         except (ValueError, OutOfTime):  # dense, not finite or too large
-            self.next_look = UNLIMITED
-            return False
-        cost, rival = self.cost(), own.interval if is_due and is_dense else work / _REFRESHES
-        if cost.interval * cost.step < rival * own.step:
-            self.metric, self.next_look = FactorMetric(Factor(before=self._before)), UNLIMITED
-        return self.metric is not None
+            self._next_look = UNLIMITED
+            return None
+        sparse = self._matrices.cost()
+        rival = self.cost.interval if is_due and self._has_dense_rival else work / _REFRESHES
+        return self._matrices if sparse.interval * sparse.step < rival * self.cost.step else None
+
+    def _forecast(self, scalars: Scalars) -> float:
+        """The steps that are ahead. They are taken to be at least as many as are behind."""
+        behind = float(scalars.n_grad)
+        norm = scalars.best.grad_norm
+        ahead = behind
+        if self._last_look is not None:
+            n_grad, earlier_norm = self._last_look
+            ahead = float(
+                steps_to_reach(self._limits.tol, norm, earlier_norm, scalars.n_grad - n_grad)
+            )
+        self._last_look = scalars.n_grad, norm
+        self._next_look = int(_LOOK_RATIO * scalars.n_grad)
+        return max(behind, min(ahead, _FORESIGHT * behind))

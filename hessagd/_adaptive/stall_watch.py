@@ -1,123 +1,128 @@
 """Keeps the best point, tells when a run has stalled, and names the reason."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from hessagd._backend.arrays import count, epsilon, rounding, select
 from hessagd._backend.namespace import xp
-from hessagd._problem.run import Level, Stats
+from hessagd._backend.types import Count, Flag, Scalar
+from hessagd._problem.point import Level
+from hessagd._problem.run import Stats
 from hessagd._status import Status
 
-# Gradients without progress that make a stall. Long runs get a share more, as their gradient norm is more erratic.
-_PATIENCE, _PATIENCE_SHARE = 20, 8
+# Gradients without progress that make a stall.
+_PATIENCE = 20
+# A long run gets one more for each so many of its own, as its gradient norm is more erratic.
+_PATIENCE_SHARE = 8
 # Where the value no longer resolves progress, the gradient norm must fall by this factor to count.
 _NORM_PROGRESS = 0.9
-# A run that is still as steep as its start after this many gradients is not just slow.
+# A run is still steep above this share of its first gradient.
+_STEEP = 1e-3
+# One that is nearly as steep as its start after this many gradients is not just slow.
 _LONG_RUN = 2000
 # A value that falls more slowly than this power of x is levelling off.
 _LEAST_POWER = 0.25
 
 
-class Progress(NamedTuple):
+class StallWatch(NamedTuple):
     start: Level
-    start_size: Array  # 1 + |x0|
-    lowest: Array  # of all values
+    start_size: Scalar  # 1 + |x0|
+    lowest: Scalar  # of all values
     mark: Level  # the best point at the last progress
-    idle: Array  # gradients since then, or since the last stall
-    stalls: Array  # since the last progress
-    obstacle: (
-        Array  # the last non-finite trial since then: -inf, NaN for any other kind, or 0 for none
-    )
+    idle: Count  # gradients since then, or since the last stall
+    stalls: Count  # since the last progress
+    obstacle: Scalar  # a value since then that was not finite: -inf, NaN for any other, or else 0
 
     @classmethod
-    def at(cls, start: Level, size: Any) -> "Progress":
-        return cls(start, size, start.value, start, count(0), count(0), size.dtype.type(0))
+    def at(cls, start: Level, size: Scalar) -> "StallWatch":
+        return cls(
+            start=start,
+            start_size=size,
+            lowest=start.value,
+            mark=start,
+            idle=count(0),
+            stalls=count(0),
+            obstacle=size.dtype.type(0),
+        )
 
-    def is_low(self, trial: Level, noise: Array, eps: float) -> Array:
+    def is_low(self, trial: Level, noise: Scalar, eps: float) -> Flag:
         """Whether a trial is, within noise, as low as any point so far, and not above the start."""
         ceiling = self.start.value + 4 * rounding(self.start.value, eps)
-        return trial.finite & (trial.value <= xp.minimum(self.lowest + noise, ceiling))
+        return trial.is_finite & (trial.value <= xp.minimum(self.lowest + noise, ceiling))
 
     def after(
-        self, trial: Level, is_low: Array, best: Level, noise: Array, tol: Array
-    ) -> tuple["Progress", Array]:
-        """Also returns whether the trial replaces `best`: among low points, the smaller gradient wins."""
-        lowest = xp.where(trial.finite, xp.minimum(self.lowest, trial.value), self.lowest)
-        is_lower = (best.value > lowest + noise) | (trial.grad_norm <= tol)
-        is_best = is_low & (
-            (trial.grad_norm < best.grad_norm) | (is_lower & (best.grad_norm > tol))
-        )
-        has_gained = (trial.value < self.mark.value - noise) | (
-            trial.grad_norm < _NORM_PROGRESS * self.mark.grad_norm
+        self, trial: Level, is_low: Flag, best: Level, noise: Scalar, tol: Scalar
+    ) -> tuple["StallWatch", Flag]:
+        """Also whether the trial replaces `best`. Among low points the smaller gradient wins."""
+        is_finite = trial.is_finite
+        lowest = xp.where(is_finite, xp.minimum(self.lowest, trial.value), self.lowest)
+        is_outdone = (best.value > lowest + noise) | (trial.grad_norm <= tol)
+        is_flatter = trial.grad_norm < best.grad_norm
+        is_best = is_low & (is_flatter | (is_outdone & (best.grad_norm > tol)))
+
+        has_gained = trial.value < self.mark.value - noise
+        has_gained |= trial.grad_norm < _NORM_PROGRESS * self.mark.grad_norm
+        progressed = self._replace(
+            lowest=lowest,
+            mark=Level(xp.minimum(trial.value, self.mark.value), trial.grad_norm),
+            idle=count(0),
+            stalls=count(0),
+            obstacle=lowest.dtype.type(0),
         )
         obstacle = xp.where(trial.value == -np.inf, trial.value, trial.value * np.nan)
-        obstacle = xp.where(trial.finite | (self.obstacle == -np.inf), self.obstacle, obstacle)
-        mark = Level(xp.minimum(trial.value, self.mark.value), trial.grad_norm)
-        gained = self._replace(
-            mark=mark, idle=count(0), stalls=count(0), obstacle=obstacle.dtype.type(0)
-        )
-        progress = select(
-            is_best & has_gained, gained, self._replace(idle=self.idle + 1, obstacle=obstacle)
-        )
-        return progress._replace(lowest=lowest), is_best
+        obstacle = xp.where(is_finite | (self.obstacle == -np.inf), self.obstacle, obstacle)
+        idled = self._replace(lowest=lowest, idle=self.idle + 1, obstacle=obstacle)
+        return select(is_best & has_gained, progressed, idled), is_best
 
-    def refreshed(self) -> "Progress":
-        """A long run's patience is meant for plain steps. A few Hessians that bring no progress use it up."""
+    def refreshed(self) -> "StallWatch":
+        """A long run's patience is for plain steps. A few Hessians with no progress use it up."""
         return self._replace(idle=xp.where(self.idle > _PATIENCE, 2 * self.idle, self.idle))
 
-    def is_idle(self, n_grad: Array) -> Array:
+    def is_idle(self, n_grad: Count) -> Flag:
         return self.idle > _PATIENCE + n_grad // _PATIENCE_SHARE
 
-    def _has_fallen(self, best: Level, factor: float) -> Array:
+    def _has_fallen(self, best: Level, factor: float) -> Flag:
         """By this many times what the start gave reason to expect."""
-        start = self.start
-        return (start.value - best.value) / factor > abs(
-            start.value
-        ) + start.grad_norm * self.start_size
+        expected = xp.abs(self.start.value) + self.start.grad_norm * self.start_size
+        return (self.start.value - best.value) / factor > expected
 
-    def _is_steep(self, best: Level) -> Array:
-        return best.grad_norm > 1e-3 * self.start.grad_norm
+    def _is_steep(self, best: Level) -> Flag:
+        return best.grad_norm > _STEEP * self.start.grad_norm
 
-    def has_run_away(self, best: Level) -> Array:
+    def has_run_away(self, best: Level) -> Flag:
         return self._has_fallen(best, epsilon(best.value.dtype) ** -3) & self._is_steep(best)
 
-    def has_escaped(self, best: Level, size: Array, outwards: Array) -> Array:
-        """For a run that rounding has stopped, and that need not have come as far. It has |x| and grad . x as given.
+    def has_escaped(self, best: Level, size: Scalar, outward_slope: Scalar) -> Flag:
+        """The same for a run that rounding has stopped, from its |x| and its grad . x.
 
-        After a steep start the fall says nothing, but x may be far out and the value far below 0. Either way a value
-        that falls as a power of x has a slope to match, and one near a distant minimum has not.
+        It need not have come as far. After a steep start the fall says nothing, but x may be far
+        out and the value far below 0. Either way a value that falls as a power of x has a slope to
+        match, and one near a distant minimum has not.
         """
         far = 1e-3 / epsilon(best.value.dtype)
-        is_far = (self._has_fallen(best, far) & self._is_steep(best)) | (
-            (size > far * self.start_size) & (best.value < -far)
-        )
-        return is_far & ~(
-            abs(outwards) <= _LEAST_POWER * (xp.minimum(self.start.value, 0) - best.value)
-        )
+        has_plunged = self._has_fallen(best, far) & self._is_steep(best)
+        is_far_out = (size > far * self.start_size) & (best.value < -far)
+        depth = xp.minimum(self.start.value, 0) - best.value
+        is_levelling = xp.abs(outward_slope) <= _LEAST_POWER * depth
+        return (has_plunged | is_far_out) & ~is_levelling
 
     def diagnosed(self, best: Level, stats: Stats) -> Stats:
         """End a run that no remedy gets out of its stall."""
-        start, eps = self.start, epsilon(best.value.dtype)
-        # At a pole, such as a variance that shrinks to 0, the value falls slowly and the gradient explodes.
-        is_pole = (self.obstacle == -np.inf) | (
-            self._has_fallen(best, 10) & (best.grad_norm * eps > start.grad_norm)
-        )
-        # An overflow from one wild trial near a minimum is no wall: there the gradient would have shrunk.
-        is_wall = xp.isnan(self.obstacle) & (best.grad_norm > eps**0.5 * start.grad_norm)
+        eps = epsilon(best.value.dtype)
+        # At a pole, such as a variance that shrinks to 0, the gradient explodes.
+        has_exploded = best.grad_norm * eps > self.start.grad_norm
+        is_pole = (self.obstacle == -np.inf) | (self._has_fallen(best, 10) & has_exploded)
+        # An overflow from one wild trial near a minimum is no wall: the gradient would have shrunk.
+        is_wall = xp.isnan(self.obstacle) & (best.grad_norm > eps**0.5 * self.start.grad_norm)
         stats = stats.ended(is_pole, Status.UNBOUNDED)
-        return stats.ended(is_wall, Status.NON_FINITE).ended(True, Status.PRECISION_LIMIT)
+        stats = stats.ended(is_wall, Status.NON_FINITE)
+        return stats.ended(True, Status.PRECISION_LIMIT)
 
-    def suggests_no_minimum(self, best: Level, stats: Stats) -> Array:
-        """For the message of a failure: the gradient exploded, or stayed steep while the value fell a long way."""
-        steepness, has_stalled = (
-            best.grad_norm / self.start.grad_norm,
-            stats.status != Status.MAX_GRADS.value,
-        )
-        is_steep = (has_stalled & (steepness > 1e-3)) | (
-            (stats.counts.n_grad > _LONG_RUN) & (steepness > 0.1)
-        )
-        return (is_steep & (self.start.value - best.value > abs(self.start.value))) | (
-            steepness > 1e4
-        )
+    def suggests_no_minimum(self, best: Level, stats: Stats) -> Flag:
+        """For a failure's message: the gradient exploded, or stayed steep during a long fall."""
+        steepness = best.grad_norm / self.start.grad_norm
+        stalled_steep = ~stats.has(Status.MAX_GRADS) & (steepness > _STEEP)
+        stayed_steep = (stats.counts.n_grad > _LONG_RUN) & (steepness > 0.1)
+        has_fallen = self.start.value - best.value > xp.abs(self.start.value)
+        return ((stalled_steep | stayed_steep) & has_fallen) | (steepness > 1e4)

@@ -1,189 +1,203 @@
 """What the inner loop carries, and the changes that a driver makes to it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from hessagd._adaptive.config import Config
 from hessagd._adaptive.epoch import Epoch
 from hessagd._adaptive.line_search import LineSearch
 from hessagd._adaptive.noise import Noise
-from hessagd._adaptive.quasi_newton import BFGS, LBFGS
-from hessagd._adaptive.stall_watch import Progress
+from hessagd._adaptive.quasi_newton import Memory
+from hessagd._adaptive.schedule import Schedule
+from hessagd._adaptive.stall_watch import StallWatch
 from hessagd._backend.arrays import count, select
 from hessagd._backend.checks import UNLIMITED
+from hessagd._backend.devices import fetch_array
 from hessagd._backend.namespace import xp
+from hessagd._backend.types import Count, Flag, Mask, PyTree, Scalar, Vector
 from hessagd._curvature.differences import typical_change, typical_sizes
-from hessagd._curvature.metric import Context
-from hessagd._least_squares.policy import Matrix, Model
+from hessagd._curvature.metric import Metric, Situation
 from hessagd._problem.box import Box
-from hessagd._problem.run import Level, Point
+from hessagd._problem.point import Level, Point
+from hessagd._problem.run import Stats
+from hessagd._stopping.final_test import PastTests
 
-# The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or to another basin.
+# The first trial, as a share of 1 + |x0|. A longer one often jumps to a plateau or another basin.
 _FIRST_STEP = 0.1
 
 
 class Scalars(NamedTuple):
-    n_grad: Array
-    point: Level
+    n_grad: Count
+    point: Level  # of `State.x`
     best: Level
     epoch: Epoch
     search: LineSearch
     noise: Noise
-    progress: Progress
-    scale: Array  # of the identity, while no Hessian is in use
-    uses_hessian: Any
-    forgets: Any  # the pairs must go
-    is_fresh: Any  # the point has not been evaluated yet
-    has_stalled: Any
-    model: Any = None  # for least squares
+    watch: StallWatch
+    scale: Scalar  # of the identity, which is W0 while no Hessian is in use
+    uses_hessian: Flag
+    forgets: Flag  # the pairs must go
+    is_fresh: Flag  # the point has not been evaluated yet
+    has_stalled: Flag
+    policy: PyTree  # the scalars of the `RefreshPolicy`
+
+    @classmethod
+    def first(cls, dtype: np.dtype, n_grad: Count, policy: PyTree) -> "Scalars":
+        unknown = Level(dtype.type(np.inf), dtype.type(np.inf))
+        return cls(
+            n_grad=n_grad,
+            point=unknown,
+            best=unknown,
+            epoch=Epoch.first(dtype),
+            search=LineSearch.first(dtype),
+            noise=Noise.first(dtype),
+            watch=StallWatch.at(unknown, dtype.type(1)),
+            scale=dtype.type(1),
+            uses_hessian=np.False_,
+            forgets=np.True_,
+            is_fresh=np.True_,
+            has_stalled=np.False_,
+            policy=policy,
+        )
 
     @property
-    def restarts(self) -> Array:
+    def restarts(self) -> Flag:
+        """Whether the next pass begins an epoch."""
         return self.epoch.k + self.search.trials == 0
+
+    @property
+    def scale_for_gradient(self) -> Scalar:
+        return gradient_scale(self.point.grad_norm, self.watch.start_size)
 
 
 class Anchor(NamedTuple):
     """Where the epoch began, and so its secant pair."""
 
-    x: Array
-    grad: Array
+    x: Vector
+    grad: Vector
 
 
 class State(NamedTuple):
     best: Point
-    x: Array  # y[k], in the notation of epoch.py
-    grad: Array
-    velocity: Array
+    x: Vector  # y[k], in the notation of epoch.py
+    grad: Vector  # the whole of it, also on a bound
+    velocity: Vector
     anchor: Anchor
-    scalars: Any  # `Scalars`, which are packed on their way into a jitted call and out
-    memory: BFGS | LBFGS
-    metric: Any  # it changes only at a refresh. BFGS holds its own.
-    avoided: Any = None  # with bounds: the variables whose gradient was NaN on one
-    matrix: Any = None  # if the loop takes Gauss-Newton matrices
+    scalars: Scalars
+    memory: Memory
+    metric: Metric  # W0. It changes only at a refresh.
+    avoided: Mask | None  # with bounds: the variables whose gradient was NaN on one
+    policy_arrays: PyTree  # those of the `RefreshPolicy`
 
     @property
     def point(self) -> Point:
         return Point(self.x, self.scalars.point.value, self.grad, self.scalars.point.grad_norm)
 
-    def replace_scalars(self, **changes: Any) -> "State":
+    def with_scalars(self, **changes: PyTree) -> "State":
         return self._replace(scalars=self.scalars._replace(**changes))
 
 
-class Stop(NamedTuple):
-    """When the inner loop hands back. These are arrays, so that new ones compile nothing."""
+class Orders(NamedTuple):
+    """What the driver tells the inner loop. They are arrays, so that new ones compile nothing."""
 
-    tol: Array
-    n_grad: Array
-    next_look: (
-        Array  # at the first restart with this many gradients, the driver thinks about a Hessian
-    )
-    step_after: Any = np.int32(
-        UNLIMITED
-    )  # with more gradients than this, it hands back after each step
-    is_given: Any = np.False_  # the caller has put the direction of that step into the memory
-    terms: Any = None  # for least squares
+    tol: Scalar
+    max_grads: Count
+    next_look: Count  # hand back at the first restart with this many gradients
+    allowance: PyTree  # for the `RefreshPolicy`
+    block_cost: Count = count(0)  # as in `RefreshCost`
+    step_after: Count = count(UNLIMITED)  # with more gradients than this, hand back after each step
+    is_given: Flag = np.False_  # the caller has put the direction into the memory
 
 
-def first_scalars(dtype: Any, n_grad: Any) -> Scalars:
-    level, one = Level(dtype.type(np.inf), dtype.type(np.inf)), dtype.type(1)
-    parts = Epoch.first(dtype), LineSearch.first(dtype), Noise.first(dtype), Progress.at(level, one)
-    return Scalars(n_grad, level, level, *parts, one, np.False_, np.True_, np.True_, np.False_)
+class Iterate(NamedTuple):
+    """All that the driver carries from one round to the next."""
+
+    state: State
+    stats: Stats
+    schedule: Schedule
+    past_tests: PastTests | None = None  # only for a run that the final test ends
 
 
-def first_state(config: Config, start: Point, n_grad: Any) -> State:
-    """The state before the first gradient, which is taken at `start.x`."""
-    x, zeros, metric = (
-        start.x,
-        xp.zeros_like(start.x),
-        None if config.is_dense else config.form.blank(start.x),
-    )
-    block = config.form.blank_block(x) if config.is_bounded else None
-    memory = BFGS.empty(x) if config.is_dense else LBFGS.empty(x, config.memory, block)
-    scalars, avoided = (
-        first_scalars(x.dtype, n_grad),
-        xp.zeros_like(x, bool) if config.is_bounded else None,
-    )
-    scalars, matrix = (
-        scalars._replace(model=Model.first() if config.is_squares else None),
-        Matrix.blank(x) if config.in_loop else None,
-    )
-    return State(start, x, zeros, zeros, Anchor(x, zeros), scalars, memory, metric, avoided, matrix)
-
-
-def gradient_scale(grad_norm: Array, size: Array) -> Array:
+def gradient_scale(grad_norm: Scalar, size: Scalar) -> Scalar:
     """The multiple of the gradient to try first, when nothing is known about curvature."""
     tiny = np.finfo(size.dtype).tiny
     return xp.clip(_FIRST_STEP * size / grad_norm, tiny, 1 / tiny)
 
 
+def fetched(state: State) -> State:
+    """With the vectors of a secant pair where a driver can compute with them."""
+    anchor = Anchor(fetch_array(state.anchor.x), fetch_array(state.anchor.grad))
+    return state._replace(x=fetch_array(state.x), grad=fetch_array(state.grad), anchor=anchor)
+
+
 def restart(state: State, point: Point) -> State:
-    """Begin an epoch at a point that is now the best. What is known of curvature stays, and no pair ends here."""
-    now, dtype, grad = state.scalars, point.x.dtype, point.full_grad
-    now = now._replace(
+    """Begin an epoch at a point that is now the best. Curvature stays, and no pair ends here."""
+    watch = state.scalars.watch
+    scalars = state.scalars._replace(
         point=point.level,
         best=point.level,
-        epoch=Epoch.first(dtype),
-        search=LineSearch.first(dtype),
+        epoch=Epoch.first(point.x.dtype),
+        search=LineSearch.first(point.x.dtype),
+        watch=watch._replace(lowest=xp.minimum(watch.lowest, point.value), idle=count(0)),
+        has_stalled=np.False_,
     )
-    progress = now.progress._replace(
-        lowest=xp.minimum(now.progress.lowest, point.value), idle=count(0)
-    )
-    now = now._replace(progress=progress, has_stalled=np.False_)
-    return state._replace(
-        best=point, x=point.x, grad=grad, anchor=Anchor(point.x, grad), scalars=now
-    )
+    grad = point.full_grad
+    anchor = Anchor(point.x, grad)
+    return state._replace(best=point, x=point.x, grad=grad, anchor=anchor, scalars=scalars)
 
 
-def forget(state: State, keeps_hessian: Any = False) -> State:
+def forget(state: State, keeps_hessian: Flag | bool = False) -> State:
     """Drop the pairs. Without a Hessian, the next step is along the gradient."""
-    now = state.scalars
-    scale = gradient_scale(now.point.grad_norm, now.progress.start_size)
-    return state.replace_scalars(
-        forgets=np.True_, scale=scale, uses_hessian=now.uses_hessian & keeps_hessian
+    return state.with_scalars(
+        forgets=np.True_,
+        scale=state.scalars.scale_for_gradient,
+        uses_hessian=state.scalars.uses_hessian & keeps_hessian,
     )
 
 
-def context(state: State, box: Box | None) -> Context:
-    """What a new metric is made for. A run that has not moved since it stalled gives the step that it would try."""
-    free = None if box is None else ~box.holds(state.x, state.grad)
-    grad, step = (
-        state.grad if free is None else xp.where(free, state.grad, 0),
-        state.x - state.anchor.x,
+def adopt(state: State, metric: Metric, is_usable: Flag) -> State:
+    """Start from a new metric.
+
+    After an unusable one the pairs go on, unless they refined the metric that it replaces.
+    """
+    old = state.scalars
+    forgets = ~is_usable & (old.forgets | old.uses_hessian)
+    scalars = old._replace(
+        epoch=Epoch.first(state.x.dtype),
+        search=LineSearch.first(state.x.dtype),
+        scale=select(forgets, old.scale_for_gradient, old.scale),
+        uses_hessian=is_usable,
+        forgets=forgets,
     )
-    return Context(
-        grad,
-        select(xp.any(step != 0), step, forget(state).scalars.scale * grad),
-        free,
-        state.metric,
-    )
+    memory, metric = state.memory.refreshed(metric, is_usable)
+    anchor = select(is_usable, Anchor(state.x, state.grad), state.anchor)
+    return state._replace(anchor=anchor, scalars=scalars, memory=memory, metric=metric)
+
+
+def situation(state: State, box: Box | None) -> Situation:
+    """For a new metric. A run that has not moved since a stall gives the step that it would try."""
+    free = None
+    grad = state.grad
+    if box is not None:
+        free = ~box.holds(state.x, grad)
+        grad = xp.where(free, grad, 0)
+    step = state.x - state.anchor.x
+    last_step = select(xp.any(step != 0), step, state.scalars.scale_for_gradient * grad)
+    return Situation(grad, last_step, free, previous=state.metric)
 
 
 def sized_point(state: State) -> Point:
-    """For a Hessian by differences. The last secant pair, and the gradient, each bound its diagonal from below."""
+    """With typical sizes, for a Hessian by differences.
+
+    The last secant pair, and the gradient, each bound the Hessian's diagonal from below.
+    """
+    point = state.point
     if state.best.sizes is not None:  # the gradient itself came from differences
-        return state.point._replace(sizes=state.best.sizes)
-    now, s, y = state.scalars, state.x - state.anchor.x, state.grad - state.anchor.grad
-    level = typical_change(
-        now.point.value, xp.maximum(now.progress.start.value - now.point.value, 0)
-    )
+        return point._replace(sizes=state.best.sizes)
+    decrease = xp.maximum(state.scalars.watch.start.value - point.value, 0)
+    level = typical_change(point.value, decrease)
+    s = state.x - state.anchor.x
+    y = state.grad - state.anchor.grad
     along = xp.sum(abs(s * y))
     curvature = xp.where(along > 0, y * (y / along), state.grad * (state.grad / level))
-    return state.point._replace(sizes=typical_sizes(state.x, curvature, level))
-
-
-def adopt(state: State, metric: Any, is_usable: Any) -> State:
-    """Start from a new metric. After an unusable one the pairs go on, unless they refined the one that it replaces."""
-    (memory, metric), now, dtype = (
-        state.memory.refreshed(metric, is_usable),
-        state.scalars,
-        state.x.dtype,
-    )
-    now = now._replace(
-        uses_hessian=is_usable, forgets=~is_usable & (now.forgets | now.uses_hessian)
-    )
-    scale = select(now.forgets, forget(state).scalars.scale, now.scale)
-    now = now._replace(epoch=Epoch.first(dtype), search=LineSearch.first(dtype), scale=scale)
-    anchor = select(is_usable, Anchor(state.x, state.grad), state.anchor)
-    return state._replace(anchor=anchor, scalars=now, memory=memory, metric=metric)
+    return point._replace(sizes=typical_sizes(state.x, curvature, level))

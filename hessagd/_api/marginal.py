@@ -2,30 +2,31 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NoReturn, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from hessagd._api.laplace import laplace
 from hessagd._api.sparsity import sparsity
 from hessagd._backend import memory
-from hessagd._backend.arrays import PyTree, is_traced
+from hessagd._backend.arrays import is_traced
 from hessagd._backend.checks import check_type
 from hessagd._backend.devices import fetch
+from hessagd._backend.types import Leaf, PyTree, Scalar, UserFunction, Vector
 from hessagd._curvature.checked_pattern import nearby
-from hessagd._curvature.oracles import SparseHessian
+from hessagd._curvature.options import HessianArgument, SparseHessian
+from hessagd._curvature.oracles import dense_bytes
 from hessagd._inference.laplace import Laplace
 from hessagd._inference.laplace_method import Search, mode, value_and_gradient
-from hessagd._inference.latent import DenseLatent, SparseLatent
+from hessagd._inference.latent import DenseLatent, Joint, LatentHessian, SparseLatent
+from hessagd._problem.detaching import detached
 from hessagd._problem.interpreter import edited, inlined
-from hessagd._problem.lifting import lifted
-from hessagd._problem.outputs import Outputs, Returns
-from hessagd._problem.parameters import Start, starts
-from hessagd._problem.program import detached
-from hessagd._problem.run import Point
+from hessagd._problem.lifting import Lifted, lifted
+from hessagd._problem.outputs import checked_value
+from hessagd._problem.parameters import starts
 from hessagd._problem.tracing import checked_trace
 from hessagd._result import solution_of
 from hessagd._sparse.search import as_pattern
@@ -33,25 +34,42 @@ from hessagd._sparse.search import as_pattern
 # Up to this many latent variables a dense Hessian costs less than the calls of a sparse one.
 _DENSE_LIMIT = 100
 _CAUSES = {
-    Search.NOT_FINITE: "`fun` or its derivatives are NaN or infinite. Check the data, `x0` and `latent0`",
-    Search.NOT_DEFINITE: "the Hessian of `fun` is not positive definite. Give every latent variable a proper prior, "
-    "check the sign of `fun`, and do not start them at a saddle",
-    Search.NO_END: "Newton's method does not converge. `fun` may be unbounded below, or have a kink",
+    Search.NOT_FINITE: (
+        "`fun` or its derivatives are NaN or infinite. Check the data, `x0` and `latent0`"
+    ),
+    Search.NOT_DEFINITE: (
+        "the Hessian of `fun` is not positive definite. Give every latent variable a proper prior, "
+        "check the sign of `fun`, and do not start them at a saddle"
+    ),
+    Search.NO_END: (
+        "Newton's method does not converge. `fun` may be unbounded below, or have a kink"
+    ),
 }
 
 
-def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = ()) -> Any:
+class Marginal(Protocol):
+    """What `marginal` returns."""
+
+    latent: Callable[[PyTree], Laplace]
+
+    def __call__(self, x: PyTree) -> Scalar: ...
+
+
+def marginal(fun: UserFunction, x0: PyTree, latent0: PyTree, args: PyTree = ()) -> Marginal:
     """The negative log marginal likelihood of a model with random effects, by Laplace's method.
 
     Args:
-        fun: `fun(x, latent, *args)`, the negative log joint density. It must have three derivatives.
-        x0: Parameters at which `fun` has a mode over `latent`: any pytree of numbers, usually the start of the fit.
+        fun: `fun(x, latent, *args)`, the negative log joint density. It must have three
+            derivatives.
+        x0: Parameters at which `fun` has a mode over `latent`: any pytree of numbers, usually the
+            start of the fit.
         latent0: Where to start the search for that mode: any pytree.
         args: Further arguments of `fun`. They are read now, and later changes are not seen.
 
     Returns:
-        A jitted function `nll(x)`, with an exact gradient, for `minimize_critical`, `laplace` and `profile`. It is NaN
-        where no mode is found. `nll.latent(x)` is a `Laplace`: the mode, and its errors with `x` taken as known.
+        A jitted function `nll(x)`, with an exact gradient, for `minimize_critical`, `laplace` and
+        `profile`. It is NaN where no mode is found. `nll.latent(x)` is a `Laplace`: the mode, and
+        its errors with `x` taken as known.
 
     Raises:
         ValueError: If no mode is found at `x0`.
@@ -59,142 +77,158 @@ def marginal(fun: Callable[..., Any], x0: PyTree, latent0: PyTree, args: Any = (
     Example:
         >>> import jax.numpy as jnp, hessagd
         >>> y = jnp.array([-3.0, 1.0, 2.0, 4.0])
-        >>> nll = hessagd.marginal(lambda v, u: jnp.sum((y - u) ** 2 + u**2 / v + jnp.log(v)) / 2, 1.0, jnp.zeros(4))
+        >>> def joint(variance, u):
+        ...     return jnp.sum((y - u) ** 2 + u**2 / variance + jnp.log(variance)) / 2
+        >>> nll = hessagd.marginal(joint, 1.0, jnp.zeros(4))
         >>> round(float(hessagd.minimize_critical(nll, 1.0).x), 1)
         6.5
     """
-    check_type("fun", fun, Callable, "a function fun(x, latent, *args)")
-    outer, inner = next(starts(x0)), next(starts(latent0, name="latent0"))
-    args, dtype = (
-        args if type(args) is tuple else (args,),
-        np.result_type(outer.layout.dtype, inner.layout.dtype),
-    )
-    x, u = _vector(outer, outer.leaves), _vector(inner, inner.leaves).astype(dtype)
-
-    def on_vectors(x: Array, u: Array) -> Array:
-        return (
-            Outputs(Returns())
-            .flatten(fun(_tree(outer, x), _tree(inner, u), *args), None)[0]
-            .astype(dtype)
-        )
-
-    program = detached(inlined(checked_trace("fun", on_vectors, x, u), x, u))
-
-    @jax.jit  # here and below, so that it is traced once
-    def joint(x: Array, u: Array) -> Array:
-        return edited(program, {}, x, u)[0]
-
-    is_concrete = not any(map(is_traced, [x, u, *program.consts, jax.jit(lambda: True)()]))
-    hessian = (is_concrete and u.size > _DENSE_LIMIT and _sparse(program, joint, x, u)) or _dense(
-        joint, u
-    )
-    search = jax.jit(functools.partial(mode, joint, hessian))
-
-    def found(x: Array, start: Array, name: str) -> Array:
-        result = search(x, start)
-        if is_traced(result.status):
-            return jnp.where(
-                result.status == Search.FOUND.value, result.u, start if name == "x0" else np.nan
-            )
-        status = Search(int(result.status))
-        if status == Search.FOUND and np.isnan(jax.jit(hessian.logdet)(result.entries)[0]):
-            status = Search.NOT_DEFINITE
-        if status != Search.FOUND:
-            raise ValueError(
-                f"No mode of the latent variables was found at `{name}`: {_CAUSES[status]}."
-            )
-        return result.u
-
-    first = found(x, u, "x0")
-    on_vector = _differentiable(
-        functools.partial(value_and_gradient, joint, hessian, lambda x: search(x, first))
-    )
-
-    def latent(x: PyTree) -> Laplace:
-        """The mode of the latent variables at `x`, and their errors with `x` taken as known."""
-        at = _vector(outer, _leaves(outer, solution_of(x)))
-        is_sparse = isinstance(hessian, SparseLatent) and not is_traced(at)
-        oracle: Any = SparseHessian(hessian.upper) if is_sparse else "auto"  # type: ignore[union-attr]
-        return laplace(
-            over_latent,
-            _tree(inner, found(at, first, "x")),
-            (at,),
-            trainable=inner.layout.mask(),
-            hessian=oracle,
-        )
-
-    def over_latent(latent: PyTree, x: Array) -> Array:
-        return joint(x, _vector(inner, jax.tree.leaves(latent)).astype(dtype))
-
-    nll: Any = jax.jit(lambda x: on_vector(_vector(outer, _leaves(outer, x))))
-    nll.latent = latent
+    check_type("fun", fun, callable(fun), "a function fun(x, latent, *args)")
+    args = args if type(args) is tuple else (args,)
+    model = _Model(fun, _Flattening(x0, "x0"), _Flattening(latent0, "latent0"), args)
+    nll = cast(Marginal, jax.jit(lambda x: model.nll(x)))
+    nll.latent = model.latent
     return nll
 
 
-def _leaves(like: Start, x: PyTree) -> list[Any]:
-    leaves, structure = jax.tree.flatten(x)
-    if structure != like.layout.structure or list(map(np.shape, leaves)) != list(
-        map(np.shape, like.leaves)
-    ):
+class _Flattening:
+    """Between pytrees like one start, and vectors."""
+
+    def __init__(self, start: PyTree, name: str) -> None:
+        self.layout, self._leaves = next(starts(start, name=name))
+
+    def start(self) -> Vector:
+        return self.vector(self._leaves)
+
+    def vector(self, leaves: list[Leaf]) -> Vector:
+        variables = self.layout.variables(leaves)
+        return self.layout.ravel(variables if any(map(is_traced, variables)) else fetch(variables))
+
+    def checked_vector(self, x: PyTree) -> Vector:
+        leaves, structure = jax.tree.flatten(x)
+        shapes = [np.shape(leaf) for leaf in leaves]
+        if structure != self.layout.structure or shapes != list(map(np.shape, self._leaves)):
+            raise ValueError(
+                "`x` must have the structure and the shapes of the `x0` that `marginal` was given."
+            )
+        return self.vector(leaves)
+
+    def tree(self, vector: Vector) -> PyTree:
+        return self.layout.tree(self.layout.unravel(vector), self.layout.settings(self._leaves))
+
+
+class _Model:
+    """x holds its parameters, and u its latent variables."""
+
+    def __init__(
+        self, fun: UserFunction, outer: _Flattening, inner: _Flattening, args: tuple[PyTree, ...]
+    ) -> None:
+        self._outer = outer
+        self._inner = inner
+        self._dtype = np.result_type(outer.layout.dtype, inner.layout.dtype)
+        x = outer.start()
+        u = inner.start().astype(self._dtype)
+
+        def on_vectors(x: Vector, u: Vector) -> Scalar:
+            return checked_value(fun(outer.tree(x), inner.tree(u), *args)).astype(self._dtype)
+
+        program = detached(inlined(checked_trace("fun", on_vectors, x, u), x, u))
+        # These are jitted so that each is traced once.
+        self._joint = jax.jit(lambda x, u: edited(program, {}, x, u)[0])
+        self._hessian = _latent_hessian(program, self._joint, x, u)
+        self._search = jax.jit(functools.partial(mode, self._joint, self._hessian))
+        self._first_mode = self._mode(x, u, "x0", otherwise=u)
+
+        def search(x: Vector) -> PyTree:
+            return self._search(x, self._first_mode)
+
+        both = functools.partial(value_and_gradient, self._joint, self._hessian, search)
+        self._on_vector = _with_one_derivative(both)
+
+    def _mode(self, x: Vector, start: Vector, name: str, otherwise: Vector | float) -> Vector:
+        """If none is found it raises, or under a trace gives `otherwise`."""
+        found = self._search(x, start)
+        if is_traced(found.status):
+            return jnp.where(found.status == Search.FOUND.value, found.u, otherwise)
+        status = Search(int(found.status))
+        if status == Search.FOUND:
+            logdet, _ = jax.jit(self._hessian.logdet)(found.entries)
+            if not np.isnan(logdet):
+                return found.u
+            status = Search.NOT_DEFINITE
         raise ValueError(
-            "`x` must have the structure and the shapes of the `x0` that `marginal` was given."
+            f"No mode of the latent variables was found at `{name}`: {_CAUSES[status]}."
         )
-    return leaves
+
+    def nll(self, x: PyTree) -> Scalar:
+        return self._on_vector(self._outer.checked_vector(x))
+
+    def latent(self, x: PyTree) -> Laplace:
+        """The mode of the latent variables at `x`, and their errors with `x` taken as known."""
+        vector = self._outer.checked_vector(solution_of(x))
+        hessian: HessianArgument = "auto"
+        if isinstance(self._hessian, SparseLatent) and not is_traced(vector):
+            hessian = SparseHessian(self._hessian.upper)
+        latent = self._inner.tree(self._mode(vector, self._first_mode, "x", otherwise=np.nan))
+        trainable = self._inner.layout.mask()
+        return laplace(self._over_latent, latent, (vector,), trainable=trainable, hessian=hessian)
+
+    def _over_latent(self, latent: PyTree, x: Vector) -> Scalar:
+        return self._joint(x, self._inner.vector(jax.tree.leaves(latent)).astype(self._dtype))
 
 
-def _vector(like: Start, leaves: list[Any]) -> Any:
-    variables = like.layout.variables(leaves)
-    return like.layout.ravel(variables if any(map(is_traced, variables)) else fetch(variables))
-
-
-def _tree(like: Start, vector: Array) -> PyTree:
-    return like.layout.tree(like.layout.unravel(vector), like.layout.settings(like.leaves))
-
-
-def _dense(joint: Any, u: Array) -> DenseLatent:
-    advice = (
-        "Their Hessian is dense, or `marginal` was called under a JAX transformation. Avoid that"
-    )
+def _latent_hessian(program: ClosedJaxpr, joint: Joint, x: Vector, u: Vector) -> LatentHessian:
+    is_under_jit = is_traced(jax.jit(lambda: True)())
+    can_search = not is_under_jit and not any(map(is_traced, [x, u, *program.consts]))
+    if can_search and u.size > _DENSE_LIMIT:
+        uncopied = Lifted(joint, np.arange(u.size, dtype=np.int32))
+        for copied in filter(None, [lifted(program, x, u), uncopied]):
+            if (sparse := _sparse(joint, copied, x, u)) is not None:
+                return sparse
     memory.require(
-        6.0 * u.size**2 * u.dtype.itemsize,
+        dense_bytes(u.size, u.dtype),
         f"A dense Hessian over {u.size:,} latent variables",
-        advice,
+        "Their Hessian is dense, or `marginal` was called under a JAX transformation. Avoid that",
     )
     return DenseLatent(joint)
 
 
-def _sparse(program: Any, joint: Any, x: Array, u: Array) -> SparseLatent | None:
-    """The pattern is that of a moved x, since a correlation of 0 at the start would hide entries."""
-    for function, origins in filter(
-        None, [lifted(program, x, u), (joint, np.arange(u.size, dtype=np.int32))]
-    ):
-        for moved in nearby(Point.at(x), None):
-            try:
-                found = sparsity(
-                    lambda copies, x, function=function: function(x, copies), u[origins], (moved.x,)
-                )
-            except ValueError:  # dense, or outside the domain
-                continue
-            rows, columns = found.tocoo().coords
-            return SparseLatent(joint, function, origins, as_pattern(rows, columns, origins.size))
+def _sparse(joint: Joint, copied: Lifted, x: Vector, u: Vector) -> SparseLatent | None:
+    """The pattern is that of a moved x, since a correlation of 0 at the start hides entries."""
+    for moved in nearby(x, box=None):
+        try:
+            found = sparsity(
+                lambda copies, x: copied.function(x, copies), u[copied.origins], (moved,)
+            )
+        except ValueError:  # dense, or outside the domain
+            continue
+        rows, columns = found.tocoo().coords
+        return SparseLatent(joint, copied, as_pattern(rows, columns, copied.origins.size))
     return None
 
 
-def _differentiable(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
-    """Once, and no further: JAX would otherwise differentiate the search for the mode."""
-    once = jax.custom_jvp(jax.jit(both))
+def _with_one_derivative(
+    value_and_grad: Callable[[Vector], tuple[Scalar, Vector]],
+) -> Callable[[Vector], Scalar]:
+    """And no second one, for which JAX would differentiate the search for the mode."""
+    both = jax.custom_jvp(jax.jit(value_and_grad))
 
-    @once.defjvp
-    def _(*_: Any) -> Any:
+    @both.defjvp
+    def _(*_: PyTree) -> NoReturn:
         raise TypeError(
-            "The result of `marginal` has only a first derivative. `hessagd.laplace` gives its Hessian."
+            "The result of `marginal` has only a first derivative. `hessagd.laplace` gives its "
+            "Hessian."
         )
 
-    function = jax.custom_jvp(lambda x: once(x)[0])
+    @jax.custom_jvp
+    def function(x: Vector) -> Scalar:
+        value, _ = both(x)
+        return value
 
     @function.defjvp
-    def _(x: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
-        value, grad = once(*x)
-        return value, jnp.sum(grad * change[0]).astype(value.dtype)
+    def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+        value, grad = both(*primals)
+        (change,) = tangents
+        return value, jnp.sum(grad * change).astype(value.dtype)
 
     return function

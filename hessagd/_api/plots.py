@@ -1,7 +1,7 @@
 """The functions of `hessagd.plot`. matplotlib is imported only when one is called."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -11,6 +11,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LABELS = {"grad_norm": "gradient norm", "value": "value"}
+_RING: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "o",
+    "markersize": 5,
+    "markerfacecolor": "white",
+}
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -19,15 +25,18 @@ def _axes(ax: "Axes | None") -> "Axes":
             import matplotlib.pyplot as plt  # noqa: PLC0415 (an optional extra)
         except ImportError as error:
             raise ImportError("hessagd.plot needs matplotlib: pip install matplotlib") from error
-        ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+        _, ax = plt.subplots(figsize=(6.4, 3.8), layout="constrained")
     ax.grid(alpha=0.3)
     return ax
 
 
+def _as_list(results: Result | Sequence[Result]) -> Sequence[Result]:
+    return [results] if isinstance(results, Result) else results
+
+
 def _check(results: Sequence[Result]) -> None:
-    if not results or not all(
-        isinstance(result, Result) and np.ndim(result.status) == 0 for result in results
-    ):
+    are_single = [isinstance(result, Result) and np.ndim(result.status) == 0 for result in results]
+    if not results or not all(are_single):
         raise ValueError(
             "`results` must hold one or more results of minimize_critical, none of them a batch."
         )
@@ -49,10 +58,7 @@ def convergence(
     if quantity not in _LABELS:
         raise ValueError(f"`quantity` must be 'grad_norm' or 'value', but it is {quantity!r}.")
     if not isinstance(results, Mapping):
-        results = {
-            f"run {n}": run
-            for n, run in enumerate([results] if isinstance(results, Result) else results, 1)
-        }
+        results = {f"run {number}": run for number, run in enumerate(_as_list(results), 1)}
     _check(list(results.values()))
     histories = {
         label: result.history for label, result in results.items() if result.history is not None
@@ -60,17 +66,15 @@ def convergence(
     if len(histories) < len(results):
         raise ValueError("A result has no history: call minimize_critical with `history=True`.")
     ax = _axes(ax)
-    ring = {"linestyle": "", "marker": "o", "markersize": 5, "markerfacecolor": "white"}
     for label, history in histories.items():
         heights = getattr(history, quantity)
-        (line,) = ax.plot(
-            history.n_grad, heights, label=label, marker="." if len(heights) == 1 else ""
-        )
+        marker = "." if len(heights) == 1 else ""
+        (line,) = ax.plot(history.n_grad, heights, label=label, marker=marker)
         # A Hessian is queried at the point of the record before the one that counts it.
         at = np.maximum(np.flatnonzero(history.refreshed) - 1, 0)
-        ax.plot(history.n_grad[at], heights[at], color=line.get_color(), **ring)  # type: ignore[arg-type]
+        ax.plot(history.n_grad[at], heights[at], color=line.get_color(), **_RING)
     if any(history.refreshed.any() for history in histories.values()):
-        ax.plot([], [], color="gray", label="Hessian", **ring)  # type: ignore[arg-type]
+        ax.plot([], [], color="gray", label="Hessian", **_RING)
     heights = np.concatenate([getattr(history, quantity) for history in histories.values()])
     if (heights >= 0).all() and (heights > 0).any():
         ax.set_yscale("log")
@@ -82,29 +86,24 @@ def convergence(
 def tradeoff(
     results: Sequence[Result] | Mapping[str, Sequence[Result]], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot the gradients that runs spent against their Hessians. A run that did not succeed is a cross.
+    """Plot the gradients that runs spent against their Hessians. A failed run is a cross.
 
     Args:
-        results: Runs of one problem under different `max_hessians`, or a dict from labels to such lists.
+        results: Runs of one problem under different `max_hessians`, or a dict from labels to such
+            lists.
         ax: Where to draw. None makes a new figure.
     """
-    series = (
-        results
-        if isinstance(results, Mapping)
-        else {"": [results] if isinstance(results, Result) else results}
-    )
+    series = results if isinstance(results, Mapping) else {"": _as_list(results)}
     for runs in series.values() or [[]]:
         _check(runs)
     ax = _axes(ax)
     for label, runs in series.items():
-        hessians, gradients, solved = np.array(
-            sorted((int(r.n_hess), int(r.n_grad), int(r.success)) for r in runs)
-        ).T
+        rows = sorted((int(run.n_hess), int(run.n_grad), int(run.success)) for run in runs)
+        hessians, gradients, solved = np.array(rows).T
         (line,) = ax.plot(hessians, gradients, marker="o", markevery=list(solved == 1), label=label)
         ax.plot(hessians[solved == 0], gradients[solved == 0], "x", color=line.get_color())
-    ax.set_xscale(
-        "symlog", base=2, linthresh=1, linscale=0.5
-    )  # linear near 0, so that "no Hessian" has a place
+    # It is linear near 0, so that "no Hessian" has a place.
+    ax.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(yscale="log", xlabel="Hessians", ylabel="gradients", xlim=(-0.2, None))
     if any(series):

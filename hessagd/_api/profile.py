@@ -1,34 +1,42 @@
 """`profile`: likelihood-ratio intervals."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.special
 
+from hessagd._adaptive.method import AdaptiveMethod
 from hessagd._adaptive.options import DEFAULT
 from hessagd._api.laplace import laplace
 from hessagd._api.minimize import default_tol
-from hessagd._api.solve import Request, solve_on_host
-from hessagd._backend.arrays import PyTree, rounding
+from hessagd._api.solve import solve_on_host
+from hessagd._backend.arrays import rounding
 from hessagd._backend.checks import check_number
-from hessagd._backend.devices import fetch
-from hessagd._inference.crossing import End, Limit, Trial, crossing
-from hessagd._problem.binding import Binding, bind
-from hessagd._problem.outputs import Returns
-from hessagd._problem.parameters import wanted
-from hessagd._result import entry_name, flat, listing, solution_of, table
+from hessagd._backend.devices import fetch, read
+from hessagd._backend.types import PyTree, UserFunction
+from hessagd._inference.crossing import End, HeldFit, Side, crossing
+from hessagd._listing import LONGEST_TABLE, entry_name, flat, listing, table
+from hessagd._problem.binding import Binding, Statement, bind
+from hessagd._problem.bounds import Bounds
+from hessagd._problem.box import Box
+from hessagd._problem.outputs import ScalarValue
+from hessagd._problem.prefixes import Choice, wanted
+from hessagd._result import solution_of
 from hessagd._status import Note, Status
 from hessagd._stopping.monitor import Monitor
+from hessagd._stopping.request import Request
 
 # A point counts as lower than x if it gains this share of the rise that ends an interval.
 _LOWER = 0.01
-_MAX_GRADS, _LONGEST_TABLE = 100_000, 40
+# For each fit of the other parameters.
+_MAX_GRADS = 100_000
 _SENTENCES = {
-    End.UNSURE: "A limit of {} is NaN: the fit of the others failed near it, or jumped to another minimum.",
+    End.UNSURE: (
+        "A limit of {} is NaN: the fit of the others failed near it, or jumped to another minimum."
+    ),
     End.BOUND: "The interval reaches a bound, or the edge of the domain, for {}.",
     End.OPEN: "The likelihood never falls enough on a side of {}, so that limit is infinite.",
 }
@@ -44,12 +52,13 @@ class Profile:
     message: str
 
     def __repr__(self) -> str:
-        lower, upper = flat(self.lower), flat(self.upper)
+        lower = flat(self.lower)
+        upper = flat(self.upper)
         rows = [("parameter", "lower", "upper")]
-        rows += [
-            (entry_name(self.lower, i), f"{lower[i]:.6g}", f"{upper[i]:.6g}")
-            for i in range(min(lower.size, _LONGEST_TABLE))
-        ]
+        for index in range(min(lower.size, LONGEST_TABLE)):
+            rows.append(
+                (entry_name(self.lower, index), f"{lower[index]:.6g}", f"{upper[index]:.6g}")
+            )
         return f"{table(rows, lower.size)}\n{self.message}"
 
 
@@ -58,30 +67,31 @@ class _LowerError(Exception):
 
 
 def profile(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
-    of: Any = None,
+    of: Choice = None,
     level: float = 0.6827,
     has_aux: bool = False,
-    trainable: Any = None,
-    bounds: Any = None,
+    trainable: Choice = None,
+    bounds: Bounds = None,
 ) -> Profile:
-    """Likelihood-ratio intervals: how far each parameter can move, with the others fitted anew, for a given rise.
+    """Likelihood-ratio intervals: how far each parameter can move, with the others fitted anew.
 
     Unlike standard errors they follow a likelihood that is skewed, flat or cut off by a bound.
 
     Args:
-        fun: A negative log likelihood. It is as in `minimize_critical`, and so are `args`, `has_aux`, `trainable` and
-            `bounds`.
+        fun: A negative log likelihood. It is as in `minimize_critical`, and so are `args`,
+            `has_aux`, `trainable` and `bounds`.
         x: The minimum, or the `Result` that holds it.
         of: Which leaves, chosen as with `trainable`. None takes all that are optimised.
         level: The coverage. The default matches one standard error, for which `fun` rises by 1/2.
 
     Returns:
-        An object with `lower`, `upper`, `success` and `message`, which prints as a table. A limit is the bound if the
-        interval reaches one, and infinite if `fun` never rises enough. All are NaN if a point lower than `x` is met.
+        An object with `lower`, `upper`, `success` and `message`, which prints as a table. A limit
+        is the bound if the interval reaches one, and infinite if `fun` never rises enough. All are
+        NaN if a point lower than `x` is met.
 
     Example:
         >>> import jax.numpy as jnp, hessagd
@@ -91,116 +101,127 @@ def profile(
     """
     if not 0 < check_number("level", level) < 1:
         raise ValueError(f"`level` is a coverage, and must lie between 0 and 1, but it is {level}.")
-    # One variable is held by equal bounds, so that one compiled solver serves for all.
-    x, is_open = (
-        solution_of(x),
-        bounds is None
-        or (isinstance(bounds, tuple | list) and all(side is None for side in bounds)),
-    )
-    bounds = (-np.inf, np.inf) if is_open else bounds
-    binding = bind(fun, x, args, None, Returns(has_aux), trainable, bounds)
+    x = solution_of(x)
+    # A variable is held by equal bounds, so that one compiled solver serves for all.
+    bounds = (-np.inf, np.inf) if _is_open(bounds) else bounds
+    binding = bind(Statement(fun, x, args, ScalarValue(bool(has_aux)), trainable, bounds))
     if binding.is_traced:
         raise ValueError("`profile` cannot be used inside jax.jit, jax.vmap or jax.grad.")
-    layout, tree = binding.problem.layout, binding.tree(binding.x)
-    flags = layout.variables(
-        [True] * layout.structure.num_leaves if of is None else wanted(tree, of, "of")
-    )
-    if not any(flags) or any(
-        flag and slot.is_complex for flag, slot in zip(flags, layout.slots, strict=True)
-    ):
+    layout = binding.problem.layout
+    is_chosen = _chosen(binding, of)
+    indices = np.flatnonzero(np.repeat(is_chosen, [slot.size for slot in layout.slots]))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        std = flat(laplace(fun, x, args, has_aux=has_aux, trainable=trainable, bounds=bounds).std)
+
+    lower, upper = np.full((2, layout.size), np.nan, layout.dtype)
+    ends: dict[End, list[int]] = {}
+    try:
+        profiler = _Profiler(binding, rise=scipy.special.erfinv(level) ** 2)
+        for index in indices.tolist():
+            for limits, sign in ((lower, -1), (upper, 1)):
+                limits[index], end = profiler.limit(index, sign, std[index])
+                ends.setdefault(end, []).append(index)
+        success = End.UNSURE not in ends
+        message = _message(binding, level, ends)
+    except _LowerError as error:
+        lower[:] = upper[:] = np.nan
+        success = False
+        message = str(error)
+
+    def as_tree(vector: np.ndarray) -> PyTree:
+        pairs = zip(binding.placement.results(layout.unravel(vector)), is_chosen, strict=True)
+        return layout.tree([leaf if is_wanted else None for leaf, is_wanted in pairs])
+
+    return Profile(as_tree(lower), as_tree(upper), success, message)
+
+
+def _is_open(bounds: Bounds) -> bool:
+    is_pair = isinstance(bounds, tuple | list)
+    return bounds is None or (is_pair and all(side is None for side in bounds))
+
+
+def _chosen(binding: Binding, of: Choice) -> list[bool]:
+    """For each optimised leaf."""
+    layout = binding.problem.layout
+    is_chosen = [True] * len(layout.slots)
+    if of is not None:
+        is_chosen = list(map(bool, layout.variables(wanted(binding.tree(binding.x), of, "of"))))
+    slots = [slot for slot, is_wanted in zip(layout.slots, is_chosen, strict=True) if is_wanted]
+    if not slots or any(slot.is_complex for slot in slots):
         raise ValueError(
             "`of` must choose at least one leaf that is optimised, and none that is complex."
         )
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        std = flat(laplace(fun, x, args, has_aux=has_aux, trainable=trainable, bounds=bounds).std)
-    indices = np.flatnonzero(
-        np.repeat(list(map(bool, flags)), [slot.size for slot in layout.slots])
-    )
-    limits, (success, message) = np.full((2, layout.size), np.nan, layout.dtype), (False, "")
-    try:
-        ends = _intervals(binding, indices, std, scipy.special.erfinv(level) ** 2, limits)
-        variables = binding.variables_tree(binding.x)
-        names = {
-            end: [entry_name(variables, i) for i in dict.fromkeys(found)]
-            for end, found in ends.items()
-        }
-        sentences = [
-            text.format(listing(names[end])) for end, text in _SENTENCES.items() if end in names
-        ]
-        success, message = (
-            End.UNSURE not in ends,
-            " ".join([f"These intervals have a coverage of {level:.2%}.", *sentences]),
-        )
-    except _LowerError as error:
-        limits[:], message = np.nan, str(error)
-
-    def chosen(vector: Any) -> PyTree:
-        leaves = binding.placement.results(layout.unravel(vector))
-        return layout.tree(
-            [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
-        )
-
-    return Profile(chosen(limits[0]), chosen(limits[1]), success, message)
+    return is_chosen
 
 
-def _intervals(
-    binding: Binding, indices: Any, std: Any, rise: float, limits: Any
-) -> dict[End, list[int]]:
-    """Fills in the `limits`, and returns the variables that had each kind of end."""
-    problem, layout, x = binding.problem, binding.problem.layout, np.array(fetch(binding.x))
-    box, request = (
-        np.array(fetch(problem.box(binding.data))),
-        Request(default_tol(layout), _MAX_GRADS, None, None, DEFAULT, False, True),
-    )
+def _message(binding: Binding, level: float, ends: dict[End, list[int]]) -> str:
+    variables = binding.variables_tree(binding.x)
+    sentences = [f"These intervals have a coverage of {level:.2%}."]
+    for end, sentence in _SENTENCES.items():
+        if end in ends:
+            names = [entry_name(variables, index) for index in dict.fromkeys(ends[end])]
+            sentences.append(sentence.format(listing(names)))
+    return " ".join(sentences)
 
-    def fitted(start: Any, sides: Any, request: Request = request) -> Trial:
-        start, *sides = map(
-            binding.placement.replicate, (start.clip(*sides).astype(x.dtype), *sides)
-        )
-        result = solve_on_host(
-            binding._replace(x=start, data=(*binding.data[:-2], *sides)), request, Monitor()
-        )
-        if Note.INTERRUPTED in Note(result._notes):
-            raise KeyboardInterrupt
-        point, grad = layout.variables(jax.tree.leaves(result.x)), jax.tree.leaves(result.grad)
-        value = (
-            -np.inf
-            if result.status == Status.UNBOUNDED and not Note(result._notes) & Note.RUNS_OFF
-            else float(result.value)
-        )
-        return Trial(
-            layout.ravel(fetch(point)), value, layout.ravel_gradient(fetch(grad)), result.success
-        )
 
-    def checked(trial: Trial) -> Trial:
-        if trial.value < here.value - max(_LOWER * rise, 8 * noise):
-            raise _LowerError(
-                f"`x` is not the minimum: `fun` is {here.value - trial.value:.3g} lower at the point "
-                f"{np.array2string(trial.x, precision=6, threshold=12)}. Fit again from there."
+class _Profiler:
+    """It raises `_LowerError` on meeting a point that is clearly lower than the start."""
+
+    def __init__(self, binding: Binding, rise: float) -> None:
+        assert binding.box is not None
+        self._binding = binding
+        self._rise = rise
+        self._box = fetch(binding.box)
+        tol = default_tol(binding.problem.layout)
+        self._request = Request(tol, _MAX_GRADS, is_unit_free=True)
+
+        x = read(binding.x)
+        self._centre = self._fitted(x, self._box, Request(tol, max_grads=1))
+        if not np.isfinite(self._centre.value):
+            raise ValueError("The value of `fun` at `x` is NaN or infinite.")
+        self._noise = rounding(self._centre.value, binding.problem.value_epsilon)
+        if 4 * self._noise > rise:
+            raise ValueError(
+                "The value of `fun` is too large for its precision to show the rise. Use float64, "
+                "or drop a constant."
             )
-        return trial
+        polished = self._checked(self._fitted(x, self._box, self._request))
+        self._lowest = min(self._centre.value, polished.value)
 
-    def held(index: int, start: Any) -> Trial:
-        sides = box.copy()
-        sides[:, index] = start[index]
-        return checked(fitted(start, sides))
+    def limit(self, index: int, sign: int, std: float) -> tuple[float, End]:
+        if not 0 < std < np.inf:
+            std = 0.1 * abs(self._centre.x[index]) or 0.1
+        bound = float((self._box.upper if sign > 0 else self._box.lower)[index])
+        side = Side(index, sign, bound, self._lowest, self._rise, self._noise)
+        return crossing(functools.partial(self._held, index), self._centre, side, std)
 
-    here = fitted(x, box, request._replace(max_grads=1, is_unit_free=False))
-    if not np.isfinite(here.value):
-        raise ValueError("The value of `fun` at `x` is NaN or infinite.")
-    noise = rounding(here.value, problem.value_epsilon)
-    if 4 * noise > rise:
-        raise ValueError(
-            "The value of `fun` is too large for its precision to show the rise. Use float64, or drop a constant."
+    def _held(self, index: int, start: np.ndarray) -> HeldFit:
+        lower, upper = np.array(self._box)
+        lower[index] = upper[index] = start[index]
+        return self._checked(self._fitted(start, Box(lower, upper), self._request))
+
+    def _fitted(self, start: np.ndarray, box: Box, request: Request) -> HeldFit:
+        layout = self._binding.problem.layout
+        inside = box.project(start).astype(layout.dtype)
+        x, box = jax.tree.map(self._binding.placement.replicate, (inside, box))
+        binding = self._binding._replace(x=x).within(box)
+        result = solve_on_host(binding, AdaptiveMethod(DEFAULT), request, Monitor())
+        notes = Note(int(result._notes))
+        if Note.INTERRUPTED in notes:
+            raise KeyboardInterrupt
+        is_bottomless = result.status == Status.UNBOUNDED and Note.RUNS_OFF not in notes
+        return HeldFit(
+            x=np.asarray(layout.ravel(fetch(layout.variables(jax.tree.leaves(result.x))))),
+            value=-np.inf if is_bottomless else float(result.value),
+            grad=np.asarray(layout.ravel_gradient(fetch(jax.tree.leaves(result.grad)))),
+            is_solved=bool(result.success),
         )
-    lowest = min(here.value, checked(fitted(x, box)).value)
-    ends: dict[End, list[int]] = {}
-    for index in indices.tolist():
-        scale = std[index] if 0 < std[index] < np.inf else 0.1 * abs(x[index]) or 0.1
-        for side, sign in enumerate((-1, 1)):
-            limit = Limit(index, sign, box[side, index], lowest, rise, noise)
-            limits[side, index], end = crossing(
-                lambda start, index=index: held(index, start), here, limit, scale
-            )  # type: ignore[misc]
-            ends.setdefault(end, []).append(index)
-    return ends
+
+    def _checked(self, fit: HeldFit) -> HeldFit:
+        if fit.value < self._centre.value - max(_LOWER * self._rise, 8 * self._noise):
+            raise _LowerError(
+                f"`x` is not the minimum: `fun` is {self._centre.value - fit.value:.3g} lower at "
+                f"the point {np.array2string(fit.x, precision=6, threshold=12)}. Fit again from "
+                "there."
+            )
+        return fit

@@ -1,31 +1,30 @@
 """`sparsity`: where the Hessian of a function is not zero."""
 
-from collections.abc import Callable
-from typing import Any
-
 import scipy.sparse
 
-from hessagd._backend.arrays import PyTree
 from hessagd._backend.devices import fetch
-from hessagd._curvature.derivatives import CompiledDerivatives
-from hessagd._curvature.sparse_hessian import NO_PRODUCTS, Source
-from hessagd._problem.binding import bind
-from hessagd._problem.outputs import Returns
-from hessagd._problem.run import Point
+from hessagd._backend.types import PyTree, UserFunction
+from hessagd._curvature.compiled_derivatives import CompiledDerivatives
+from hessagd._curvature.sparse_hessian import HessianPattern, check_structure
+from hessagd._problem.binding import Statement, bind
+from hessagd._problem.outputs import ScalarValue
+from hessagd._problem.point import Point
+from hessagd._problem.prefixes import Choice
 from hessagd._sparse.search import as_pattern
 
 
 def sparsity(
-    fun: Callable[..., Any],
+    fun: UserFunction,
     x: PyTree,
-    args: Any = (),
+    args: PyTree = (),
     *,
     has_aux: bool = False,
-    trainable: Any = None,
+    trainable: Choice = None,
 ) -> scipy.sparse.csr_array:
     """The pattern of the Hessian of `fun` near `x`, found from Hessian-vector products.
 
-    Entries that a `where` or a `maximum` switches off near `x` are not seen. A solve adds them when it meets them.
+    Entries that a `where` or a `maximum` switches off near `x` are not seen. A solve adds them when
+    it meets them.
 
     Args:
         fun: As in `minimize_critical`, and so are `args`, `has_aux` and `trainable`.
@@ -42,12 +41,12 @@ def sparsity(
         >>> hessagd.sparsity(lambda x: jnp.sum(jnp.diff(x) ** 4), jnp.zeros(1000)).nnz
         2998
     """
-    binding = bind(fun, x, args, None, Returns(has_aux), trainable)
+    binding = bind(Statement(fun, x, args, ScalarValue(bool(has_aux)), trainable))
     if binding.is_traced:
         raise ValueError(
             "`sparsity` cannot be used inside jax.jit, jax.vmap or jax.grad. Call it once, outside."
         )
-    if not binding.problem.has_products:
-        raise ValueError(NO_PRODUCTS)
-    rows, columns = Source(CompiledDerivatives(binding)).search_near(Point.at(fetch(binding.x)))
+    check_structure(None, binding.problem)
+    pattern = HessianPattern(CompiledDerivatives(binding))
+    rows, columns = pattern.search_near(Point.unevaluated(fetch(binding.x)))
     return as_pattern(rows, columns, binding.problem.size, with_diagonal=False)

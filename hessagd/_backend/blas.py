@@ -7,18 +7,24 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import threadpoolctl
 
-# OpenBLAS wakes them from this many rows on, and they repay it from that many.
-_WAKES, _REPAYS = 26, 400
+from hessagd._backend.types import Matrix
+
+T = TypeVar("T")
+
+# OpenBLAS wakes its threads from this many rows on.
+_WAKING_SIZE = 26
+# From this many they repay it.
+_REPAYING_SIZE = 400
 # The number of threads belongs to the process, so two callers must not restore each other's.
 _lock = threading.RLock()
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
@@ -28,8 +34,10 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def quietly(function: Callable[..., Any], *matrices: Any) -> Any:
-    if not _WAKES <= max(max(matrix.shape) for matrix in matrices) < _REPAYS:
+def quietly(function: Callable[..., T], *matrices: Matrix) -> T:
+    """`function(*matrices)`, on one thread unless the matrices are large."""
+    size = max(max(matrix.shape) for matrix in matrices)
+    if not _WAKING_SIZE <= size < _REPAYING_SIZE:
         return function(*matrices)
     with one_thread():
         return function(*matrices)

@@ -1,9 +1,17 @@
 """Remembers what was compiled, in bounded memory."""
 
 import collections
+import hashlib
 import threading
 from collections.abc import Hashable
 from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hessagd._backend.arrays import is_traced
 
 T = TypeVar("T")
 
@@ -17,7 +25,8 @@ class Recent(Generic[T]):
     def __init__(self, capacity: int | None = None) -> None:
         self._capacity = capacity
         self._entries: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
-        self._lock = threading.RLock()  # re-entrant: the garbage collector may evict at any moment
+        # It is re-entrant, since the garbage collector may evict at any moment.
+        self._lock = threading.RLock()
 
     def get(self, key: Hashable) -> T | None:
         with self._lock:
@@ -36,3 +45,15 @@ class Recent(Generic[T]):
     def evict(self, key: Hashable) -> None:
         with self._lock:
             self._entries.pop(key, None)
+
+
+def content(value: ArrayLike) -> Hashable:
+    """A key that is equal only for equal arrays. That of a traced one is equal to nothing."""
+    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+        return object()
+    if isinstance(value, jax.Array):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        value = jax.device_get(jax.random.key_data(value) if is_key else value)
+    array = np.asarray(value)
+    digest = hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes()
+    return array.dtype, array.shape, digest

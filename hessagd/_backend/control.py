@@ -1,81 +1,96 @@
-"""Loops and branches: Python's own on concrete values, and otherwise lazy under `vmap` and typed for `shard_map`."""
+"""Loops and branches that are written once.
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+On concrete values they are Python's own. Under a trace they are staged, stay lazy under `vmap`, and
+are typed for `shard_map`.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from hessagd._backend.arrays import is_traced, select
 from hessagd._backend.namespace import has_tracers, namespace, xp
+from hessagd._backend.types import Flag, Matrix, PyTree, Tensor, Vector
 
 T = TypeVar("T")
+#: Named axes of `shard_map`.
+Axes = frozenset[Hashable]
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> Axes:
     """The axes of `shard_map` along which any leaf differs."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
-    return frozenset().union(
-        *(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree))
-    )
+    of_leaves = (jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*of_leaves)
 
 
-def varied(tree: T, axes: frozenset[Any]) -> T:
+def varied(tree: T, axes: Axes) -> T:
     """Every leaf typed as differing along these axes."""
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Tensor) -> Tensor:
         missing = axes - varying_axes(leaf)
         return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+def loop(goes_on: Callable[[T], Flag], body: Callable[[T], T], first: T) -> T:
     """`lax.while_loop`, in which all of the carry differs between shards if any of it does."""
     if not has_tracers(jax.tree.leaves(first)):
-        while goes_on(first):
-            first = body(first)
-        return first
+        carry = first
+        while goes_on(carry):
+            carry = body(carry)
+        return carry
     axes = varying_axes(first)
 
-    def judged(carry: T) -> tuple[Any, T]:
+    def with_condition(carry: T) -> tuple[Flag, T]:
         """Under `vmap`, XLA would work the condition out again for each array of the carry."""
         carry = varied(carry, axes)
-        return varied(goes_on(jax.tree.map(jnp.asarray, carry)), axes), carry
+        condition = goes_on(jax.tree.map(jnp.asarray, carry))
+        return varied(condition, axes), carry
 
-    return jax.lax.while_loop(
-        lambda both: both[0], lambda both: judged(body(both[1])), judged(first)
-    )[1]
+    def holds(both: tuple[Flag, T]) -> Flag:
+        condition, _ = both
+        return condition
+
+    def one_pass(both: tuple[Flag, T]) -> tuple[Flag, T]:
+        _, carry = both
+        return with_condition(body(carry))
+
+    _, last = jax.lax.while_loop(holds, one_pass, with_condition(first))
+    return last
 
 
 @jax.custom_batching.custom_vmap
-def for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Flag) -> Flag:
+    """Under `vmap`, whether the condition holds for any member of the batch."""
     return condition
 
 
 @for_any_member.def_vmap
-def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
+def _(_size: int, _is_batched: list[bool], condition: jax.Array) -> tuple[Flag, bool]:
     return for_any_member(jnp.any(condition)), False
 
 
 @jax.custom_batching.custom_vmap
-def _for_this_member(condition: Array) -> Array:
-    """Inside a branch on `for_any_member`. Without a batch it is known to hold, so XLA drops what selects by it."""
+def _for_this_member(condition: Flag) -> Flag:
+    """Inside a branch on `for_any_member`. With no batch it holds, so XLA drops what it selects."""
     return jnp.ones((), bool)
 
 
 @_for_this_member.def_vmap
-def _(_size: int, _is_batched: Any, condition: Array) -> tuple[Array, bool]:
+def _(_size: int, _is_batched: list[bool], condition: jax.Array) -> tuple[Flag, bool]:
     return condition, True
 
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` where the condition holds, and no work at all if it holds for no member of a batch.
+def when(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` where the condition holds, and no work if it holds for no member of a batch.
 
-    A plain `lax.cond` runs both branches under `vmap`. A loop of at most one pass does not, but XLA moves out of it
-    whatever does not depend on the pass, which for a Hessian is everything.
+    A plain `lax.cond` runs both branches under `vmap`. A loop of at most one pass does not, but XLA
+    moves out of it whatever does not depend on the pass, which for a Hessian is everything.
     """
     if not is_traced(condition):
         return change(value) if condition else value
@@ -88,42 +103,44 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(for_any_member(condition), changed, lambda: value)
 
 
-def masked(condition: Any, change: Callable[[T], T], value: T) -> T:
+def masked(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
     """`when` for cheap work, which compiled code does in any case and without a branch."""
-    return select(condition, change(value), value) if is_traced(condition) or condition else value
+    if is_traced(condition):
+        return select(condition, change(value), value)
+    return change(value) if condition else value
 
 
-def either_way(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def either_way(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, in which a branch does no work if no member of a batch takes it."""
     if not is_traced(condition):
         return if_true() if condition else if_false()
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
-    return when(~condition, lambda _: if_false(), when(condition, lambda _: if_true(), blank))
+    result = when(condition, lambda _: if_true(), blank)
+    return when(jnp.logical_not(condition), lambda _: if_false(), result)
 
 
-def map_in_chunks(function: Callable[[Array], Array], items: Array, chunk: int) -> Array:
-    """`vmap(function)(items)` in the memory of `chunk` items, or with 0 one by one and without `vmap`.
-
-    The last chunk is padded, where `lax.map` would compile `function` a second time for the remainder.
-    """
+def map_in_chunks(function: Callable[[Tensor], Tensor], items: Tensor, chunk: int) -> Tensor:
+    """`vmap(function)(items)` in the memory of `chunk` items. With 0 there is no `vmap` at all."""
     if not chunk:
-        return (
-            jax.lax.map(function, items)
-            if is_traced(items)
-            else xp.stack(list(map(function, items)))
-        )
-    total, chunks = len(items), -(-len(items) // chunk)
+        if is_traced(items):
+            return jax.lax.map(function, items)
+        return xp.stack([function(item) for item in items])
+    total = len(items)
+    chunks = -(-total // chunk)
     if chunks == 1:
         return jax.vmap(function)(items)
+    # The last chunk is padded, where `lax.map` would compile `function` again for the remainder.
     chunk = -(-total // chunks)
     padded = jnp.concatenate([items, items[: chunks * chunk - total]])
     results = jax.lax.map(jax.vmap(function), padded.reshape(chunks, chunk, *items.shape[1:]))
     return results.reshape(chunks * chunk, *results.shape[2:])[:total]
 
 
-def map_over_basis(function: Callable[[Array], Array], like: Array, chunk: int) -> Array:
-    """`function` at each unit vector, without forming the identity matrix."""
+def map_over_basis(function: Callable[[Vector], Tensor], like: Vector, chunk: int) -> Matrix:
+    """`function` at each unit vector, in rows, without forming the identity matrix."""
     indices = namespace(like).arange(like.size)
-    return map_in_chunks(
-        lambda index: function((indices == index).astype(like.dtype)), indices, chunk
-    )
+
+    def at_unit_vector(index: Tensor) -> Tensor:
+        return function((indices == index).astype(like.dtype))
+
+    return map_in_chunks(at_unit_vector, indices, chunk)

@@ -1,73 +1,85 @@
 """Calls a NumPy function from compiled code."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
+from numpy.typing import ArrayLike
 
 from hessagd._backend.control import varied, varying_axes
+from hessagd._backend.types import PyTree, Tensor, TreeDef
+
+T = TypeVar("T")
 
 
-def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
+def on_host(function: Callable[..., PyTree], like: T, *args: PyTree) -> T:
     """`function(*args)`, a pure function whose result has the shapes and dtypes of `like`.
 
-    `jax.pure_callback` copies its arguments on XLA's threads, and so deadlocks on a CPU if all of those are waiting in
-    callbacks. There the function gets the buffers themselves. Float64 travels as pairs of integers: a callback may run
-    on a thread that does not see `jax.enable_x64`.
+    `jax.pure_callback` copies its arguments on XLA's threads, and so deadlocks on a CPU if all of
+    those are waiting in callbacks. There the function gets the buffers themselves. Float64 travels
+    as pairs of integers: a callback may run on a thread that does not see `jax.enable_x64`.
     """
-    (inputs, given), (outputs, wanted) = jax.tree.flatten(args), jax.tree.flatten(like)
-    kinds = tuple(tuple(np.dtype(leaf.dtype) for leaf in leaves) for leaves in (inputs, outputs))
-    words = [
-        jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf
-        for leaf in inputs
-    ]
-    shapes = [
-        jax.ShapeDtypeStruct(
-            *(
-                ((*leaf.shape, 2), np.uint32)
-                if leaf.dtype == np.float64
-                else (leaf.shape, leaf.dtype)
-            )
-        )
-        for leaf in outputs
-    ]
-    call = functools.partial(_call, function, given, *kinds)
-    results = jax.lax.platform_dependent(
-        *words,
-        cpu=buffer_callback(functools.partial(_in_place, call), shapes, vmap_method="sequential"),
-        default=functools.partial(jax.pure_callback, call, shapes, vmap_method="sequential"),
+    inputs, input_structure = jax.tree.flatten(args)
+    outputs, output_structure = jax.tree.flatten(like)
+    call = _Callback(
+        function=function,
+        structure=input_structure,
+        input_dtypes=tuple(np.dtype(leaf.dtype) for leaf in inputs),
+        output_dtypes=tuple(np.dtype(leaf.dtype) for leaf in outputs),
+    )
+    shapes = [_shape_in_transit(leaf) for leaf in outputs]
+    words = jax.lax.platform_dependent(
+        *map(_for_transit, inputs),
+        cpu=buffer_callback(call.in_place, shapes, vmap_method="sequential"),
+        default=functools.partial(jax.pure_callback, call.plain, shapes, vmap_method="sequential"),
     )
     results = [
         jax.lax.bitcast_convert_type(leaf, dtype) if dtype == np.float64 else leaf
-        for leaf, dtype in zip(results, kinds[1], strict=True)
+        for leaf, dtype in zip(words, call.output_dtypes, strict=True)
     ]
-    return varied(jax.tree.unflatten(wanted, results), varying_axes(inputs))
+    return varied(jax.tree.unflatten(output_structure, results), varying_axes(inputs))
 
 
-def _in_place(call: Callable[..., Any], _context: Any, outputs: Any, *inputs: Any) -> None:
-    """The function gets copies, which it may keep."""
-    for output, result in zip(
-        outputs, call(*(np.asarray(buffer).copy() for buffer in inputs)), strict=True
-    ):
-        np.asarray(output)[...] = result
+def _for_transit(leaf: Tensor) -> Tensor:
+    return jax.lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.dtype == np.float64 else leaf
 
 
-def _call(
-    function: Callable[..., Any], structure: Any, given: Any, wanted: Any, *words: Any
-) -> list[np.ndarray]:
-    inputs = [
-        np.asarray(leaf).view(dtype)[..., 0] if dtype == np.float64 else np.asarray(leaf)
-        for leaf, dtype in zip(words, given, strict=True)
-    ]
-    with np.errstate(all="ignore"):
-        results = jax.tree.leaves(function(*jax.tree.unflatten(structure, inputs)))
-        outputs = [
-            np.asarray(leaf, dtype, order="C") for leaf, dtype in zip(results, wanted, strict=True)
+def _shape_in_transit(leaf: Tensor) -> jax.ShapeDtypeStruct:
+    if leaf.dtype == np.float64:
+        return jax.ShapeDtypeStruct((*leaf.shape, 2), np.uint32)
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+
+class _Callback(NamedTuple):
+    """The host's side of a callback."""
+
+    function: Callable[..., PyTree]
+    structure: TreeDef
+    input_dtypes: tuple[np.dtype, ...]
+    output_dtypes: tuple[np.dtype, ...]
+
+    def plain(self, *words: ArrayLike) -> list[np.ndarray]:
+        inputs = [
+            np.asarray(leaf).view(dtype)[..., 0] if dtype == np.float64 else np.asarray(leaf)
+            for leaf, dtype in zip(words, self.input_dtypes, strict=True)
         ]
-    return [
-        leaf[..., None].view(np.uint32) if leaf.dtype == np.float64 else leaf for leaf in outputs
-    ]
+        with np.errstate(all="ignore"):
+            results = jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, inputs)))
+            outputs = [
+                np.asarray(leaf, dtype, order="C")
+                for leaf, dtype in zip(results, self.output_dtypes, strict=True)
+            ]
+        return [
+            leaf[..., None].view(np.uint32) if leaf.dtype == np.float64 else leaf
+            for leaf in outputs
+        ]
+
+    def in_place(self, _context: object, outputs: Sequence[ArrayLike], *inputs: ArrayLike) -> None:
+        """The function gets copies, which it may keep."""
+        results = self.plain(*(np.asarray(buffer).copy() for buffer in inputs))
+        for output, result in zip(outputs, results, strict=True):
+            np.asarray(output)[...] = result

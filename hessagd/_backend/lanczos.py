@@ -1,67 +1,77 @@
-"""The Hessian within the span of v, H v, H^2 v..., by Lanczos's method with full reorthogonalisation."""
+"""A symmetric matrix within the span of v, A v, A^2 v..., by Lanczos's method.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Each new vector is made orthogonal to all before it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, dot, epsilon, is_traced, norm, rounding
+from hessagd._backend.arrays import count, epsilon, is_traced, rounding, with_row
 from hessagd._backend.control import loop
-from hessagd._backend.namespace import eigh, namespace, with_row, xp
+from hessagd._backend.linalg import eigh
+from hessagd._backend.namespace import namespace, xp
+from hessagd._backend.sums import dot, norm
+from hessagd._backend.types import Count, Flag, LinearMap, Matrix, Vector
 
 
-class Space(NamedTuple):
-    basis: Array  # in rows, the first of them v
-    values: Array  # ascending, or NaN if a product was not finite
-    vectors: Array  # in columns, in the coordinates of the basis
-    size: Array  # the products taken
-    is_invariant: Array  # so that more products would add nothing
+class KrylovSpace(NamedTuple):
+    basis: Matrix  # in rows, the first of them v
+    values: Vector  # ascending, or NaN if a product was not finite
+    vectors: Matrix  # in columns, in the coordinates of the basis
+    size: Count  # the products taken
+    is_invariant: Flag  # so that more products would add nothing
 
 
-class _Carry(NamedTuple):
-    k: Array
-    basis: Array
-    projected: Array  # the lower triangle of basis H basis^T
-    vector: Array
-    exhausted: Any
+class _Partial(NamedTuple):
+    size: Count
+    basis: Matrix
+    projected: Matrix  # the lower triangle of basis A basis^T
+    next_vector: Vector
+    is_exhausted: Flag
 
 
-def krylov(product: Callable[[Array], Array], start: Array, rows: int, allowed: Any) -> Space:
+def krylov(product: LinearMap, start: Vector, rows: int, allowed: Count | int) -> KrylovSpace:
     """From a unit vector, with at most `rows` and at most `allowed` products."""
-    dtype, new = start.dtype, namespace(start, allowed)
+    dtype = start.dtype
+    library = namespace(start, allowed)
 
-    def extend(carry: _Carry) -> _Carry:
-        basis = with_row(carry.basis, carry.k, carry.vector)
-        used = basis if is_traced(carry.k) else basis[: carry.k + 1]  # the other rows are zero
-        image = product(carry.vector)
+    def goes_on(space: _Partial) -> Flag:
+        return (space.size < xp.minimum(rows, allowed)) & ~space.is_exhausted
+
+    def extended(space: _Partial) -> _Partial:
+        basis = with_row(space.basis, space.size, space.next_vector)
+        used = basis if is_traced(space.size) else basis[: space.size + 1]  # the rest is zero
+        image = product(space.next_vector)
         overlaps = dot(used, image)
         rest = image - dot(overlaps, used)
         rest = rest - dot(dot(used, rest), used)  # twice is enough
-        length, overlaps = norm(rest), xp.concatenate([overlaps, np.zeros(rows - len(used), dtype)])
-        exhausted = ~(length > rounding(norm(image), epsilon(dtype)))
-        return _Carry(
-            carry.k + 1,
-            basis,
-            with_row(carry.projected, carry.k, overlaps),
-            rest / length,
-            exhausted,
+        length = norm(rest)
+        overlaps = xp.concatenate([overlaps, np.zeros(rows - len(used), dtype)])
+        return _Partial(
+            size=space.size + 1,
+            basis=basis,
+            projected=with_row(space.projected, space.size, overlaps),
+            next_vector=rest / length,
+            is_exhausted=~(length > rounding(norm(image), epsilon(dtype))),
         )
 
-    empty = _Carry(
-        count(0),
-        new.zeros((rows, start.size), dtype),
-        new.zeros((rows, rows), dtype),
-        start,
-        np.False_,
+    empty = _Partial(
+        size=count(0),
+        basis=library.zeros((rows, start.size), dtype),
+        projected=library.zeros((rows, rows), dtype),
+        next_vector=start,
+        is_exhausted=np.False_,
     )
-    carry = loop(
-        lambda carry: (carry.k < xp.minimum(rows, allowed)) & ~carry.exhausted, extend, empty
+    space = loop(goes_on, extended, empty)
+    # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so moves no end.
+    is_unused = np.arange(rows, dtype=np.int32) >= space.size
+    padding = xp.diag(xp.where(is_unused, space.projected[0, 0], 0))
+    values, vectors = eigh(space.projected + padding)
+    return KrylovSpace(
+        basis=space.basis,
+        values=values,
+        vectors=vectors,
+        size=space.size,
+        is_invariant=space.is_exhausted | (space.size == start.size),
     )
-    # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so changes neither end of it.
-    padding = xp.diag(
-        xp.where(np.arange(rows, dtype=np.int32) >= carry.k, carry.projected[0, 0], 0)
-    )
-    values, vectors = eigh(carry.projected + padding)
-    is_invariant = carry.exhausted | (carry.k == start.size)
-    return Space(carry.basis, values, vectors, carry.k, is_invariant)

@@ -47,8 +47,10 @@ def limit() -> float:
 
 
 def require(needed: float, what: str, alternatives: str) -> None:
+    """Raise if `needed` bytes are too many. The two texts each begin a sentence of the error."""
     if needed > limit():
         raise _TooLargeError(
-            f"{what} needs about {needed / 1e9:,.4g} GB of memory, and the limit is {limit() / 1e9:,.4g} GB. "
-            f"{alternatives}, or raise the limit with the environment variable {_VARIABLE}."
+            f"{what} needs about {needed / 1e9:,.4g} GB of memory, and the limit is "
+            f"{limit() / 1e9:,.4g} GB. {alternatives}, or raise the limit with the environment "
+            f"variable {_VARIABLE}."
         )

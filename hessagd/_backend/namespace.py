@@ -1,33 +1,38 @@
 """One array namespace over NumPy and JAX, so that a computation is written once for both.
 
-`xp.sqrt(a)` is `jax.numpy`'s if any argument is a JAX array or a tracer, and otherwise NumPy's. A plain call gives
-NumPy arrays to whatever is done seldom, which then needs no compilation. Under a trace the same code is staged.
+`xp.sqrt(a)` is `jax.numpy`'s if any argument is a JAX array or a tracer, and otherwise NumPy's. A
+plain call gives NumPy's arrays to whatever is done seldom, which then needs no compilation. Under a
+trace the same code is staged.
 """
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from numpy.typing import ArrayLike
 
-from hessagd._backend.blas import quietly
+#: A function of NumPy or of `jax.numpy`. Their signatures have no type in common.
+_ArrayFunction = Callable[..., Any]
 
-# Looking a type up takes a fifth of the time of `isinstance`, which matters beside an operation on scalars.
-_SCALAR_TYPES = frozenset({np.float64, np.float32, np.int32, np.bool_, float, int, bool})
+# Looking a type up takes a fifth of the time of `isinstance`, which shows on a scalar.
+_SCALAR_TYPES: frozenset[type] = frozenset(
+    {np.float64, np.float32, np.int32, np.bool_, float, int, bool}
+)
 _HOST_TYPES = _SCALAR_TYPES | {np.ndarray}
 _COMMON_TYPES = {
     (a, b): np.result_type(a(0), b(0)).type for a in _SCALAR_TYPES for b in _SCALAR_TYPES
 }
 
 
-def is_jax(*values: Any) -> bool:
+def is_jax(*values: object) -> bool:
     """Whether any value, or any item of a list among them, is a JAX array or a tracer."""
     return _any_jax(values)
 
 
-def _any_jax(values: Sequence[Any]) -> bool:
+def _any_jax(values: Sequence[object]) -> bool:
     if _HOST_TYPES.issuperset(map(type, values)):
         return False
     return any(
@@ -35,28 +40,28 @@ def _any_jax(values: Sequence[Any]) -> bool:
     )
 
 
-def has_tracers(leaves: Sequence[Any]) -> bool:
-    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves)) - _HOST_TYPES)
+def has_tracers(leaves: Sequence[object]) -> bool:
+    others = set(map(type, leaves)) - _HOST_TYPES
+    return any(issubclass(kind, jax.core.Tracer) for kind in others)
 
 
-def namespace(*like: Any) -> Any:
+def namespace(*like: object) -> ModuleType:
     """For making new arrays beside these."""
     return jnp if _any_jax(like) else np
 
 
-def _where(condition: Any, if_true: Any, if_false: Any) -> Any:
-    chosen, other = (if_true, if_false) if condition else (if_false, if_true)
-    if (kind := _COMMON_TYPES.get((type(chosen), type(other)))) is None:
-        return np.where(condition, if_true, if_false)[()]
+def _where_on_scalars(condition: bool, if_true: ArrayLike, if_false: ArrayLike) -> ArrayLike:
+    kind = _COMMON_TYPES[type(if_true), type(if_false)]
+    chosen = if_true if condition else if_false
     return chosen if type(chosen) is kind else kind(chosen)
 
 
-def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
+def _reduction(ufunc: np.ufunc) -> _ArrayFunction:
     return lambda array, axis=None, **keywords: ufunc.reduce(array, axis, **keywords)
 
 
 # NumPy's own functions spend several times as long on their arguments as on a short array.
-_LEAN: dict[str, Callable[..., Any]] = {
+_LEAN: dict[str, _ArrayFunction] = {
     "max": _reduction(np.maximum),
     "min": _reduction(np.minimum),
     "any": _reduction(np.logical_or),
@@ -68,13 +73,15 @@ _LEAN: dict[str, Callable[..., Any]] = {
 
 
 class _Dispatcher:
-    def __init__(self, on_host: Any, on_device: Any) -> None:
-        self._modules = on_host, on_device
+    """Makes each function when it is first asked for."""
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        on_host, on_device = (getattr(module, name) for module in self._modules)
-        on_host = _LEAN.get(name, on_host)
-        on_scalars = _where if name == "where" else on_host
+    #: Python's own serves both libraries, but a type checker cannot follow it through a union.
+    abs: _ArrayFunction = staticmethod(abs)
+
+    def __getattr__(self, name: str) -> _ArrayFunction:
+        on_device = getattr(jnp, name)
+        on_host = _LEAN.get(name) or getattr(np, name)
+        on_scalars = _where_on_scalars if name == "where" else on_host
 
         def function(*args: Any, **keywords: Any) -> Any:
             kinds = set(map(type, args))
@@ -83,53 +90,11 @@ class _Dispatcher:
             if not kinds <= _HOST_TYPES and _any_jax(args):
                 return on_device(*args, **keywords)
             result = on_host(*args, **keywords)
-            return (
-                result[()] if type(result) is np.ndarray and not result.ndim else result
-            )  # scalars are far quicker
+            # NumPy's scalars are far quicker than its arrays with no axes.
+            return result[()] if type(result) is np.ndarray and not result.ndim else result
 
         setattr(self, name, function)
         return function
 
 
-xp = _Dispatcher(np, jnp)
-linalg = _Dispatcher(np.linalg, jnp.linalg)
-
-
-def solve_triangular(matrix: Any, right: Any, lower: bool = False, trans: int = 0) -> Any:
-    if is_jax(matrix, right):
-        return jax.scipy.linalg.solve_triangular(matrix, right, trans=trans, lower=lower)
-    # SciPy's own wrapper takes ten times as long on a small system.
-    return scipy.linalg.get_lapack_funcs("trtrs", (matrix,))(
-        matrix, right, lower=lower, trans=trans
-    )[0]
-
-
-def cholesky(matrix: Any) -> Any:
-    """The lower factor, or NaN if the matrix is not positive definite."""
-    if is_jax(matrix):
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    try:
-        return quietly(np.linalg.cholesky, matrix)
-    except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
-
-
-def eigh(matrix: Any) -> tuple[Any, Any]:
-    """From the lower triangle. The eigenvalues are NaN if it is not finite, since LAPACK may then never return."""
-    is_finite = xp.all(xp.isfinite(matrix))
-    matrix = xp.where(is_finite, matrix, 0)
-    values, vectors = (
-        jnp.linalg.eigh(matrix, symmetrize_input=False)
-        if is_jax(matrix)
-        else quietly(np.linalg.eigh, matrix)
-    )
-    return xp.where(is_finite, values, np.nan), vectors
-
-
-def with_row(array: Any, index: Any, row: Any) -> Any:
-    """`array[index] = row`. The array that is passed must not be used again: NumPy's is written in place."""
-    if is_jax(array, index, row):
-        return jax.lax.dynamic_update_index_in_dim(array, row, index, 0)
-    array = array if array.flags.writeable else array.copy()
-    array[index] = row
-    return array
+xp = _Dispatcher()

@@ -1,21 +1,23 @@
-"""Algorithm 1, Critical-or-Progress: K steps of AGD in the norm of phi(H), unless the iterates move too far."""
+"""Algorithm 1, Critical-or-Progress: K steps of AGD in the norm of phi(H), unless they move far."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from hessagd._backend.arrays import count, dot, norm, select
+from hessagd._backend.arrays import count
+from hessagd._backend.sums import dot, norm
+from hessagd._backend.types import Count, Flag, Scalar, Tensor, Vector
 from hessagd._certified.parameters import EpochParameters
 from hessagd._curvature.low_rank import Spectrum
 
 ETA = 0.25
 
 
-def phi(eigenvalues: Array, d1: Any, p: Any) -> Array:
-    """The metric's eigenvalue for each of the Hessian's: about p / band times as large, and at least 9.6 d1 p."""
+def phi(eigenvalues: Tensor, d1: float, p: float) -> Tensor:
+    """The metric's eigenvalues: about p / band times the Hessian's, and at least 9.6 d1 p."""
     sizes = jnp.abs(eigenvalues)
     # ceil(log2(.)), exact also at the powers of two where the bands meet.
     mantissa, exponent = jnp.frexp(jnp.maximum(sizes / d1, 2))
@@ -26,89 +28,107 @@ def phi(eigenvalues: Array, d1: Any, p: Any) -> Array:
 class BandedMetric(NamedTuple):
     """M = phi(H) and its inverse. For H = 0 both are scalars, so that no matrix is stored."""
 
-    matrix: Array
-    inverse: Array
+    matrix: Tensor
+    inverse: Tensor
 
 
-def banded_metric(spectrum: Spectrum | None, q: EpochParameters, dtype: Any) -> BandedMetric:
+def banded_metric(spectrum: Spectrum | None, q: EpochParameters, dtype: np.dtype) -> BandedMetric:
     if spectrum is None:
         weight = phi(jnp.zeros((), dtype), q.d1, q.p)
         return BandedMetric(weight, 1 / weight)
-    weights, rows = phi(spectrum.values, q.d1, q.p), spectrum.vectors
-    return BandedMetric(dot(rows.T, weights[:, None] * rows), dot(rows.T, rows / weights[:, None]))
+    weights = phi(spectrum.values, q.d1, q.p)[:, None]
+    rows = spectrum.vectors
+    return BandedMetric(matrix=dot(rows.T, weights * rows), inverse=dot(rows.T, rows / weights))
 
 
-def _times(matrix: Array, v: Array) -> Array:
+def _times(matrix: Tensor, v: Vector) -> Vector:
     return dot(matrix, v) if matrix.ndim else matrix * v
 
 
-class Epoch(NamedTuple):
-    """The state after k steps. It takes O(d) memory, however large K is."""
+class Steps(NamedTuple):
+    """The first k steps of an epoch. They take O(d) memory, however large K is."""
 
-    k: Array
-    start: Array
-    x: Array
-    previous: Array
-    movement: Array  # s[0] + ... + s[k-1], with s[j] = |x[j+1] - x[j]|^2 in the norm M
-    triggered: Array
-    total: (
-        Array  # of y[j] - start over j >= K/2: offsets lose less to rounding than the points would
-    )
-    least: Array  # the least s[j] over j >= 3K/4, taken at K0
-    mean: Array  # of y[j] over K/2 <= j <= K0
+    k: Count
+    start: Vector
+    x: Vector
+    previous: Vector
+    movement: Scalar  # s[0] + ... + s[k-1], with s[j] = |x[j+1] - x[j]|^2 in the norm M
+    triggered: Flag
+    total: Vector  # of y[j] - start over j >= K/2. Offsets lose less to rounding than points do.
+    least: Scalar  # the least s[j] over j >= 3K/4, which is taken at K0
+    mean: Vector  # of y[j] over K/2 <= j <= K0
 
 
-def _step(epoch: Epoch, y: Array, grad: Array, metric: BandedMetric, q: EpochParameters) -> Epoch:
-    k, real = epoch.k, y.dtype
+def _step(steps: Steps, y: Vector, grad: Vector, metric: BandedMetric, q: EpochParameters) -> Steps:
+    k = steps.k
     x = y - ETA * _times(metric.inverse, grad)
-    s = dot(x - epoch.x, _times(metric.matrix, x - epoch.x))
-    movement = epoch.movement + s
-    triggered = ~((k + 1).astype(real) * movement < q.threshold)  # NaN ends the epoch too
-    total = jnp.where(k >= q.K // 2, epoch.total + (y - epoch.start), epoch.total)
-    is_least = (k >= q.K - (q.K + 3) // 4) & (s < epoch.least)  # floor(3K/4), without overflow
-    mean = epoch.start + total / (k + 1 - q.K // 2).astype(real)
-    least, mean = select(is_least, (s, mean), (epoch.least, epoch.mean))
-    return Epoch(k + 1, epoch.start, x, epoch.x, movement, triggered, total, least, mean)
+    s = dot(x - steps.x, _times(metric.matrix, x - steps.x))
+    movement = steps.movement + s
+    triggered = ~((k + 1).astype(y.dtype) * movement < q.threshold)  # NaN ends the epoch too
+
+    total = jnp.where(k >= q.K // 2, steps.total + (y - steps.start), steps.total)
+    mean = steps.start + total / (k + 1 - q.K // 2).astype(y.dtype)
+    last_quarter = q.K - (q.K + 3) // 4  # floor(3K/4), without overflow
+    is_least = (k >= last_quarter) & (s < steps.least)
+    return Steps(
+        k=k + 1,
+        start=steps.start,
+        x=x,
+        previous=steps.x,
+        movement=movement,
+        triggered=triggered,
+        total=total,
+        least=jnp.where(is_least, s, steps.least),
+        mean=jnp.where(is_least, mean, steps.mean),
+    )
 
 
-def first_step(x: Array, grad: Array, metric: BandedMetric, q: EpochParameters) -> Epoch:
+def first_step(x: Vector, grad: Vector, metric: BandedMetric, q: EpochParameters) -> Steps:
     """Step 0, from a gradient that the caller has."""
     zero = jnp.zeros((), x.dtype)
-    before = Epoch(
-        count(0), x, x, x, zero, jnp.asarray(False), jnp.zeros_like(x), zero + jnp.inf, x
+    none = Steps(
+        k=count(0),
+        start=x,
+        x=x,
+        previous=x,
+        movement=zero,
+        triggered=jnp.asarray(False),
+        total=jnp.zeros_like(x),
+        least=zero + jnp.inf,
+        mean=x,
     )
-    epoch = _step(before, x, grad, metric, q)
-    # Not in print: the trigger bounds the movement only from the second step on, so a first step that fires it
-    # may leave the region where H is accurate, and raise f.
-    length = norm(epoch.x - x)
-    is_cut = epoch.triggered & (length > q.clip)
-    return epoch._replace(x=jnp.where(is_cut, x + q.clip / length * (epoch.x - x), epoch.x))
+    steps = _step(none, x, grad, metric, q)
+    # Not in print: the trigger bounds the movement only from the second step on. So a first step
+    # that fires it may leave the region where H is accurate, and raise f.
+    length = norm(steps.x - x)
+    is_cut = steps.triggered & (length > q.clip)
+    return steps._replace(x=jnp.where(is_cut, x + q.clip / length * (steps.x - x), steps.x))
 
 
-def is_over(epoch: Epoch, q: EpochParameters) -> Array:
-    return epoch.triggered | (epoch.k >= q.K)
+def is_over(steps: Steps, q: EpochParameters) -> Flag:
+    return steps.triggered | (steps.k >= q.K)
 
 
 def further_steps(
-    gradient: Callable[[Array], Array],
-    epoch: Epoch,
+    gradient: Callable[[Vector], Vector],
+    first: Steps,
     metric: BandedMetric,
     q: EpochParameters,
-    allowed: Any,
-) -> Epoch:
+    allowed: Count | int,
+) -> Steps:
     """Go on until the epoch is over, or for `allowed` gradients."""
-    theta = 1 / jnp.asarray(q.K, epoch.x.dtype)
+    theta = 1 / jnp.asarray(q.K, first.x.dtype)
 
-    def step(epoch: Epoch) -> Epoch:
-        y = epoch.x + (1 - theta) * (epoch.x - epoch.previous)
-        return _step(epoch, y, gradient(y), metric, q)
+    def goes_on(steps: Steps) -> Flag:
+        return ~is_over(steps, q) & (steps.k - first.k < allowed)
 
-    first = epoch.k
-    return jax.lax.while_loop(
-        lambda epoch: ~is_over(epoch, q) & (epoch.k - first < allowed), step, epoch
-    )
+    def step(steps: Steps) -> Steps:
+        y = steps.x + (1 - theta) * (steps.x - steps.previous)
+        return _step(steps, y, gradient(y), metric, q)
+
+    return jax.lax.while_loop(goes_on, step, first)
 
 
-def output(epoch: Epoch, q: EpochParameters) -> Array:
+def output(steps: Steps, q: EpochParameters) -> Vector:
     """The mean if all K steps ran without the trigger, and otherwise the last iterate."""
-    return jnp.where(~epoch.triggered & (epoch.k >= q.K), epoch.mean, epoch.x)
+    return jnp.where(~steps.triggered & (steps.k >= q.K), steps.mean, steps.x)

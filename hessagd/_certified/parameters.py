@@ -1,6 +1,7 @@
-"""The paper's parameter choices and query bounds, in plain Python. Names follow the paper.
+"""The paper's choices of parameters, in plain Python. Names follow the paper.
 
-d1 is the Hessian error that an epoch tolerates: the delta of Algorithm 1, and 4 * delta~ in Algorithm 2.
+d1 is the Hessian error that an epoch tolerates: the delta of Algorithm 1, and 4 * delta~ in
+Algorithm 2. `c` holds the user's constants, and `q` the parameters of an epoch.
 """
 
 import dataclasses
@@ -8,7 +9,7 @@ import math
 from typing import Literal, NamedTuple
 
 from hessagd._certified.options import Certified
-from hessagd._curvature.oracles import FiniteDifferenceHessian, LowRankHessian, Oracle
+from hessagd._curvature.options import FiniteDifferenceHessian, HessianOption
 
 # 2^p must stay a float.
 _LARGEST_P = 1000
@@ -17,7 +18,7 @@ _LARGEST_P = 1000
 class EpochParameters(NamedTuple):
     """Of Algorithm 1."""
 
-    p: int
+    p: float  # a whole number
     d1: float
     K: int
     B: float
@@ -42,7 +43,7 @@ class Strategy(NamedTuple):
     """What Theorem 1 and Corollary 1 prescribe for one call."""
 
     constants: Certified  # with the oracle's real error
-    oracle: Oracle | None
+    oracle: HessianOption
     n_H: float  # infinite for no cap
     restart: RestartParameters
     ell: float | None  # None if Algorithm 2 runs alone
@@ -101,9 +102,8 @@ def restart_parameters(
         delta_tilde = min(c.hessian_error + c.L2 * R, 2 * L1)
         if 2.0**p * 4 * delta_tilde >= L1:
             epoch = epoch_parameters(eps, c.L2, 4 * delta_tilde, p, c.polylog)
-            return RestartParameters(
-                epoch, eps, L1, R, delta_tilde, n_H > 0 and c.hessian_error < L1
-            )
+            uses_hessian = n_H > 0 and c.hessian_error < L1
+            return RestartParameters(epoch, eps, L1, R, delta_tilde, uses_hessian)
     raise _too_large()
 
 
@@ -132,7 +132,7 @@ def stiffness_threshold(c: Certified, eps: float, n_H: float) -> float:
 def _with_differences(
     c: Certified, oracle: FiniteDifferenceHessian, eps: float, n_H: float, d: int
 ) -> tuple[Certified, FiniteDifferenceHessian, float]:
-    """Corollary 1: n_H balances the differences against the epochs, up to constants. delta and the step follow."""
+    """Corollary 1: n_H balances the differences against the epochs. delta and the step follow."""
     if math.isinf(n_H):
         n_H = math.ceil(c.gap * math.sqrt(c.L2) / eps**1.5 / (2 * d ** (2 / 3)))
     error_per_step = math.sqrt(d) * c.L2 / 2
@@ -140,9 +140,8 @@ def _with_differences(
         delta = c.hessian_error or c.gap * c.L2 / (max(n_H, 1) * eps)
     else:
         delta = max(c.hessian_error, error_per_step * oracle.step)
-    oracle = FiniteDifferenceHessian(
-        oracle.step or delta / error_per_step, oracle.central is not False
-    )
+    step = oracle.step or delta / error_per_step
+    oracle = FiniteDifferenceHessian(step, central=oracle.central is not False)
     return dataclasses.replace(c, hessian_error=delta), oracle, n_H
 
 
@@ -151,7 +150,7 @@ Algorithm = Literal["restarted_agd", "reduction"]
 
 def choose_strategy(
     c: Certified,
-    oracle: Oracle | None,
+    oracle: HessianOption,
     eps: float,
     max_hessians: int | None,
     d: int,
@@ -160,118 +159,52 @@ def choose_strategy(
     """Theorem 1's choice between Algorithms 2 and 3, unless `algorithm` makes it."""
     if eps == 0:
         raise ValueError(
-            "`Certified` needs `tol` above 0, because its steps are set by it. Use Adaptive() for tol=0."
+            "`Certified` needs `tol` above 0, because its steps are set by it. Use Adaptive() for "
+            "tol=0."
         )
     n_H: float = math.inf if max_hessians is None else max_hessians
     if isinstance(oracle, FiniteDifferenceHessian):
         c, oracle, n_H = _with_differences(c, oracle, eps, n_H, d)
-    if c.L1 is not None and algorithm != "reduction":
-        delta = c.hessian_error
-        is_smooth = (
-            c.stiffness_threshold is None
-            and c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta >= c.L1
-        )
-        if (
-            algorithm
-            or is_smooth
-            or n_H == 0
-            or delta >= c.L1
-            or 2 * stiffness_threshold(c, eps, n_H) >= c.L1
-        ):
-            return Strategy(c, oracle, n_H, restart_parameters(c, c.L1, eps, n_H), None)
+    if algorithm is None and c.L1 is not None and _is_better_alone(c, c.L1, eps, n_H):
+        algorithm = "restarted_agd"
+    if algorithm == "restarted_agd" and c.L1 is not None:
+        return Strategy(c, oracle, n_H, restart_parameters(c, c.L1, eps, n_H), ell=None)
     if n_H == 0:
         raise ValueError(
-            "The reduction needs a Hessian. With `max_hessians=0`, give `L1`; otherwise allow at least 1."
+            "The reduction needs a Hessian. With `max_hessians=0`, give `L1`; otherwise allow at "
+            "least 1."
         )
     ell = stiffness_threshold(c, eps, n_H)
     return Strategy(c, oracle, n_H, restart_parameters(c, 2 * ell, eps / 2, n_H), ell)
 
 
+def _is_better_alone(c: Certified, L1: float, eps: float, n_H: float) -> bool:
+    """Whether Algorithm 2 has nothing to gain from the reduction."""
+    delta = c.hessian_error
+    theorem_1 = c.L2**2 * c.gap**3 / eps**4 + c.gap * (delta / eps) ** 2 + delta
+    is_smooth = c.stiffness_threshold is None and theorem_1 >= L1
+    has_no_hessian = n_H == 0 or delta >= L1
+    return is_smooth or has_no_hessian or 2 * stiffness_threshold(c, eps, n_H) >= L1
+
+
 def within_precision(strategy: Strategy, eps: float, resolution: float) -> Strategy:
     """The strategy, or a form of it whose steps are not lost below this resolution of x.
 
-    Without L1, few Hessians mean a huge R, and the steps are set for a Hessian that is wrong by L2 * R. But it is
-    wrong by at most L2 times the distance really travelled. So R starts at its floor and doubles as needed, and each
-    epoch still meets the hypotheses of Theorem 2.
+    Without L1, few Hessians mean a huge R, and the steps are set for a Hessian that is wrong by
+    L2 * R. But it is wrong by at most L2 times the distance really travelled. So R starts at its
+    floor and doubles as needed, and each epoch still meets the hypotheses of Theorem 2.
     """
-    c, q = strategy.constants, strategy.restart.epoch
-    if (
-        strategy.ell is None
-        or not strategy.restart.uses_hessian
-        or eps / (64 * q.p * q.d1) > 16 * resolution
-    ):
+    c = strategy.constants
+    q = strategy.restart.epoch
+    steps_show = eps / (64 * q.p * q.d1) > 16 * resolution
+    if strategy.ell is None or not strategy.restart.uses_hessian or steps_show:
         return strategy
     ell = stiffness_threshold(c, eps, math.inf)
-    return strategy._replace(
-        restart=restart_parameters(c, 2 * ell, eps / 2, math.inf), ell=ell, widens=True
-    )
+    restart = restart_parameters(c, 2 * ell, eps / 2, math.inf)
+    return strategy._replace(restart=restart, ell=ell, widens=True)
 
 
 def widened(strategy: Strategy) -> Strategy:
     old = strategy.restart
-    return strategy._replace(
-        restart=restart_parameters(strategy.constants, old.L1, old.eps, strategy.n_H, 2 * old.R)
-    )
-
-
-def _least_epoch(restart: RestartParameters) -> float:
-    """The lower bound on K that the paper's appendix asserts. It fails when the Hessian is very accurate."""
-    q = restart.epoch
-    return 8 * q.p * ((9 + q.p / 2) * math.log(2) + math.log(3 * q.d1 * q.p**2 * q.B / restart.eps))
-
-
-class QueryBounds(NamedTuple):
-    """The most that a `Certified` run can spend.
-
-    Attributes:
-        n_grad: Gradients, finite-difference probes included.
-        n_hess: Hessian queries.
-        epochs: Iterations of Algorithm 2.
-        epoch_length: K, the gradients of one epoch.
-        algorithm: Theorem 1's choice: "restarted_agd" (Algorithm 2) or "reduction" (Algorithm 3).
-        proved: Whether the call meets every hypothesis of the paper's proof. That proof itself has two steps that we
-            have not been able to verify (see docs/paper.md). It is False with `polylog=False`, a
-            `stiffness_threshold`, a low-rank Hessian with no `hessian_error`, or epochs shorter than the proof
-            assumes, as they are with no cap on exact Hessians. The same formulas are then only a guide.
-    """
-
-    n_grad: int
-    n_hess: int
-    epochs: int
-    epoch_length: int
-    algorithm: str
-    proved: bool
-
-
-def bounds_of(strategy: Strategy, d: int) -> QueryBounds:
-    c, restart, reduces = strategy.constants, strategy.restart, strategy.ell is not None
-    epochs = math.floor(c.gap / restart.epoch.D) + 1
-    n_hess = int(reduces)
-    if restart.uses_hessian:
-        # The path is at most 7B / D long for each unit of decrease, and each R of it costs one Hessian.
-        n_hess = int(
-            min(
-                strategy.n_H,
-                1 + math.floor(7 * restart.epoch.B * c.gap / (restart.epoch.D * restart.R) + 1e-9),
-            )
-        )
-    probes = (
-        d * (2 if strategy.oracle.central else 1)
-        if isinstance(strategy.oracle, FiniteDifferenceHessian)
-        else 0
-    )
-    is_chosen = reduces and c.stiffness_threshold is not None
-    has_unknown_error = (
-        n_hess > 0 and isinstance(strategy.oracle, LowRankHessian) and not c.hessian_error
-    )
-    return QueryBounds(
-        n_grad=epochs * restart.epoch.K + 1 + probes * n_hess + 2 * reduces,
-        n_hess=n_hess,
-        epochs=epochs,
-        epoch_length=restart.epoch.K,
-        algorithm="reduction" if reduces else "restarted_agd",
-        proved=c.polylog
-        and not is_chosen
-        and not has_unknown_error
-        and _least_epoch(restart) <= restart.epoch.K,
-    )
+    restart = restart_parameters(strategy.constants, old.L1, old.eps, strategy.n_H, 2 * old.R)
+    return strategy._replace(restart=restart)

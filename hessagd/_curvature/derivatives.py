@@ -1,213 +1,185 @@
-"""Gradients and Hessian-vector products of the user's function, for all code outside the inner loop.
+"""Gradients and Hessian-vector products of the objective, for all code outside the inner loop.
 
-Under a trace they are staged where they are used. In a plain call they all come from one compiled kernel, and return
-NumPy's arrays, so that the code around them needs no compilation.
+There are three kinds: staged into a trace (here), compiled for a Python driver
+(compiled_derivatives.py), and those of a NumPy function (`_interop/scipy_derivatives.py`).
 """
 
+import abc
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Protocol, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from hessagd._backend.arrays import epsilon
-from hessagd._backend.control import map_in_chunks, map_over_basis, varied
-from hessagd._backend.devices import fetch
-from hessagd._backend.namespace import xp
-from hessagd._curvature.differences import difference_product
-from hessagd._least_squares import gauss_newton
-from hessagd._problem.binding import Binding
+from hessagd._backend.control import Axes, map_in_chunks, map_over_basis, varied
+from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Vector
+from hessagd._curvature.differences import Product, difference_product
+from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Counts, Point
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts
 
-#: Products in one pass: enough for matrix-vector work to become matrix-matrix work, few enough to stay in cache.
+#: Products in one pass: enough to make matrix-matrix work of them, few enough to stay in cache.
 BLOCK = 32
-# A block holds no more numbers than this.
+# No array of a block of products holds more numbers than this.
 _BLOCK_NUMBERS = 4_000_000
-# In the unit of the cost model: moving one number of a block into the kernel and out again, and the call itself.
-_MOVE, _CALL = 2.0, 5e4
-# Taking the products of a block together doubles what is compiled, so it must save this factor.
-_BATCH_GAIN = 1.5
+# In nanoseconds: moving one number of a block into a compiled call and out, and the call itself.
+_MOVE = 2.0
+_CALL = 5e4
 
 
-def product_queries(problem: Problem, products: Any, exact: bool) -> Counts:
+class Derivatives(Protocol):
+    """What a driver and the final tests ask of an objective."""
+
+    box: Box | None
+    #: The axes of `shard_map` along which the vector differs.
+    axes: Axes
+
+    @property
+    def value_epsilon(self) -> float:
+        """The relative rounding error of a value."""
+
+    @property
+    def error(self) -> float:
+        """The relative error of a gradient."""
+
+    @property
+    def has_products(self) -> bool:
+        """Whether products can be `exact`."""
+
+    def evaluate(self, x: Vector) -> Point: ...
+
+    def product(self, point: Point, exact: bool) -> Product:
+        """v -> H v, by differentiation if `exact`, and otherwise by differences of gradients."""
+
+    def hessian(self, point: Point) -> Matrix:
+        """From exact products."""
+
+
+def product_counts(products: Count | int, exact: bool, is_bounded: bool) -> Counts:
     """What `Derivatives.product` and this many of its products add to the counters."""
-    return Counts(n_hvp=products) if exact else Counts(n_grad=products + int(problem.is_bounded))
+    return Counts.of(n_hvp=products) if exact else Counts.of(n_grad=products + int(is_bounded))
+
+
+def _most_products(problem: Problem) -> int:
+    return max(1, min(BLOCK, _BLOCK_NUMBERS // max(problem.size, problem.part_size)))
 
 
 def _default_block(problem: Problem) -> int:
-    """A single product travels in a whole block, so moving one must cost no more than the product or the call does."""
-    size = problem.size
-    most = min(BLOCK, _BLOCK_NUMBERS / max(size, problem.n_residuals))
-    if size <= most:
-        return size
-    worthwhile = max(problem.product_cost(1), _CALL) / (_MOVE * size) if problem.has_products else 1
+    """A single product travels in a whole block, which must cost no more than it or the call."""
+    most = _most_products(problem)
+    if problem.size <= most:
+        return problem.size
+    if not problem.has_products:
+        return 1
+    worthwhile = max(problem.product_cost(1), _CALL) / (_MOVE * problem.size)
     return int(max(1, min(most, worthwhile)))
 
 
-class Derivatives:
-    """In compiled code."""
+class JaxDerivatives(abc.ABC):
+    """What the two kinds for a JAX function share. Oracles query these."""
 
-    def __init__(self, problem: Problem, data: Data, block: int | None = None) -> None:
-        self.problem, self._data, self._block = problem, data, block
+    def __init__(self, problem: Problem, data: Data, block: int | None) -> None:
+        """`block` is how many products the user wants taken in one pass."""
+        self.problem = problem
         self.box = problem.box(data)
-        #: The relative error of a gradient.
+        self.axes = problem.axes
+        self.value_epsilon = problem.value_epsilon
         self.error = epsilon(problem.dtype)
+        self._data = data
+        self._asked_block = block
+
+    @abc.abstractmethod
+    def call(
+        self,
+        function: Callable[..., PyTree],
+        x: Vector,
+        *rest: PyTree,
+        options: tuple[Hashable, ...] = (),
+    ) -> PyTree:
+        """`function(problem, *options, x, data, *rest)`."""
+
+    @abc.abstractmethod
+    def of(self, problem: Problem) -> Self:
+        """The same kind, for another problem on the same data."""
+
+    @abc.abstractmethod
+    def evaluate(self, x: Vector) -> Point: ...
+
+    @abc.abstractmethod
+    def gradient(self, x: Vector) -> Vector:
+        """The whole of it, also on a bound."""
+
+    @abc.abstractmethod
+    def hessian(self, point: Point) -> Matrix: ...
+
+    @abc.abstractmethod
+    def _linearised(self, x: Vector) -> LinearMap: ...
+
+    @abc.abstractmethod
+    def _products(self, x: Vector, rows: Matrix) -> Matrix: ...
+
+    @property
+    def has_products(self) -> bool:
+        return self.problem.has_products
 
     @functools.cached_property
     def block(self) -> int:
         """How many products are taken in one pass."""
-        return (
-            min(self._block, self.problem.size)
-            if self._block
-            else self.problem.built(_default_block)
-        )
+        if self._asked_block is None:
+            return self.problem.built(_default_block)
+        return min(self._asked_block, self.problem.size)
 
-    def evaluate(self, x: Array) -> Point:
-        return self.problem.evaluate(x, self._data)
-
-    def gradient(self, x: Array) -> Array:
-        return self.problem.gradient(x, self._data)
-
-    def supplied_hessian(self, x: Array) -> list[Array]:
-        return self.problem.supplied_hessian(x, self._data)
-
-    def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
-        return gauss_newton.matrix(self.problem, for_errors, x, self._data)
-
-    def frozen(self) -> "Derivatives":
-        """Whose products are with the Gauss-Newton matrix."""
-        return Derivatives(self.problem.built(gauss_newton.frozen), self._data, self._block)
-
-    def product(self, point: Point, exact: bool) -> Callable[..., Array]:
-        """v -> H v, by differentiation or else by differences. A second argument is for those: see there."""
+    def product(self, point: Point, exact: bool) -> Product:
         if not exact:
             return difference_product(self.gradient, point, self.box, self.error)
         linear = self._linearised(point.x)
-        return lambda v, _=None: linear(v)
 
-    def block_product(self, point: Point) -> Callable[[Array], Array]:
-        """The same for vectors in rows. Differences run one at a time, since a callback may not support vmap."""
-        if self.problem.has_products:
+        def exact_product(v: Vector, sizes: Vector | None = None) -> Vector:
+            return linear(v)
+
+        return exact_product
+
+    def block_product(self, point: Point) -> Callable[[Matrix], Matrix]:
+        """The best products that there are, for vectors in rows."""
+        if self.has_products:
             return functools.partial(self._products, point.x)
-        return functools.partial(map_in_chunks, self.product(point, False), chunk=0)
-
-    def hessian(self, point: Point) -> Array:
-        """By differentiation."""
-        return map_over_basis(
-            functools.partial(self.problem.product, point.x, self._data),
-            point.x,
-            self._block or (self.block if self.problem.n_residuals else BLOCK),
-        )
-
-    def _linearised(self, x: Array) -> Callable[[Array], Array]:
-        linear = jax.linearize(self.gradient, x)[1]
-        return lambda v: linear(varied(v, self.problem.axes))
-
-    def _products(self, x: Array, rows: Array) -> Array:
-        return map_in_chunks(self._linearised(x), rows, self.block)
+        # Differences run one at a time, since a callback may not support `vmap`.
+        return functools.partial(map_in_chunks, self.product(point, exact=False), chunk=0)
 
 
-def _kernel(problem: Problem, x: Array, data: Data, rows: Array, used: Array) -> Any:
-    """The products with the first `used` rows, the value and the gradient."""
-    block, size = rows.shape
-    if block == 1 or block == size <= BLOCK:
-        return jax.vmap(
-            functools.partial(problem.product_outputs, x, data), out_axes=[0, None, None]
-        )(rows)
-    (value, grad), linear = jax.linearize(lambda x: problem.gradient_outputs(x, data)[:2], x)
+class StagedDerivatives(JaxDerivatives):
+    """In compiled code. Each use stages a copy of the user's function."""
 
-    def one_by_one() -> Array:
-        return jax.lax.fori_loop(
-            0, used, lambda k, images: images.at[k].set(linear(rows[k])[1]), jnp.zeros_like(rows)
-        )
-
-    gain = problem.product_cost(1) / problem.product_cost(block)
-    if gain < _BATCH_GAIN:
-        return one_by_one(), value, grad
-    images = jax.lax.cond(used > int(block / gain), lambda: jax.vmap(linear)(rows)[1], one_by_one)
-    return images, value, grad
-
-
-class CompiledDerivatives(Derivatives):
-    """For a Python driver. With `on_device`, blocks of products are left there."""
-
-    def __init__(
-        self,
-        binding: Binding,
-        block: int | None = None,
-        evaluate: Any = None,
-        on_device: bool = False,
-    ) -> None:
-        """`evaluate` is compiled code that the caller has for a value and a gradient."""
-        super().__init__(binding.problem, binding.data, block)
-        self.binding, self._placement, self._evaluate = binding, binding.placement, evaluate
-        self._fetch: Any = (lambda array: array) if on_device else fetch
-        self.box = self.box and self._fetch(self.box)
-
-    def evaluate_by(self, evaluate: Callable[[Array], Point]) -> None:
-        self._evaluate = evaluate
-
-    def lowered_kernel(self) -> Any:
-        rows = np.zeros((self.block, self.problem.size), self.problem.dtype)
-        x, *rest = self._placement.arguments((rows[0], rows, np.int32(0)))
-        return self.problem.jitted(_kernel).lower(x, self._data, *rest)  # type: ignore[attr-defined]
+    def __init__(self, problem: Problem, data: Data, block: int | None = None) -> None:
+        super().__init__(problem, data, block)
 
     def call(
-        self, function: Callable[..., Any], x: Array, *rest: Any, options: tuple[Any, ...] = ()
-    ) -> Any:
-        """`function(problem, *options, x, data, *rest)`, compiled once."""
-        x, rest = self._placement.arguments((x, rest))
-        with self._placement.transfers():
-            return self._fetch(self.problem.jitted(function, *options)(x, self._data, *rest))
+        self,
+        function: Callable[..., PyTree],
+        x: Vector,
+        *rest: PyTree,
+        options: tuple[Hashable, ...] = (),
+    ) -> PyTree:
+        return function(self.problem, *options, x, self._data, *rest)
 
-    def evaluate(self, x: Array) -> Point:
-        return self._fetch(self._evaluate(x)) if self._evaluate else self.call(Problem.evaluate, x)
+    def of(self, problem: Problem) -> Self:
+        return type(self)(problem, self._data, self._asked_block)
 
-    def gradient(self, x: Array) -> Array:
-        return self.evaluate(x).full_grad
+    def evaluate(self, x: Vector) -> Point:
+        return self.problem.evaluate(x, self._data)
 
-    def supplied_hessian(self, x: Array) -> list[Array]:
-        return self.call(Problem.supplied_hessian, x)
+    def gradient(self, x: Vector) -> Vector:
+        return self.problem.gradient(x, self._data)
 
-    def gauss_newton(self, x: Array, for_errors: bool = False) -> Array:
-        return self.call(gauss_newton.matrix, x, options=(for_errors,))
+    def hessian(self, point: Point) -> Matrix:
+        product = functools.partial(self.problem.product, point.x, self._data)
+        return map_over_basis(product, point.x, self._asked_block or _most_products(self.problem))
 
-    def frozen(self) -> "Derivatives":
-        binding = self.binding._replace(problem=self.problem.built(gauss_newton.frozen))
-        return type(self)(binding, self._block, self._evaluate, self._fetch is not fetch)
+    def _linearised(self, x: Vector) -> LinearMap:
+        _, linear = jax.linearize(self.gradient, x)
+        return lambda v: linear(varied(v, self.axes))
 
-    def hessian(self, point: Point) -> Array:
-        return self._products(point.x, np.eye(point.x.size, dtype=point.x.dtype))  # type: ignore[arg-type]
-
-    def _linearised(self, x: Array) -> Callable[[Array], Array]:
-        return lambda v: self._products(x, v[None])[0]
-
-    def _products(self, x: Array, rows: Array) -> Array:
-        def images(part: Array) -> Array:
-            used, padding = len(part), np.zeros((self.block - len(part), x.size), x.dtype)
-            found = self.call(
-                _kernel,
-                x,
-                xp.concatenate([part, padding]) if len(padding) else part,
-                np.int32(used),
-            )[0]
-            return found[:used] if len(padding) else found
-
-        parts = [
-            images(rows[first : first + self.block]) for first in range(0, len(rows), self.block)
-        ]
-        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
-
-
-class KernelDerivatives(CompiledDerivatives):
-    """For a caller that has no inner loop. Values and gradients come from the kernel too, without `aux`."""
-
-    def evaluate(self, x: Array) -> Point:
-        point = Point.of(
-            x, *self.call(_kernel, x, np.zeros((self.block, x.size), x.dtype), np.int32(0))[1:]
-        )
-        return point if self.box is None else self.box.projected(point)
+    def _products(self, x: Vector, rows: Matrix) -> Matrix:
+        return map_in_chunks(self._linearised(x), rows, self.block)

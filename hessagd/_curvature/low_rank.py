@@ -1,48 +1,50 @@
-"""The metric from a sketch: low rank where a few directions are stiff, and diagonal where scales differ more."""
+"""The metric from a sketch: low rank for a few stiff directions, or diagonal for uneven scales."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from jax import Array
+from typing import NamedTuple
 
 from hessagd._backend import cost
-from hessagd._backend.arrays import count, dot, epsilon, norm, scrambled
+from hessagd._backend.arrays import count, epsilon, scrambled
 from hessagd._backend.control import loop, when
-from hessagd._backend.namespace import cholesky, eigh, linalg, namespace, solve_triangular, xp
-from hessagd._curvature.metric import TRUST, Block, Built, Context, least_shift
+from hessagd._backend.linalg import cholesky, eigh, orthonormal_rows, solve_triangular
+from hessagd._backend.namespace import namespace, xp
+from hessagd._backend.sums import dot, norm
+from hessagd._backend.types import Count, Flag, Mask, Matrix, Scalar, Vector
+from hessagd._curvature.decomposition import symmetric
+from hessagd._curvature.metric import TRUST, Block, Built, MetricCosts, Situation, least_shift
 
-# Dividing the condition number by less than this saves under half of the steps, and the metric makes each dearer.
+# Dividing the condition number by less than this saves under half of the steps, which cost more.
 _LEAST_SPREAD = 4.0
-# Sampled row norms scatter clustered eigenvalues, which costs more steps than evening out a smaller spread saves.
+# Sampled row norms scatter clustered eigenvalues. That costs more than a smaller spread does.
 _LEAST_ROW_SPREAD = 2e3
+# In nanoseconds, for each number of a basis: making it at random, and copying it.
+_RANDOM_NUMBER = 60
 
 
 class LowRankMetric(NamedTuple):
-    """W = diag(rest) + vectors^T diag(weights) vectors. Either `rest` is constant or `weights` is zero."""
+    """W = diag(rest) + vectors^T diag(weights) vectors. `rest` is constant, or `weights` zero."""
 
-    vectors: Array
-    weights: Array
-    rest: Array
+    vectors: Matrix
+    weights: Vector
+    rest: Vector
 
-    def apply(self, v: Array) -> Array:
+    def apply(self, v: Vector) -> Vector:
         return self.rest * v + dot(self.weights * dot(self.vectors, v), self.vectors)
 
-    @property
-    def _stiff(self) -> Array:
-        """U, with M = (I + U^T U) / rest."""
-        return (
-            xp.sqrt(xp.maximum(-self.weights / (self.rest[0] + self.weights), 0))[:, None]
-            * self.vectors
+    def block(self, free: Mask) -> Block:
+        """With M = (I + U^T U) / rest."""
+        excess = xp.maximum(-self.weights / (self.rest[0] + self.weights), 0)
+        whole_u = xp.sqrt(excess)[:, None] * self.vectors
+        u = xp.where(free[None, :], whole_u, 0)
+        core = namespace(u).eye(len(u), dtype=u.dtype) + dot(u, u.T)
+        return Block(
+            free=free,
+            diagonal=self.rest / (1 + xp.sum(whole_u**2, axis=0)),
+            factor=solve_triangular(cholesky(core), u, lower=True),
         )
 
-    def block(self, free: Array) -> Block:
-        stiff = xp.where(free[None, :], self._stiff, 0)
-        core = namespace(stiff).eye(len(stiff), dtype=stiff.dtype) + dot(stiff, stiff.T)
-        halved = solve_triangular(cholesky(core), stiff, lower=True)
-        return Block(free, self.rest / (1 + xp.sum(self._stiff**2, axis=0)), halved)
-
-    def apply_block(self, block: Block, v: Array) -> Array:
+    def apply_block(self, block: Block, v: Vector) -> Vector:
         """By Woodbury's identity."""
         return self.rest * (v - dot(dot(block.factor, v), block.factor))
 
@@ -51,99 +53,120 @@ class LowRankMetric(NamedTuple):
 class LowRank:
     rank: int
 
-    def blank(self, like: Array) -> LowRankMetric:
-        shapes = (self.rank, like.size), self.rank, like.size
-        return LowRankMetric(*(namespace(like).zeros(shape, like.dtype) for shape in shapes))
+    def blank(self, like: Vector) -> LowRankMetric:
+        zeros = namespace(like).zeros
+        return LowRankMetric(
+            vectors=zeros((self.rank, like.size), like.dtype),
+            weights=zeros(self.rank, like.dtype),
+            rest=zeros(like.size, like.dtype),
+        )
 
-    def blank_block(self, like: Array) -> Block:
+    def blank_block(self, like: Vector) -> Block:
         return Block.blank(like, self.blank(like).vectors)
 
-    def costs(self, size: int) -> tuple[float, float]:
-        # Random numbers and copies, then a QR factorisation and thin products.
-        return size * self.rank * (60 + 12 * cost.MULTIPLY_ADD * self.rank), cost.READ * size * (
-            2 * self.rank
+    def costs(self, size: int) -> MetricCosts:
+        qr_and_thin_products = 12 * cost.MULTIPLY_ADD * self.rank
+        return MetricCosts(
+            building=size * self.rank * (_RANDOM_NUMBER + qr_and_thin_products),
+            applying=cost.READ * size * (2 * self.rank),
         )
 
 
 class Spectrum(NamedTuple):
     """Some eigenpairs of a symmetric matrix."""
 
-    values: Array
-    vectors: Array  # one eigenvector a row
+    values: Vector
+    vectors: Matrix  # in rows
 
 
 class Sketch(NamedTuple):
     """What random products tell about a symmetric matrix."""
 
     spectrum: Spectrum  # the eigenpairs largest in size
-    row_norms: Array  # estimates
+    row_norms: Vector  # estimates
 
-    @property
-    def matrix(self) -> Array:
+    def as_matrix(self) -> Matrix:
         values, vectors = self.spectrum
         return dot(vectors.T, values[:, None] * vectors)
 
-    def metric(self, context: Context) -> Built:
-        grad, last_step = context[:2]
-        vectors, weights, rest = _low_rank_metric(self.spectrum, grad, last_step)
+    def metric(self, situation: Situation) -> Built:
+        low_rank = _low_rank_metric(self.spectrum, situation)
+        spread = low_rank.rest / (low_rank.rest + xp.min(low_rank.weights))
+        diagonal, is_better = _diagonal_metric(self.row_norms, situation, rival=spread)
+        weights = xp.where(is_better, 0, low_rank.weights)
+        rest = xp.where(is_better, diagonal, low_rank.rest)
         # A vector that is not finite shows in the eigenvalues, which come from the same products.
         had_finite_hessian = xp.all(xp.isfinite(self.spectrum.values))
-        spread = rest / (rest + xp.min(weights))
-        diagonal, is_better = _diagonal_metric(self.row_norms, spread, grad, last_step)
-        weights, rest = xp.where(is_better, 0, weights), xp.where(is_better, diagonal, rest)
-        is_finite = had_finite_hessian & xp.all(xp.isfinite(weights)) & xp.all(xp.isfinite(rest))
-        is_informative = is_better | (spread > _LEAST_SPREAD)
         return Built(
-            LowRankMetric(vectors, weights, rest), had_finite_hessian, is_finite, is_informative
+            metric=LowRankMetric(low_rank.vectors, weights, rest),
+            had_finite_hessian=had_finite_hessian,
+            is_finite=had_finite_hessian & xp.all(xp.isfinite(weights)) & xp.all(xp.isfinite(rest)),
+            is_informative=is_better | (spread > _LEAST_SPREAD),
         )
 
 
-def sketch(multiply: Callable[[Array], Array], rank: int, x: Array, seed: Any) -> Sketch:
-    """A randomised eigendecomposition: find the range of H on random vectors, then decompose H within it."""
-
-    def one_pass(carry: Any) -> Any:
-        k, _, _, images = carry
-        basis, row_norms = when(
-            k > 0, lambda _: (linalg.qr(images.T)[0].T, xp.mean(xp.abs(images), 0)), (images, x)
-        )
-        return k + 1, basis, row_norms, multiply(basis)
-
-    # A loop of two passes, so that the product is compiled once. The first finds the probes in place of images.
-    probes = scrambled(x, seed, rank)
-    _, basis, row_norms, images = loop(
-        lambda carry: carry[0] < 2, one_pass, (count(0), probes, x, probes)
-    )
-    projected = dot(basis, images.T)
-    values, rotation = eigh(projected / 2 + projected.T / 2)
-    return Sketch(Spectrum(values, dot(rotation.T, basis)), row_norms)
+class _Passes(NamedTuple):
+    done: Count
+    basis: Matrix
+    images: Matrix
+    row_norms: Vector
 
 
-def _low_rank_metric(spectrum: Spectrum, grad: Array, last_step: Array) -> LowRankMetric:
-    """The directions that the sketch missed get the smallest curvature that it found."""
+def sketch(multiply: Callable[[Matrix], Matrix], rank: int, like: Vector, seed: Count) -> Sketch:
+    """A randomised eigendecomposition: the range of H on random vectors, then H within that.
+
+    The two products are passes of one loop, so that `multiply` is compiled once.
+    """
+
+    def with_range(passes: _Passes) -> _Passes:
+        row_norms = xp.mean(xp.abs(passes.images), 0)
+        return passes._replace(basis=orthonormal_rows(passes.images), row_norms=row_norms)
+
+    def one_pass(passes: _Passes) -> _Passes:
+        passes = when(passes.done > 0, with_range, passes)
+        return passes._replace(done=passes.done + 1, images=multiply(passes.basis))
+
+    probes = scrambled(like, seed, rank)
+    first = _Passes(done=count(0), basis=probes, images=probes, row_norms=like)
+    last = loop(lambda passes: passes.done < 2, one_pass, first)
+    values, rotation = eigh(symmetric(dot(last.basis, last.images.T)))
+    return Sketch(Spectrum(values, dot(rotation.T, last.basis)), last.row_norms)
+
+
+def _low_rank_metric(spectrum: Spectrum, situation: Situation) -> LowRankMetric:
+    """The directions that the sketch missed get the smallest curvature that it found.
+
+    Its `rest` is still one number.
+    """
+    grad = situation.grad
     curvatures = xp.abs(spectrum.values)
-    smallest = xp.min(curvatures)
+    # W subtracts the kept directions from rest * I. That cancels if their ratio is too large.
+    smallest = xp.maximum(xp.min(curvatures), epsilon(grad.dtype) ** 0.75 * xp.max(curvatures))
     components = dot(spectrum.vectors, grad)
     remainder = norm(grad - dot(components, spectrum.vectors))
-    # W subtracts the kept directions from rest * I, which cancels unless their ratio stays within the precision.
-    smallest = xp.maximum(smallest, epsilon(grad.dtype) ** 0.75 * xp.max(curvatures))
     shift = least_shift(
-        xp.append(curvatures, smallest), xp.append(components, remainder), TRUST * norm(last_step)
+        curvatures=xp.append(curvatures, smallest),
+        components=xp.append(components, remainder),
+        radius=TRUST * norm(situation.last_step),
     )
     rest = 1 / (smallest + shift)
     # A variable that f ignores has no gradient and has never moved. It must stay where it is.
-    vectors = xp.where(((grad == 0) & (last_step == 0))[None, :], 0, spectrum.vectors)
-    return LowRankMetric(vectors, 1 / (xp.maximum(curvatures, smallest) + shift) - rest, rest)
-
-
-def _diagonal_metric(
-    row_norms: Array, rival: Array, grad: Array, last_step: Array
-) -> tuple[Array, Array]:
-    """W from the norms of H's rows, and whether it beats one that divides the condition number by `rival`."""
-    largest = xp.max(row_norms)
-    sizes = xp.where(row_norms > 0, xp.maximum(row_norms / largest, epsilon(grad.dtype) ** 0.75), 1)
-    scales = xp.sqrt(sizes * largest)
-    diagonal = xp.minimum(1, TRUST * norm(scales * last_step) / norm(grad / scales)) / scales**2
-    # The typical row decides, so that one odd variable cannot. It must win clearly, since a diagonal misses coupling.
-    return diagonal, (xp.min(sizes) * _LEAST_ROW_SPREAD < 1) & (
-        xp.exp(-xp.mean(xp.log(sizes))) > rival**2
+    is_ignored = (grad == 0) & (situation.last_step == 0)
+    return LowRankMetric(
+        vectors=xp.where(is_ignored[None, :], 0, spectrum.vectors),
+        weights=1 / (xp.maximum(curvatures, smallest) + shift) - rest,
+        rest=rest,
     )
+
+
+def _diagonal_metric(row_norms: Vector, situation: Situation, rival: Scalar) -> tuple[Vector, Flag]:
+    """W from the norms of H's rows, and whether it beats dividing the condition by `rival`."""
+    largest = xp.max(row_norms)
+    least_share = epsilon(row_norms.dtype) ** 0.75
+    shares = xp.where(row_norms > 0, xp.maximum(row_norms / largest, least_share), 1)
+    scales = xp.sqrt(shares * largest)
+    trusted = TRUST * norm(scales * situation.last_step) / norm(situation.grad / scales)
+    # The typical row decides, and no odd one. It must win clearly, as a diagonal misses coupling.
+    typical_gain = xp.exp(-xp.mean(xp.log(shares)))
+    is_better = (xp.min(shares) * _LEAST_ROW_SPREAD < 1) & (typical_gain > rival**2)
+    return xp.minimum(1, trusted) / scales**2, is_better

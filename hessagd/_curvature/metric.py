@@ -1,16 +1,19 @@
-"""The seam between a Hessian and the norm that `Adaptive` works in, M = |H| + shift.
+"""The seam between a Hessian and the norm that the default method works in, M = |H| + shift.
 
-A kind of metric is one file with three things: a `Hessian`, the `Metric` that it gives, and the `Form` of both.
+A kind of metric is one file with three things: a `Hessian`, the `Metric` that it gives, and the
+`Form` of both. Throughout, W is the inverse of M.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, dots, epsilon, maxima
+from hessagd._backend.arrays import count, epsilon
 from hessagd._backend.control import loop
 from hessagd._backend.namespace import xp
+from hessagd._backend.sums import dots
+from hessagd._backend.types import Count, Flag, Mask, PyTree, Scalar, Vector
 
 #: The first step in a new metric may be this many times as long as the last one in the old.
 TRUST = 4.0
@@ -19,78 +22,104 @@ _SECULAR_STEPS = 8
 
 
 class Block(NamedTuple):
-    """With bounds, the metric on the free variables is the inverse of a block of M, and not a block of W."""
+    """With bounds, W on the free variables is the inverse of a block of M, not a block of W."""
 
-    free: Array
-    diagonal: Array  # 1 / diag M
-    factor: Any
+    free: Mask
+    diagonal: Vector  # 1 / diag M
+    factor: PyTree  # of the block, in the metric's own form
 
     @classmethod
-    def blank(cls, like: Array, factor: Any = ()) -> "Block":
+    def blank(cls, like: Vector, factor: PyTree = ()) -> "Block":
         return cls(xp.zeros_like(like, bool), xp.zeros_like(like), factor)
 
 
-class Metric(Protocol):
-    """A pytree of arrays that stands for W = M^-1. A run uses `apply`, or with bounds the other two."""
+class OpenMetric(Protocol):
+    """For a run without bounds."""
 
-    def apply(self, v: Array) -> Array: ...
+    def apply(self, v: Vector) -> Vector:
+        """W v."""
 
-    def block(self, free: Array) -> Block: ...
 
-    def apply_block(self, block: Block, v: Array) -> Array:
+class BoundedMetric(Protocol):
+    """For a run with bounds."""
+
+    def block(self, free: Mask) -> Block: ...
+
+    def apply_block(self, block: Block, v: Vector) -> Vector:
         """`v` is zero, and the result is not read, outside `block.free`."""
 
 
-class Context(NamedTuple):
+#: A pytree of arrays that is an `OpenMetric` or a `BoundedMetric`, as its run needs. It is None
+#: where BFGS holds W itself. No static type can follow the bounds.
+Metric: TypeAlias = Any
+
+
+class Situation(NamedTuple):
     """Where a run stands when it makes a metric."""
 
-    grad: Array
-    last_step: Array
-    free: Array | None = None  # only with bounds
-    previous: Any = None  # the metric before, if it is at hand
+    grad: Vector
+    last_step: Vector
+    free: Mask | None = None  # only with bounds
+    previous: Metric = None  # the metric before, if it is at hand
 
 
 class Built(NamedTuple):
-    metric: Any
-    had_finite_hessian: Any
-    is_finite: Any
-    is_informative: Any  # False if W is nearly a multiple of the identity
+    metric: Metric
+    had_finite_hessian: Flag
+    is_finite: Flag
+    is_informative: Flag = np.True_  # false if W is nearly a multiple of the identity
+    is_complete: Flag = np.True_  # false if a check found entries outside a given pattern
 
 
 class Hessian(Protocol):
     """The answer to a query, as a pytree of arrays."""
 
-    def metric(self, context: Context) -> Built: ...
+    def metric(self, situation: Situation) -> Built: ...
 
 
-class Form(Protocol):
-    """What is known of a kind of metric before any Hessian is. It is hashable, and fixed at compile time."""
+class MetricCosts(NamedTuple):
+    """In nanoseconds."""
 
-    def blank(self, like: Array) -> Any:
-        """Stands in until the first refresh, so that the inner loop is compiled once. `like` is a vector."""
-
-    def blank_block(self, like: Array) -> Block: ...
-
-    def costs(self, size: int) -> tuple[float, float]:
-        """Of building the metric from a Hessian and of applying it, in the unit of the cost model."""
+    building: float  # from a Hessian
+    applying: float
 
 
-def least_shift(curvatures: Array, components: Array, radius: Array) -> Array:
-    """The least shift with |components / (curvatures + shift)| <= radius that also keeps M invertible."""
+class Form(Hashable, Protocol):
+    """What is known of a kind of metric before any Hessian is. It is fixed at compile time."""
+
+    def blank(self, like: Vector) -> Metric:
+        """Stands in until the first refresh, so that the inner loop is compiled once."""
+
+    def blank_block(self, like: Vector) -> Block: ...
+
+    def costs(self, size: int) -> MetricCosts: ...
+
+
+class _Secular(NamedTuple):
+    steps: Count
+    shift: Scalar
+
+
+def least_shift(curvatures: Vector, components: Vector, radius: Scalar) -> Scalar:
+    """The least shift with |components / (curvatures + shift)| <= radius that leaves M invertible.
+
+    This is the secular equation of a trust region: see Nocedal and Wright (2006), section 4.3.
+    """
     components = components / radius
 
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, shift = carry
-        step = components / (curvatures + shift)
-        squared, slope = dots((step, step), (step, step / (curvatures + shift)))
-        change = (xp.sqrt(squared) - 1) * squared / slope
-        return xp.where(change > 1e-3 * shift, k + 1, _SECULAR_STEPS), xp.where(
-            change > 0, shift + change, shift
+    def newton(search: _Secular) -> _Secular:
+        shifted = curvatures + search.shift
+        step = components / shifted
+        sums = dots(squared=(step, step), slope=(step, step / shifted))
+        change = (xp.sqrt(sums["squared"]) - 1) * sums["squared"] / sums["slope"]
+        return _Secular(
+            steps=xp.where(change > 1e-3 * search.shift, search.steps + 1, _SECULAR_STEPS),
+            shift=xp.where(change > 0, search.shift + change, search.shift),
         )
 
-    # From this lower bound on the root, no entry of the step exceeds 1, so its squares cannot overflow.
-    largest, bound = maxima(curvatures, xp.abs(components) - curvatures)
-    floor = xp.maximum(epsilon(curvatures.dtype) * largest, np.finfo(curvatures.dtype).tiny ** 0.5)
-    return loop(
-        lambda carry: carry[0] < _SECULAR_STEPS, newton, (count(0), xp.maximum(floor, bound))
-    )[1]
+    dtype = curvatures.dtype
+    floor = xp.maximum(epsilon(dtype) * xp.max(curvatures), np.finfo(dtype).tiny ** 0.5)
+    # From this bound on the root no entry of the step exceeds 1, so its squares cannot overflow.
+    bound = xp.max(xp.abs(components) - curvatures)
+    first = _Secular(count(0), xp.maximum(floor, bound))
+    return loop(lambda search: search.steps < _SECULAR_STEPS, newton, first).shift

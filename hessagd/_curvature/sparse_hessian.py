@@ -1,8 +1,8 @@
-"""Where the entries of a sparse Hessian come from: products under a pattern that is checked and mended."""
+"""The entries of a sparse Hessian, from products under a pattern."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,52 +10,58 @@ import numpy as np
 import scipy.sparse
 
 from hessagd._backend.arrays import epsilon, is_traced, scrambled
-from hessagd._backend.cache import Recent
+from hessagd._backend.cache import Recent, content
+from hessagd._backend.namespace import xp
+from hessagd._backend.types import Count, Matrix, PyTree, SciPySparse, Vector
 from hessagd._curvature.checked_pattern import CheckedPattern, nearby
-from hessagd._curvature.derivatives import CompiledDerivatives, Derivatives
+from hessagd._curvature.derivatives import JaxDerivatives, product_counts
 from hessagd._curvature.sparse_metric import Entries
-from hessagd._problem.fingerprint import content
+from hessagd._problem.box import off_bounds
 from hessagd._problem.objective import Problem
-from hessagd._problem.run import Point
-from hessagd._sparse.colouring import Colouring
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts
+from hessagd._sparse.colouring import Colouring, wrong_rows
 from hessagd._sparse.coupling import Coupling
-from hessagd._sparse.factor import SLIGHT_GROWTH, Matrix, times
+from hessagd._sparse.factor import SLIGHT_GROWTH, Permit, always_permit
 from hessagd._sparse.fill import Fill, analysis
+from hessagd._sparse.matrix import SparseMatrix, times
 from hessagd._sparse.search import as_pattern, search
 
-NO_PRODUCTS = (
-    "Finding a sparsity pattern needs forward-mode derivatives of the gradient, and JAX cannot take them for `fun` (it "
-    "may use a callback). Give the pattern, as SparseHessian(pattern)."
-)
+# Compiled code cannot tell a false alarm by searching, so its check is this much more lenient.
+_STAGED_LENIENCE = 30
 
 
 class Structure(NamedTuple):
+    """A Hessian's pattern, with all that follows from it."""
+
     colouring: Colouring
     fill: Fill
-    products: int = 0  # that the search took
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        """The products for one Hessian, and the entries that it handles."""
-        return self.colouring.count + 1, self.colouring.pattern.nnz
+    search_products: int = 0
 
     @classmethod
-    def of(cls, pattern: Any, products: int = 0) -> "Structure":
+    def of(cls, pattern: SciPySparse, search_products: int = 0) -> "Structure":
         colouring = Colouring(pattern)
-        upper = scipy.sparse.csc_array(
-            (np.ones(colouring.rows.size, bool), colouring.rows, colouring.starts), pattern.shape
-        )
-        return cls(colouring, analysis(upper).fill, products)
+        upper = colouring.upper(np.ones(colouring.rows.size, bool))
+        return cls(colouring, analysis(upper).fill, search_products)
+
+    @property
+    def products(self) -> int:
+        return self.colouring.count + 1
+
+    @property
+    def entries(self) -> int:
+        return self.colouring.pattern.nnz
 
 
 _given: Recent[Structure] = Recent()
 
 
-def structure_of(matrix: Any) -> Structure:
+def structure_of(matrix: PyTree) -> Structure:
     """Of a pattern that the user gives. Stored zeros of a sparse matrix count as entries."""
     if any(map(is_traced, jax.tree.leaves(matrix))):
         raise TypeError(
-            "`pattern` must be known before tracing: make the SparseHessian outside the transformation."
+            "`pattern` must be known before tracing: make the SparseHessian outside the "
+            "transformation."
         )
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     shape = np.shape(matrix)
@@ -63,19 +69,31 @@ def structure_of(matrix: Any) -> Structure:
         raise ValueError(
             f"`pattern` must be a square matrix, of shape (d, d), but it has shape {shape}."
         )
-    if hasattr(matrix, "update_layout"):
+    size = shape[0]
+    if hasattr(matrix, "update_layout"):  # JAX's, which pads with indices out of range
         indices = np.asarray(matrix.indices)
-        coords = indices[(indices < shape[0]).all(axis=1)].T
+        rows, columns = indices[(indices < size).all(axis=1)].T
+    elif scipy.sparse.issparse(matrix):
+        rows, columns = matrix.tocoo().coords
     else:
-        coords = (
-            matrix.tocoo().coords
-            if scipy.sparse.issparse(matrix)
-            else np.nonzero(np.asarray(matrix))
+        rows, columns = np.nonzero(np.asarray(matrix))
+    key = size, content(np.stack([rows, columns]))
+    return _given.get(key) or _given.put(key, Structure.of(as_pattern(rows, columns, size)))
+
+
+def check_structure(structure: Structure | None, problem: Problem) -> None:
+    """Raise unless the given pattern fits this problem, or one can be found for it."""
+    if structure is None and not problem.has_products:
+        raise ValueError(
+            "Finding a sparsity pattern needs forward-mode derivatives of the gradient, and JAX "
+            "cannot take them for `fun` (it may use a callback). Give the pattern, as "
+            "SparseHessian(pattern)."
         )
-    key = shape, content(np.stack(coords))
-    return _given.get(key) or _given.put(
-        key, Structure.of(as_pattern(coords[0], coords[1], shape[0]))
-    )
+    if structure is not None and structure.colouring.size != problem.size:
+        raise ValueError(
+            f"`pattern` must have shape {(problem.size, problem.size)}, but it has "
+            f"{structure.colouring.pattern.shape}."
+        )
 
 
 def _tolerance(problem: Problem) -> float:
@@ -83,155 +101,168 @@ def _tolerance(problem: Problem) -> float:
     return epsilon(problem.dtype) ** (0.45 if problem.has_products else 0.2)
 
 
-class Source(CheckedPattern):
-    """The sparse Hessians of one run, for a Python driver."""
+def _positive(scales: np.ndarray) -> np.ndarray:
+    return np.where(scales > 0, scales, scales.max() or 1)
+
+
+class HessianPattern(CheckedPattern[Structure]):
+    """If a few numbers couple many variables, the pattern is that of the Hessian's local part."""
 
     foreign_share = 0.1
 
     def __init__(
         self,
-        derivatives: Any,
-        structure: Structure | None = None,
+        derivatives: JaxDerivatives,
+        given: Structure | None = None,
         remembers: bool = True,
-        before: Callable[[float], None] = lambda cost: None,
+        permit: Permit = always_permit,
     ) -> None:
-        super().__init__(derivatives.problem, _tolerance(derivatives.problem), before, remembers)
-        self._whole, self._derivatives, self._rank, self._most_rank = derivatives, derivatives, 0, 0
-        self.structure = structure
-
-    def _multiply(
-        self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int
-    ) -> Iterator[np.ndarray]:
-        product, weights = (
-            self._derivatives.block_product(point),
-            weights.astype(self._problem.dtype),
-        )
-        for first in range(0, count, block := self._derivatives.block):
-            chosen = np.arange(first, min(first + block, count), dtype=groups.dtype)
-            self._before(0)
-            self.spent += chosen.size
-            yield from product((groups == chosen[:, None]) * weights)
-
-    def _product(self, point: Point, v: np.ndarray) -> np.ndarray:
-        return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
-
-    def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        for moved in nearby(point, self._derivatives.box):
-            if np.isfinite(self._product(moved, self._weights)).all():
-                is_open = np.ones(point.x.size, bool)
-                return search(
-                    functools.partial(self._multiply, moved), is_open, epsilon(point.x.dtype)
-                )
-        raise ValueError(
-            "The Hessian of `fun` holds NaN or infinity at and around this point, so it has no pattern."
-        )
+        problem = derivatives.problem
+        super().__init__(problem, _tolerance(problem), permit, remembers)
+        self._structure = given
+        self._whole = derivatives
+        self._local = derivatives
+        self._rank = 0  # of the last coupling
+        self._size = problem.size
+        self._dtype = problem.dtype
+        self._weights = scrambled(np.empty(problem.size), 0)
 
     def establish(self, point: Point) -> None:
-        if self._derivatives is self._whole and (local := self._problem.local):
-            self._problem, self._most_rank = local
-            self._derivatives = CompiledDerivatives(
-                self._whole.binding._replace(problem=self._problem), self._whole.block
-            )
+        local = self._whole.problem.local
+        if local is not None and self._local is self._whole:
+            self._local = self._whole.of(local.problem)
+            self._local.block = self._whole.block
         super().establish(point)
 
+    def matrix(self, point: Point) -> SparseMatrix:
+        matrix = super().matrix(point)
+        local = self._whole.problem.local
+        if local is None:
+            return matrix
+        return SparseMatrix(matrix.upper, self._coupling(point, matrix.upper, local.most_rank))
+
+    def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries."""
+        for x in nearby(point.x, self._local.box):
+            moved = point._replace(x=x)
+            if np.isfinite(self._product(moved, self._weights)).all():
+                return self._search(moved, np.ones(self._size, bool))
+        raise ValueError(
+            "The Hessian of `fun` holds NaN or infinity at and around this point, so it has no "
+            "pattern."
+        )
+
+    def _search(self, point: Point, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return search(functools.partial(self._multiply, point), is_open, epsilon(self._dtype))
+
+    def _multiply(
+        self, point: Point, groups: np.ndarray, weights: Vector, n_groups: int
+    ) -> Iterator[np.ndarray]:
+        """H times the weights of each group's columns, in turn."""
+        product = self._local.block_product(point)
+        weights = weights.astype(self._dtype)
+        block = self._local.block
+        for first in range(0, n_groups, block):
+            chosen = np.arange(first, min(first + block, n_groups), dtype=groups.dtype)
+            self._permit(0)
+            self._products += chosen.size
+            yield from product((groups == chosen[:, None]) * weights)
+
+    def _product(self, point: Point, v: Vector) -> np.ndarray:
+        return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
+
+    def _counts(self, products: int) -> Counts:
+        return product_counts(products, self._whole.has_products, self._whole.box is not None)
+
     def _found(self, point: Point) -> Structure:
-        before = self.spent
-        return Structure.of(
-            as_pattern(*self.search_near(point), self._problem.size), self.spent - before
-        )
+        before = self._products
+        rows, columns = self.search_near(point)
+        return Structure.of(as_pattern(rows, columns, self._size), self._products - before)
 
-    def _recovered(self, point: Point) -> tuple[Any, np.ndarray]:
-        """The matrix is an upper triangle."""
+    def _recovered(self, point: Point) -> tuple[SparseMatrix, np.ndarray]:
         colouring = self.structure.colouring
-        size, values = colouring.size, np.empty(len(colouring.rows))
         # A difference moves each variable by a share of its own size.
-        weights: Any = (
-            np.ones(size) if self._problem.has_products or point.sizes is None else point.sizes
-        )
-        for image, (entries, rows) in zip(
-            self._multiply(point, colouring.groups, weights, colouring.count),
-            colouring.by_group,
-            strict=True,
-        ):
-            values[entries] = image[rows]
-        if not self._problem.has_products:
-            values /= weights[colouring.rows + colouring.columns - colouring.source_rows]
-        is_used, box = np.full(size, True), self._derivatives.box
-        if box is not None:  # second derivatives often blow up on a bound
-            is_used = box.is_inside(point.x) | np.isfinite(values[colouring.starts[1:] - 1])
+        sizes = None if self._local.has_products else point.sizes
+        weights = np.ones(self._size) if sizes is None else sizes
+        images = self._multiply(point, colouring.groups, weights, colouring.count)
+        values = colouring.streamed_entries(images)
+        if sizes is not None:
+            values /= sizes[colouring.source_columns]
+        is_used = np.full(self._size, True)
+        if (box := self._local.box) is not None:  # second derivatives often blow up on a bound
+            is_used = box.is_inside(point.x) | np.isfinite(values[colouring.diagonal])
             values[~(is_used[colouring.rows] & is_used[colouring.columns])] = 0
-        upper = scipy.sparse.csc_array(
-            (values, colouring.rows, colouring.starts), shape=(size, size)
-        )
+        upper = colouring.upper(values)
         with np.errstate(all="ignore"):
-            scales = np.sqrt(np.abs(values[colouring.starts[1:] - 1]))
-            v = self._weights / np.where(scales > 0, scales, scales.max() or 1)
-            v = (is_used * v).astype(self._problem.dtype)
-            error = np.abs(self._product(point, v) - times(upper, v))
-            is_wrong = is_used & (error > self._tolerance * scales)
-            if is_wrong.any():
-                is_wrong &= error > self._tolerance * times(abs(upper), np.abs(v))
-        return upper, is_wrong
+            scales = np.sqrt(np.abs(values[colouring.diagonal]))
+            return SparseMatrix(upper), self._checked_rows(point, upper, scales, is_used)
 
-    @functools.cached_property
-    def _weights(self) -> np.ndarray:
-        return scrambled(np.empty(self._problem.size), 0)
-
-    def hessian(self, point: Point) -> Matrix:
-        """It raises if mending shows that the Hessian is dense, or that its factor would not fit."""
-        upper, box = self._checked(point), self._whole.box
-        if not self._most_rank:
-            return Matrix(upper)
-        product, is_inside = (
-            self._whole.block_product(point),
-            True if box is None else box.is_inside(point.x),
-        )
-        scales = np.sqrt(abs(upper.diagonal()))
-        is_used = is_inside | (scales > 0)
-
-        def rest(rows: np.ndarray) -> np.ndarray:
-            rows, self.spent = (is_used * rows).astype(point.x.dtype), self.spent + len(rows)
-            return np.where(is_used, product(rows) - times(upper, rows), 0)
-
-        scales = np.where(scales > 0, scales, scales.max() or 1)
-        coupling = Coupling.of(rest, scales, self._rank, self._most_rank, epsilon(point.x.dtype))
-        self._rank = len(coupling.weights)
-        return Matrix(upper, coupling)
+    def _checked_rows(
+        self, point: Point, upper: SciPySparse, scales: np.ndarray, is_used: np.ndarray
+    ) -> np.ndarray:
+        """The rows that are wrong beside their diagonal, and then beside their own terms too."""
+        v = (is_used * (self._weights / _positive(scales))).astype(self._dtype)
+        image = self._product(point, v)
+        is_wrong = is_used & (np.abs(image - times(upper, v)) > self._tolerance * scales)
+        if is_wrong.any():
+            colouring = self.structure.colouring
+            is_wrong &= _misses(colouring, upper.data, v, image, self._tolerance)
+        return is_wrong
 
     def _mended(self, point: Point, is_wrong: np.ndarray) -> Structure | None:
-        if not self._problem.has_products:
+        if not self._local.has_products:
             return None
-        old, found = (
-            self.structure,
-            search(functools.partial(self._multiply, point), is_wrong, epsilon(point.x.dtype)),
-        )
-        pattern = old.colouring.pattern + as_pattern(*found, is_wrong.size)
-        if pattern.nnz == old.colouring.pattern.nnz:
+        old = self.structure
+        rows, columns = self._search(point, is_wrong)
+        pattern = old.colouring.pattern + as_pattern(rows, columns, self._size)
+        if pattern.nnz == old.entries:
             return None
-        is_slight = pattern.nnz < SLIGHT_GROWTH * old.colouring.pattern.nnz
-        return old._replace(colouring=Colouring(pattern)) if is_slight else Structure.of(pattern)
+        if pattern.nnz < SLIGHT_GROWTH * old.entries:
+            return old._replace(colouring=Colouring(pattern))
+        return Structure.of(pattern)
+
+    def _coupling(self, point: Point, upper: SciPySparse, most_rank: int) -> Coupling:
+        """What the whole Hessian has beyond its local part."""
+        product = self._whole.block_product(point)
+        scales = np.sqrt(abs(upper.diagonal()))
+        is_used = off_bounds(self._whole.box, point.x) | (scales > 0)
+
+        def rest(rows: Matrix) -> Matrix:
+            rows = (is_used * rows).astype(self._dtype)
+            self._products += len(rows)
+            return np.where(is_used, product(rows) - times(upper, rows), 0)
+
+        found = Coupling.of(rest, _positive(scales), self._rank, most_rank, epsilon(self._dtype))
+        self._rank = len(found.weights)
+        return found
 
 
-def entries_at(derivatives: Derivatives, point: Point, colouring: Colouring) -> Entries:
-    """The Hessian under a given pattern, in compiled code. There the pattern can be checked, but not mended."""
-    problem, size = derivatives.problem, colouring.size
+def _misses(
+    colouring: Colouring, values: Vector, v: Vector, image: Vector, tolerance: float
+) -> Vector:
+    """The rows in which `image` is not the product of v with the matrix of these entries."""
+    rows = colouring.rows
+    columns = colouring.columns
+    halved = np.where(rows == columns, 0.5, 1).astype(values.dtype) * values
+    terms = xp.concatenate([halved * v[columns], halved * v[rows]])
+    return wrong_rows(image, terms, np.append(rows, columns), tolerance)
+
+
+def entries_at(derivatives: JaxDerivatives, point: Point, colouring: Colouring) -> Entries:
+    """The Hessian in compiled code. There a pattern can be checked, but not mended."""
+    problem = derivatives.problem
     product = derivatives.product(point, problem.has_products)
-    groups, weights = jnp.asarray(colouring.groups), scrambled(point.x, 0)
-    images = jax.lax.map(
-        lambda group: product(
-            jnp.where(group < 0, weights, (groups == group).astype(problem.dtype))
-        ),
-        jnp.arange(-1, colouring.count, dtype=jnp.int32),
-    )
-    rows, columns = colouring.rows, colouring.columns
+    groups = jnp.asarray(colouring.groups)
+    v = scrambled(point.x, 0)
+
+    def image(group: Count) -> Vector:
+        """One more follows those of the groups, for the check."""
+        return product(jnp.where(group < colouring.count, (groups == group).astype(v.dtype), v))
+
+    images = jax.lax.map(image, jnp.arange(colouring.count + 1, dtype=jnp.int32))
+    values = colouring.entries(images)
+    is_wrong = _misses(colouring, values, v, images[-1], _STAGED_LENIENCE * _tolerance(problem))
     # One triangle stands for both, so its entries off the diagonal count twice.
-    values = images[colouring.source_groups + 1, colouring.source_rows] * np.where(
-        rows == columns, 1, 2
-    ).astype(problem.dtype)
-    terms, places = (
-        jnp.append(values * weights[columns], values * weights[rows]) / 2,
-        np.append(rows, columns),
-    )
-    expected, sizes = (jax.ops.segment_sum(part, places, size) for part in (terms, jnp.abs(terms)))
-    is_complete = ~jnp.any(jnp.abs(images[0] - expected) > 30 * _tolerance(problem) * sizes)
-    return Entries(jnp.asarray(np.stack([rows, columns])), values, is_complete)
+    weights = np.where(colouring.rows == colouring.columns, 1, 2).astype(v.dtype)
+    indices = jnp.asarray(np.stack([colouring.rows, colouring.columns]))
+    return Entries(indices, values * weights, is_complete=~jnp.any(is_wrong))

@@ -1,113 +1,82 @@
 """The sparse metric, whose factor lives on the host.
 
-A Python driver holds the factor and solves with it between calls of compiled code. Under a transformation nobody
-can, so there the metric carries the entries and solves by a callback. That is a pure function of its arguments, and
-the factors that the host keeps for it are only a cache.
+A Python driver holds the factor and solves with it between calls of compiled code. Under a
+transformation nobody can, so there the metric carries the entries and solves by a callback. That
+is a pure function of its arguments, and the factors that the host keeps for it are only a cache.
 """
 
 import collections
 import dataclasses
 import hashlib
 import threading
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hessagd._backend.arrays import epsilon
 from hessagd._backend.host import on_host
-from hessagd._curvature.metric import Block, Built, Context
-from hessagd._sparse.factor import Factor, Matrix, Shifts, upper_of
+from hessagd._backend.types import Flag, Mask, Tensor, Vector
+from hessagd._curvature.metric import Block, Built, MetricCosts, Situation
+from hessagd._sparse.factor import Factor, Shifts
+from hessagd._sparse.matrix import SparseMatrix, upper_of
 
 # The members of a batch take turns, so the cache grows when it misses, up to this many bytes.
 _CACHE_BYTES = 5e8
-
-
-class _Cache:
-    def __init__(self) -> None:
-        self.factors: collections.OrderedDict[bytes, Factor] = collections.OrderedDict()
-        self.capacity, self.lock = 1, threading.Lock()
-
-    def load(self, indices: np.ndarray, values: np.ndarray, size: int) -> tuple[Factor, bool]:
-        factor = Factor()
-        while self.factors and (
-            len(self.factors) >= self.capacity
-            or sum(f.fill.bytes for f in self.factors.values() if f.fill) > _CACHE_BYTES
-        ):
-            factor = self.factors.popitem(last=False)[1]
-        return factor, factor.load(Matrix(upper_of((indices, values), size)), epsilon(values.dtype))
-
-
-_cache = _Cache()
+# The name of a factor is a hash of this many 32-bit words.
+_NAME_WORDS = 2
 
 
 class FactorMetric(NamedTuple):
-    """For a Python driver. As a `Hessian` it stands for the matrix that its factor has loaded."""
+    """For a Python driver."""
 
     factor: Factor
-    is_finite: bool = False
     shifts: Shifts = Shifts()  # those of the last factorisation
 
-    def loaded(self, matrix: Matrix, eps: float) -> "FactorMetric":
-        return self._replace(is_finite=self.factor.load(matrix, eps))
-
-    def metric(self, context: Context) -> Built:
-        grad, last_step, free, _ = context
-        mask = np.ones(grad.size, bool) if free is None else np.array(free)
-        shifts = self.factor.prepare(mask, self.shifts, grad, last_step) if self.is_finite else None
+    def refreshed(self, matrix: SparseMatrix, situation: Situation) -> Built:
+        """The metric of a new Hessian. It takes over the factor."""
+        grad = situation.grad
+        is_finite = self.factor.load(matrix, epsilon(grad.dtype))
+        free = np.ones(grad.size, bool) if situation.free is None else np.array(situation.free)
+        shifts = None
+        if is_finite:
+            shifts = self.factor.prepare(free, self.shifts, grad, situation.last_step)
         return Built(
-            self._replace(shifts=shifts or Shifts()),
-            np.bool_(self.is_finite),
-            np.bool_(bool(shifts)),
-            np.True_,
+            metric=FactorMetric(self.factor, shifts or Shifts()),
+            had_finite_hessian=np.bool_(is_finite),
+            is_finite=np.bool_(shifts is not None),
         )
 
-    def apply(self, v: Any, free: Any = None) -> Any:
-        return self.factor.solve(v, free).astype(v.dtype, copy=False)
+    def apply(self, v: Vector) -> Vector:
+        return self.factor.solve(v).astype(v.dtype, copy=False)
 
-    def block(self, free: Any) -> Block:
+    def block(self, free: Mask) -> Block:
         with np.errstate(all="ignore"):
-            return Block(
-                free, self.factor.scales**-2 / (1 + self.shifts.uniform + self.shifts.local), ()
-            )
+            diagonal = self.factor.scales**-2 / (1 + self.shifts.uniform + self.shifts.local)
+        return Block(free, diagonal, factor=())
 
-    def apply_block(self, block: Block, v: Array) -> Array:
-        return self.apply(v, block.free)
+    def apply_block(self, block: Block, v: Vector) -> Vector:
+        return self.factor.solve(v, np.asarray(block.free)).astype(v.dtype, copy=False)
 
 
 class SparseMetric(NamedTuple):
     """For compiled code."""
 
-    name: Array  # of the factor in the cache, or zeros
-    diagonal: Array | None  # only with bounds
-    shifts: Array
-    indices: Array
-    values: Array
+    name: Tensor  # of the factor in the cache, or zeros
+    diagonal: Vector | None  # only with bounds
+    shifts: Vector
+    indices: Tensor
+    values: Vector
 
-    def apply(self, v: Array, free: Array | None = None) -> Array:
-        return on_host(_solve, v, self.name, v, free, self.shifts, self.indices, self.values)
+    def apply(self, v: Vector) -> Vector:
+        return on_host(_solve, v, self._replace(diagonal=None), v, None)
 
-    def block(self, free: Array) -> Block:
+    def block(self, free: Mask) -> Block:
         assert self.diagonal is not None
-        return Block(free, self.diagonal, ())
+        return Block(free, self.diagonal, factor=())
 
-    def apply_block(self, block: Block, v: Array) -> Array:
-        return self.apply(v, block.free)
-
-
-def _solve(name: Any, v: Any, free: Any, shifts: Any, indices: Any, values: Any) -> np.ndarray:
-    if not name.any():  # a blank metric: under vmap both branches of a cond run
-        return v
-    with _cache.lock:
-        factor = _cache.factors.get(name.tobytes())
-        if factor is None:
-            _cache.capacity = len(_cache.factors) + 1
-            factor = _cache.load(indices, values, v.size)[0]
-            factor.factorise(np.ones(v.size, bool) if free is None else free, Shifts.of(shifts))
-            _cache.factors[name.tobytes()] = factor
-        _cache.factors.move_to_end(name.tobytes())
-        return factor.solve(v, free)
+    def apply_block(self, block: Block, v: Vector) -> Vector:
+        return on_host(_solve, v, self._replace(diagonal=None), v, block.free)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,52 +84,115 @@ class Sparse:
     entries: int
     is_bounded: bool = False
 
-    def blank(self, like: Array) -> SparseMetric:
-        shifts, values = (
-            jnp.zeros(size, like.dtype) for size in (Shifts().vector(like.size).size, self.entries)
+    def blank(self, like: Vector) -> SparseMetric:
+        return SparseMetric(
+            name=jnp.zeros(_NAME_WORDS, jnp.uint32),
+            diagonal=jnp.zeros_like(like) if self.is_bounded else None,
+            shifts=jnp.zeros(Shifts().vector(like.size).size, like.dtype),
+            indices=jnp.zeros((2, self.entries), jnp.int32),
+            values=jnp.zeros(self.entries, like.dtype),
         )
-        diagonal, indices = (
-            jnp.zeros_like(like) if self.is_bounded else None,
-            jnp.zeros((2, self.entries), jnp.int32),
-        )
-        return SparseMetric(jnp.zeros(2, jnp.uint32), diagonal, shifts, indices, values)
 
-    def blank_block(self, like: Array) -> Block:
+    def blank_block(self, like: Vector) -> Block:
         return Block.blank(like)
 
-    def costs(self, size: int) -> tuple[float, float]:
-        return 0.0, 0.0  # they follow from the fill
+    def costs(self, size: int) -> MetricCosts:
+        return MetricCosts(0.0, 0.0)  # they follow from the fill
 
 
-def _factorise(
-    indices: Any, values: Any, before: Any, grad: Any, last_step: Any, free: Any
-) -> tuple[Any, ...]:
-    """The first three fields of a `SparseMetric`, and then the two flags of `Built`."""
-    with _cache.lock:
-        loaded = FactorMetric(*_cache.load(indices, values, grad.size), Shifts.of(before))
-        metric, is_finite, is_sound, _ = loaded.metric(Context(grad, last_step, free))
-        shifts, name = metric.shifts.vector(grad.size).astype(grad.dtype), bytes(8)
-        if is_sound:
-            name = hashlib.blake2b(
-                indices.tobytes() + values.tobytes() + shifts.tobytes(), digest_size=8
-            ).digest()
-            _cache.factors[name] = metric.factor
-        diagonal = None if free is None else metric.block(free).diagonal
-        return np.frombuffer(name, np.uint32), diagonal, shifts, is_finite, is_sound
+class _Factorised(NamedTuple):
+    """What the host returns of a new factor."""
+
+    name: Tensor
+    diagonal: Vector | None
+    shifts: Vector
+    had_finite_hessian: Flag
+    is_finite: Flag
 
 
 class Entries(NamedTuple):
     """A sparse Hessian in compiled code. It stands for its symmetric part."""
 
-    indices: Array  # rows, then columns
-    values: Array
-    is_complete: Any = True  # False if a check found entries outside the pattern
+    indices: Tensor  # rows, then columns
+    values: Vector
+    is_complete: Flag = np.True_
 
-    def metric(self, context: Context) -> Built:
-        grad, last_step, free, previous = context
-        before = (previous or Sparse(self.values.size).blank(grad)).shifts
-        like = np.zeros(2, np.uint32), None if free is None else grad, before, np.False_, np.False_
-        *found, is_finite, is_sound = on_host(
-            _factorise, like, *self[:2], before, grad, last_step, free
+    def metric(self, situation: Situation) -> Built:
+        grad = situation.grad
+        shifts = (situation.previous or Sparse(self.values.size).blank(grad)).shifts
+        like = _Factorised(
+            name=np.zeros(_NAME_WORDS, np.uint32),
+            diagonal=None if situation.free is None else grad,
+            shifts=shifts,
+            had_finite_hessian=np.False_,
+            is_finite=np.False_,
         )
-        return Built(SparseMetric._make((*found, *self[:2])), is_finite, is_sound, np.True_)
+        arguments = self.indices, self.values, shifts, situation._replace(previous=None)
+        found = on_host(_factorise, like, *arguments)
+        metric = SparseMetric(found.name, found.diagonal, found.shifts, self.indices, self.values)
+        return Built(
+            metric, found.had_finite_hessian, found.is_finite, is_complete=self.is_complete
+        )
+
+
+class _Cache:
+    """Factors by their names, with the one that was used last at the end."""
+
+    def __init__(self) -> None:
+        self.factors: collections.OrderedDict[bytes, Factor] = collections.OrderedDict()
+        self.capacity = 1
+        self.lock = threading.Lock()
+
+    def spare(self) -> Factor:
+        """One that is evicted to make room, and so has an ordering already, or else a new one."""
+        factor = Factor()
+        while self.factors and self._is_full():
+            _, factor = self.factors.popitem(last=False)
+        return factor
+
+    def _is_full(self) -> bool:
+        held = sum(factor.fill.bytes for factor in self.factors.values())
+        return len(self.factors) >= self.capacity or held > _CACHE_BYTES
+
+
+_cache = _Cache()
+
+
+def _factorise(
+    indices: np.ndarray, values: np.ndarray, last_shifts: np.ndarray, situation: Situation
+) -> _Factorised:
+    size = situation.grad.size
+    matrix = SparseMatrix(upper_of((indices, values), size))
+    with _cache.lock:
+        built = FactorMetric(_cache.spare(), Shifts.of(last_shifts)).refreshed(matrix, situation)
+        shifts = built.metric.shifts.vector(size).astype(values.dtype)
+        name = bytes(4 * _NAME_WORDS)
+        if built.is_finite:
+            content = indices.tobytes() + values.tobytes() + shifts.tobytes()
+            name = hashlib.blake2b(content, digest_size=len(name)).digest()
+            _cache.factors[name] = built.metric.factor
+        free = situation.free
+        return _Factorised(
+            name=np.frombuffer(name, np.uint32),
+            diagonal=None if free is None else built.metric.block(free).diagonal,
+            shifts=shifts,
+            had_finite_hessian=built.had_finite_hessian,
+            is_finite=built.is_finite,
+        )
+
+
+def _solve(metric: SparseMetric, v: np.ndarray, free: np.ndarray | None) -> np.ndarray:
+    if not metric.name.any():  # a blank metric: under `vmap` both branches of a `cond` run
+        return v
+    name = metric.name.tobytes()
+    with _cache.lock:
+        if name not in _cache.factors:
+            _cache.capacity = len(_cache.factors) + 1
+            factor = _cache.spare()
+            upper = upper_of((metric.indices, metric.values), v.size)
+            factor.load(SparseMatrix(upper), epsilon(v.dtype))
+            all_free = np.ones(v.size, bool)
+            factor.factorise(all_free if free is None else free, Shifts.of(metric.shifts))
+            _cache.factors[name] = factor
+        _cache.factors.move_to_end(name)
+        return _cache.factors[name].solve(v, free)

@@ -1,155 +1,183 @@
-"""The Gaussian whose precision is the dense Hessian at a point. It can be traced and differentiated."""
+"""The Gaussian whose precision is a dense Hessian. It can be traced and differentiated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, diagonal, dot, epsilon, is_traced
+from hessagd._backend.arrays import count, epsilon, identity_for, is_traced
 from hessagd._backend.devices import computed
-from hessagd._backend.namespace import cholesky, namespace, solve_triangular, xp
-from hessagd._curvature.decomposition import Decomposition
-from hessagd._curvature.derivatives import Derivatives
+from hessagd._backend.linalg import cholesky, solve_triangular
+from hessagd._backend.namespace import namespace, xp
+from hessagd._backend.sums import dot
+from hessagd._backend.types import Count, Mask, Matrix, PyTree, Scalar, Vector
+from hessagd._curvature.decomposition import Decomposition, in_scales, on_block, symmetric
+from hessagd._curvature.derivatives import JaxDerivatives
 from hessagd._curvature.differences import confirmed_sizes, difference_hessian
-from hessagd._curvature.oracles import FiniteDifferenceHessian, GaussNewton, Oracle, query
-from hessagd._inference.laplace import FAR, Doubt
-from hessagd._problem.run import Point
+from hessagd._curvature.oracles import ByDifferences, Oracle, query_matrix
+from hessagd._inference.summary import FAR, Doubt, Summary
+from hessagd._problem.box import clipped, off_bounds
+from hessagd._problem.point import Point
 
-# A parameter is not identified if flat directions would add this share to its variance, even at their stiffest.
+T = TypeVar("T")
+
+# A parameter is not identified if flat directions add at least this share to its variance.
 _FLAT_SHARE = 1e-2
-# As a share of the typical sizes, and of the lowest scaled curvature.
+# A Newton step bends nothing if it is this share of the typical sizes, times the lowest curvature.
 _HARMLESS_STEP = 1e-3
-# If doubling a variable would change the value by less than this, noise in its curvature only means that it has none.
+# If doubling a variable would change the value by less than this, noise in its curvature only means
+# that it has none.
 _NO_EFFECT = 1e-4
 
 
-class Summary(NamedTuple):
-    std: Array
-    logdet: Array
-    distance: Array  # the length of Newton's step, in standard errors
-    is_saddle: Array
-    doubt: Array  # a `Doubt`
-
-
 class DenseGaussian(NamedTuple):
-    root: Array  # the covariance is root @ root.T, for the parameters that are identified
-    std: Array
+    root: Matrix  # the covariance is root @ root.T, for the parameters that are identified
+    std: Vector
 
-    def widened(self, factor: Array) -> "DenseGaussian":
+    def widened(self, factor: Scalar) -> "DenseGaussian":
         return DenseGaussian(self.root * factor, self.std * factor)
 
-    def covariance(self) -> Array:
+    def covariance(self) -> Matrix:
         return computed(DenseGaussian._covariance, self)
 
-    def _covariance(self) -> Array:
+    def _covariance(self) -> Matrix:
+        """It may be that of a batch."""
         is_known = xp.isfinite(self.std)
-        matrix = xp.where(
-            is_known[..., :, None] & is_known[..., None, :], dot(self.root, self.root.mT), np.nan
-        )
-        return xp.where(
-            namespace(matrix).eye(matrix.shape[-1], dtype=bool), self.std[..., None] ** 2, matrix
-        )
+        are_known = is_known[..., :, None] & is_known[..., None, :]
+        matrix = xp.where(are_known, dot(self.root, self.root.mT), np.nan)
+        is_diagonal = namespace(matrix).eye(matrix.shape[-1], dtype=bool)
+        return xp.where(is_diagonal, self.std[..., None] ** 2, matrix)
 
-    def deviations(self, normal: Array) -> Array:
+    def deviations(self, normal: Matrix) -> Matrix:
+        """Draws around 0, from standard normal ones in rows."""
         return xp.where(xp.isfinite(self.std)[None, :], dot(normal, self.root.T), np.nan)
 
+    def as_arrays(self) -> dict[str, PyTree]:
+        return {"root": self.root, "std": self.std}
 
-def _constant(array: Any) -> Any:
-    return jax.lax.stop_gradient(array) if is_traced(array) else array
+
+def _constant(tree: T) -> T:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def _has_no_effect(hessian: Array, x: Array) -> Array:
-    """Whether a variable has next to no curvature, and shares none. So it is with a log variance far below 0."""
-    own = abs(diagonal(hessian))
-    shared = xp.sum(hessian**2 / xp.where(own > 0, own, np.inf)[None, :], axis=1) - own
-    return (own * xp.maximum(abs(x), 1) ** 2 < _NO_EFFECT) & (shared <= _FLAT_SHARE * own)
+class _Precision(NamedTuple):
+    """A Hessian on the free variables, and which of its directions are flat."""
+
+    matrix: Matrix  # it alone carries derivatives
+    eigen: Decomposition
+    floor: Scalar  # the error of its eigenvalues
+    is_flat: Mask
+    distance: Scalar  # as in `Summary`
+
+    @classmethod
+    def of(cls, matrix: Matrix, grad: Vector, coarseness: float = 1.0) -> "_Precision":
+        """Its entries are `coarseness` times as wrong as rounding would make them."""
+        eigen = Decomposition.of(_constant(matrix))
+        floor = eigen.floor * coarseness
+        sizes = xp.abs(eigen.values)
+        slopes = dot(grad / eigen.scales, eigen.vectors)
+        distance = xp.sqrt(dot(slopes, slopes / xp.maximum(sizes, floor)))
+        return cls(matrix, eigen, floor, sizes <= floor, distance)
+
+    def compared_with(self, later: Matrix) -> "_Precision":
+        """What is left of the gradient bends a flat direction. One Newton step on, that is gone."""
+        scales, values, vectors = self.eigen
+        later_values = xp.sum(vectors * dot(in_scales(_constant(later), scales), vectors), axis=0)
+        has_gone = xp.abs(later_values - values) > xp.abs(values) / 2
+        return self._replace(is_flat=self.is_flat | ((self.distance <= FAR) & has_gone))
+
+
+def gaussian_of_matrix(matrix: Matrix, point: Point, free: Mask) -> tuple[DenseGaussian, Summary]:
+    """For a matrix that the gradient does not bend, and that can be taken at its word."""
+    precision = _Precision.of(on_block(symmetric(matrix), free), _constant(point.grad))
+    return _gaussian(precision, point, free, doubt=count(0))
 
 
 def dense_gaussian(
-    derivatives: Derivatives, oracle: Oracle, point: Point
+    derivatives: JaxDerivatives, oracle: Oracle, point: Point
 ) -> tuple[DenseGaussian, Summary]:
-    x, box = point.x, derivatives.box
-    identity = namespace(x).eye(x.size, dtype=x.dtype)
-    free, grad = np.ones(x.size, bool) if box is None else box.is_inside(x), _constant(point.grad)
-    chooses_steps = isinstance(oracle, FiniteDifferenceHessian) and oracle.step is None
+    """From the true Hessian."""
+    box = derivatives.box
+    free = off_bounds(box, point.x)
+    grad = _constant(point.grad)
+    is_differenced = isinstance(oracle, ByDifferences)
+    chooses_steps = isinstance(oracle, ByDifferences) and oracle.step is None
 
-    def rows(point: Point, central: bool = True) -> Array:
+    def rows(point: Point, central: bool = True) -> Matrix:
         if chooses_steps:
             return difference_hessian(derivatives.gradient, point, None, central, box)
-        return query(oracle, derivatives, point).matrix
+        return query_matrix(oracle, derivatives, point)
 
-    def inner(matrix: Array) -> Array:
-        return xp.where(free[:, None] & free[None, :], matrix / 2 + matrix.T / 2, identity)
+    def on_free(rows: Matrix) -> Matrix:
+        return on_block(symmetric(rows), free)
 
-    sizes = matrix = None
-    disagree: Any = np.False_
+    sizes = None
+    doubt = count(0)
     if chooses_steps:
-        sizes, matrix, disagree = confirmed_sizes(
-            lambda *at: _constant(rows(*at)), jax.tree.map(_constant, point), free
+        sizes, found, disagrees = confirmed_sizes(
+            lambda point, central: _constant(rows(point, central)), _constant(point), free
         )
-    matrix = inner(
-        rows(point._replace(sizes=sizes)) if matrix is None or is_traced(matrix) else matrix
-    )
-    if sizes is not None:
-        is_lost = disagree & _has_no_effect(_constant(matrix), x)
-        matrix, disagree = (
-            xp.where(is_lost[:, None] | is_lost[None, :], 0, matrix),
-            disagree & ~is_lost,
-        )
+        matrix = on_free(rows(point._replace(sizes=sizes)) if is_traced(found) else found)
+        is_lost = disagrees & _has_no_effect(_constant(matrix), point.x)
+        matrix = xp.where(is_lost[:, None] | is_lost[None, :], 0, matrix)
         grad = xp.where(is_lost, 0, grad)
-    scales, values, vectors = found = Decomposition.of(_constant(matrix))
-    floor = found.floor * (
-        epsilon(x.dtype) ** (-1 / 3) if isinstance(oracle, FiniteDifferenceHessian) else 1
-    )
-    along = dot(grad / scales, vectors)
-    distance = xp.sqrt(dot(along, along / xp.maximum(xp.abs(values), floor)))
-    is_flat = xp.abs(values) <= floor
-    if not isinstance(oracle, GaussNewton):
-        # What is left of the gradient bends a flat direction. Such curvature is gone one Newton step further on.
-        step, later = found.solve(xp.where(free, grad, 0)), matrix
-        # Differences are dear, and a step far shorter than the sizes can bend only what is nearly flat already.
-        if (
-            sizes is None
-            or is_traced(step)
-            or not np.max(abs(step) / sizes) <= _HARMLESS_STEP * np.min(abs(values))
-        ):
-            nearer = _constant(x) - step
-            later = inner(
-                rows(
-                    derivatives.evaluate(nearer if box is None else box.project(nearer))._replace(
-                        sizes=sizes
-                    )
-                )
-            )
-        change = (
-            xp.sum(
-                vectors * dot(_constant(later) / scales[:, None] / scales[None, :], vectors), axis=0
-            )
-            - values
-        )
-        is_flat |= (distance <= FAR) & (xp.abs(change) > xp.abs(values) / 2)
+        doubt = count(xp.any(disagrees & ~is_lost)) * Doubt.STEPS.value
+    else:
+        matrix = on_free(rows(point))
+
+    coarseness = epsilon(point.x.dtype) ** (-1 / 3) if is_differenced else 1
+    precision = _Precision.of(matrix, grad, coarseness)
+    step = precision.eigen.solve(xp.where(free, grad, 0))
+    later = matrix
+    if sizes is None or not _is_harmless(step / sizes, precision.eigen.values):
+        nearer = derivatives.evaluate(clipped(box, _constant(point.x) - step))
+        later = on_free(rows(nearer._replace(sizes=sizes)))
+    return _gaussian(precision.compared_with(later), point, free, doubt)
+
+
+def _is_harmless(step: Vector, curvatures: Vector) -> bool:
+    """Differences are dear, and a very short step can bend only what is nearly flat already."""
+    if is_traced(step):
+        return False
+    return bool(np.max(xp.abs(step)) <= _HARMLESS_STEP * np.min(xp.abs(curvatures)))
+
+
+def _has_no_effect(hessian: Matrix, x: Vector) -> Mask:
+    """Those that have next to no curvature, and share none, as a log variance far below 0."""
+    own = xp.abs(xp.diagonal(hessian))
+    shared = xp.sum(hessian**2 / xp.where(own > 0, own, np.inf)[None, :], axis=1) - own
+    return (own * xp.maximum(xp.abs(x), 1) ** 2 < _NO_EFFECT) & (shared <= _FLAT_SHARE * own)
+
+
+def _gaussian(
+    precision: _Precision, point: Point, free: Mask, doubt: Count
+) -> tuple[DenseGaussian, Summary]:
+    scales, values, vectors = precision.eigen
+    is_flat = precision.is_flat
+    sizes = xp.abs(values)
     is_saddle = xp.any(~is_flat & (values < 0))
 
-    root = xp.where(
-        is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, xp.abs(values)))[None, :]
+    scaled_root = xp.where(
+        is_flat[None, :], 0, vectors / xp.sqrt(xp.where(is_flat, 1, sizes))[None, :]
     )
-    unknown = dot(vectors**2, xp.where(is_flat, 1 / xp.maximum(xp.abs(values), floor), 0))
-    is_unknown, root = unknown > _FLAT_SHARE * xp.sum(root**2, axis=1), root / scales[:, None]
-    logdet = xp.sum(xp.where(is_flat, -np.inf, xp.log(xp.abs(values)))) + 2 * xp.sum(xp.log(scales))
-    if is_traced(matrix):
-        # Eigenvectors have no derivative at a repeated eigenvalue. This factor is the identity, and carries them all.
-        factor = cholesky(identity + dot(root.T, dot(matrix - _constant(matrix), root)))
-        root, logdet = (
-            solve_triangular(factor, root.T, lower=True).T,
-            logdet + 2 * xp.sum(xp.log(diagonal(factor))),
-        )
-    std = xp.where(
-        is_unknown,
-        np.inf,
-        xp.sqrt(xp.where(is_unknown, 1, xp.sum((scales[:, None] * root) ** 2, axis=1))) / scales,
-    )
-    is_void = is_saddle | ~point.finite
-    std, logdet = (xp.where(is_void, np.nan, part) for part in (xp.where(free, std, 0), logdet))
-    summary = Summary(std, logdet, distance, is_saddle, count(xp.any(disagree)) * Doubt.STEPS.value)
+    from_flat = dot(vectors**2, xp.where(is_flat, 1 / xp.maximum(sizes, precision.floor), 0))
+    is_unknown = from_flat > _FLAT_SHARE * xp.sum(scaled_root**2, axis=1)
+    root = scaled_root / scales[:, None]
+    logdet = xp.sum(xp.where(is_flat, -np.inf, xp.log(sizes))) + 2 * xp.sum(xp.log(scales))
+    if is_traced(precision.matrix):
+        root, logdet = _with_derivatives(root, logdet, precision.matrix)
+
+    scaled_variances = xp.where(is_unknown, 1, xp.sum((scales[:, None] * root) ** 2, axis=1))
+    std = xp.where(is_unknown, np.inf, xp.sqrt(scaled_variances) / scales)
+    is_void = is_saddle | ~point.is_finite
+    std = xp.where(is_void, np.nan, xp.where(free, std, 0))
+    summary = Summary(std, xp.where(is_void, np.nan, logdet), precision.distance, is_saddle, doubt)
     return DenseGaussian(xp.where(free[:, None], root, 0), std), summary
+
+
+def _with_derivatives(root: Matrix, logdet: Scalar, matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """Eigenvectors have none at a repeated eigenvalue. A factor of the identity carries them."""
+    change = dot(root.T, dot(matrix - _constant(matrix), root))
+    factor = cholesky(identity_for(root[0]) + change)
+    logdet = logdet + 2 * xp.sum(xp.log(xp.diagonal(factor)))
+    return solve_triangular(factor, root.T, lower=True).T, logdet

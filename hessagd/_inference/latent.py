@@ -1,118 +1,149 @@
-"""The Hessian of a joint density over its latent variables, in compiled code: dense, or sparse with a host's factor.
+"""The Hessian of a joint density over its latent variables u, in compiled code.
 
-Both kinds give its entries as a function that can be differentiated, Newton's step, and the inverse at those entries.
+It is dense, or sparse with a factor on the host.
 """
 
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from hessagd._backend import cost
-from hessagd._backend.arrays import diagonal, epsilon, scrambled
+from hessagd._backend.arrays import epsilon, identity_for, scrambled
 from hessagd._backend.control import loop, map_in_chunks
 from hessagd._backend.host import on_host
-from hessagd._backend.namespace import cholesky
-from hessagd._curvature.checked_pattern import require_factor
-from hessagd._curvature.decomposition import FLAT, equilibrated
+from hessagd._backend.linalg import cholesky
+from hessagd._backend.types import Count, Flag, Matrix, Scalar, SciPySparse, Tensor, Vector
+from hessagd._curvature.decomposition import FLAT, in_scales, natural_scales
+from hessagd._problem.lifting import Lifted
 from hessagd._sparse.colouring import Colouring
-from hessagd._sparse.factor import Factor, Matrix, Shifts, upper_of, with_values
+from hessagd._sparse.factor import Factor, Shifts
 from hessagd._sparse.fill import analysis
+from hessagd._sparse.matrix import SparseMatrix, diagonal_places, upper_of, with_values
 
-Joint = Callable[[Array, Array], Array]
+#: Minus the logarithm of the density, at (x, u).
+Joint = Callable[[Vector, Vector], Scalar]
 
-# Products are taken together while the function's largest array, for all of them, holds at most this many numbers.
+# Products are taken together while the function's largest array, for all, has so many numbers.
 _BATCH_NUMBERS = 2**18
 # The shift of an indefinite dense Hessian starts here, and grows by that factor.
-_FIRST_SHIFT, _GROWTH = 1e-4, 4
+_FIRST_SHIFT = 1e-4
+_GROWTH = 4
 
 
-def _products(joint: Joint, x: Array, u: Array, groups: np.ndarray) -> Array:
-    """With the sum of the unit vectors of each group. A reverse pass works each out again, and so stores none."""
+class LatentHessian(Protocol):
+    @property
+    def entries(self) -> Callable[[Vector, Vector], Tensor]:
+        """At (x, u), as a function that can be differentiated."""
+
+    def is_complete(self, x: Vector, u: Vector, entries: Tensor) -> Flag:
+        """Whether those are all that there are."""
+
+    def solve(self, entries: Tensor, b: Vector) -> tuple[Vector, Flag]:
+        """With a shift if need be. Also whether none was."""
+
+    def logdet(self, entries: Tensor) -> tuple[Scalar, Tensor]:
+        """It is NaN if the Hessian is singular. Also its derivative by the entries."""
+
+
+def _product(joint: Joint, x: Vector, u: Vector, v: Vector) -> Vector:
+    _, image = jax.jvp(jax.grad(functools.partial(joint, x)), (u,), (v,))
+    return image
+
+
+def _products(joint: Joint, x: Vector, u: Vector, groups: np.ndarray) -> Matrix:
+    """With the sum of each group's unit vectors. A reverse pass repeats them, and stores none."""
     width = cost.largest_array(jax.make_jaxpr(joint)(x, u).jaxpr)
 
     @jax.checkpoint
-    def product(group: Array) -> Array:
-        return jax.jvp(
-            jax.grad(functools.partial(joint, x)), (u,), ((groups == group).astype(u.dtype),)
-        )[1]
+    def with_group(group: Count) -> Vector:
+        return _product(joint, x, u, (groups == group).astype(u.dtype))
 
-    return map_in_chunks(
-        product, jnp.arange(groups.max() + 1, dtype=jnp.int32), _BATCH_NUMBERS // width
-    )
+    numbers = jnp.arange(groups.max() + 1, dtype=jnp.int32)
+    return map_in_chunks(with_group, numbers, _BATCH_NUMBERS // width)
 
 
-def _is_regular(scaled_variances: Any, dtype: Any) -> Any:
+def _is_regular(scaled_variances: Vector, dtype: np.dtype) -> Flag:
     return scaled_variances.max() * FLAT * epsilon(dtype) < 1
+
+
+class _Attempt(NamedTuple):
+    lower: Matrix  # NaN if the factorisation failed
+    next_shift: Scalar
 
 
 class DenseLatent:
     def __init__(self, joint: Joint) -> None:
-        self.entries = jax.jit(
-            lambda x, u: _products(joint, x, u, np.arange(u.size, dtype=np.int32))
-        )
+        def entries(x: Vector, u: Vector) -> Matrix:
+            return _products(joint, x, u, np.arange(u.size, dtype=np.int32))
 
-    def is_complete(self, x: Array, u: Array, entries: Array) -> Any:
+        self.entries = jax.jit(entries)
+
+    def is_complete(self, x: Vector, u: Vector, entries: Matrix) -> Flag:
         return np.True_
 
-    def solve(self, entries: Array, b: Array) -> tuple[Array, Array]:
-        """With a shift if need be. Also returns whether none was."""
-        (scales, scaled), identity = equilibrated(entries), jnp.eye(b.size, dtype=b.dtype)
+    def solve(self, entries: Matrix, b: Vector) -> tuple[Vector, Flag]:
+        scales = natural_scales(entries)
+        scaled = in_scales(entries, scales)
 
-        def attempt(carry: Any) -> Any:
-            return jnp.maximum(_GROWTH * carry[0], _FIRST_SHIFT), cholesky(
-                scaled + carry[0] * identity
-            )
+        def has_failed(last: _Attempt) -> Flag:
+            # No scaled eigenvalue is beyond the size, so a larger shift cannot help.
+            return jnp.isnan(last.lower[-1, -1]) & (last.next_shift < _GROWTH**2 * b.size)
 
-        first = jnp.zeros((), b.dtype), jnp.nan * scaled
-        shift, lower = loop(
-            lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < _GROWTH**2 * b.size),
-            attempt,
-            first,
-        )
-        return jax.scipy.linalg.cho_solve((lower, True), b / scales) / scales, shift <= _FIRST_SHIFT
+        def attempt(last: _Attempt) -> _Attempt:
+            lower = cholesky(scaled + last.next_shift * identity_for(b))
+            return _Attempt(lower, jnp.maximum(_GROWTH * last.next_shift, _FIRST_SHIFT))
 
-    def logdet(self, entries: Array) -> tuple[Array, Array]:
-        """Also its derivative by the entries. It is NaN if the Hessian is singular."""
+        found = loop(has_failed, attempt, _Attempt(jnp.nan * scaled, jnp.zeros((), b.dtype)))
+        solution = jax.scipy.linalg.cho_solve((found.lower, True), b / scales) / scales
+        return solution, found.next_shift <= _FIRST_SHIFT
+
+    def logdet(self, entries: Matrix) -> tuple[Scalar, Matrix]:
         lower = cholesky(entries)
-        inverse = jax.scipy.linalg.cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype))
-        is_regular = _is_regular(diagonal(inverse) * diagonal(entries), entries.dtype)
-        return jnp.where(is_regular, 2 * jnp.sum(jnp.log(diagonal(lower))), jnp.nan), inverse
+        inverse = jax.scipy.linalg.cho_solve((lower, True), identity_for(lower[0]))
+        is_regular = _is_regular(jnp.diagonal(inverse) * jnp.diagonal(entries), entries.dtype)
+        return jnp.where(is_regular, 2 * jnp.sum(jnp.log(jnp.diagonal(lower))), jnp.nan), inverse
 
 
 class _HostFactor:
-    """Its methods are pure functions. The last factor and its inverse are kept only to save time."""
+    """Its methods are pure functions. The last factor and its inverse only save time."""
 
-    def __init__(self, upper: Any) -> None:
-        self._upper, self._lock, self._loaded = upper, threading.Lock(), np.zeros(0)
-        self._steps, self._free = Factor(), np.ones(upper.shape[0], bool)
-        self._inverse = (
-            self._steps if analysis(upper).fill.is_supernodal else Factor(is_supernodal=True)
-        )
-        self._shifts: Any = None
-        self._logdet: Any = None
+    def __init__(self, upper: SciPySparse) -> None:
+        self._upper = upper
         self._rows, self._columns = upper.tocoo().coords
+        self._free = np.ones(upper.shape[0], bool)
+        self._lock = threading.Lock()
+        self._for_steps = Factor()
+        # Only supernodes give the inverse.
+        is_supernodal = analysis(upper).fill.is_supernodal
+        self._for_inverse = self._for_steps if is_supernodal else Factor(is_supernodal=True)
+        self._loaded = np.zeros(0)
+        self._shifts: Shifts | None = None
+        self._logdet: tuple[float, np.ndarray] | None = None
+
+    def _matrix(self, entries: np.ndarray) -> SparseMatrix:
+        return SparseMatrix(with_values(self._upper, entries))
 
     def _load(self, entries: np.ndarray) -> bool:
         """Returns whether they are positive definite as they are."""
         if not np.array_equal(entries, self._loaded):
-            self._loaded, self._logdet = np.zeros(0), None
-            is_finite = self._steps.load(Matrix(with_values(self._upper, entries)), epsilon(float))
-            self._shifts, self._loaded = (
-                is_finite and self._steps.factorise(self._free, Shifts()),
-                entries,
-            )
-        return bool(self._shifts) and self._shifts.uniform <= 2 * epsilon(float)
+            self._loaded = np.zeros(0)  # in case this is interrupted
+            self._logdet = None
+            self._shifts = None
+            if self._for_steps.load(self._matrix(entries), epsilon(float)):
+                self._shifts = self._for_steps.factorise(self._free, Shifts())
+            self._loaded = entries
+        return self._shifts is not None and self._shifts.uniform <= 2 * epsilon(float)
 
-    def solve(self, entries: np.ndarray, b: np.ndarray) -> tuple[Any, bool]:
+    def solve(self, entries: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, bool]:
         with self._lock:
             is_definite = self._load(entries)
-            return self._steps.solve(b) if self._shifts else np.nan * b, is_definite
+            solution = np.nan * b if self._shifts is None else self._for_steps.solve(b)
+            return solution, is_definite
 
     def logdet(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
         with self._lock:
@@ -122,70 +153,70 @@ class _HostFactor:
             return self._logdet
 
     def _inverted(self, entries: np.ndarray) -> tuple[float, np.ndarray]:
-        factor, rows, columns = self._inverse, self._rows, self._columns
-        if factor is not self._steps:
-            factor.load(Matrix(with_values(self._upper, entries)), epsilon(float))
+        factor = self._for_inverse
+        if factor is not self._for_steps:
+            factor.load(self._matrix(entries), epsilon(float))
             if not factor.attempt(self._free, 0.0):
                 return np.nan, np.nan * entries
-        inverse, plan, scales = factor.solver.selected_inverse(), factor.solver.plan, factor.scales
-        logdet = factor.solver.logdet() + 2 * np.log(scales).sum()
-        slopes = (
-            np.where(rows == columns, 1, 2) * inverse[plan.entries] / scales[rows] / scales[columns]
-        )
-        return logdet if _is_regular(inverse[plan.diagonal], entries.dtype) else np.nan, slopes
+        plan = factor.solver.plan
+        scales = factor.scales
+        inverse = factor.solver.selected_inverse()
+        # One triangle stands for both.
+        times = np.where(self._rows == self._columns, 1, 2)
+        by_entries = times * inverse[plan.entries] / scales[self._rows] / scales[self._columns]
+        if not _is_regular(inverse[plan.diagonal], entries.dtype):
+            return np.nan, by_entries
+        return factor.solver.logdet() + 2 * np.log(scales).sum(), by_entries
 
 
 class SparseLatent:
-    """`copied(x, u[origins])` is the joint density, and has a Hessian with this `pattern`. Entries are one triangle."""
+    """Its entries are those of the upper triangle."""
 
-    def __init__(self, joint: Joint, copied: Joint, origins: np.ndarray, pattern: Any) -> None:
-        self._joint, self._copied, self._origins, size = (
-            joint,
-            copied,
-            origins,
-            int(origins.max()) + 1,
-        )
+    def __init__(self, joint: Joint, copied: Lifted, pattern: SciPySparse) -> None:
+        """`pattern` is that of the Hessian over the copies."""
+        self._joint = joint
+        self._copied = copied
+        origins = copied.origins
+        size = int(origins.max()) + 1
         colouring = Colouring(pattern)
-        ends = np.sort(origins[np.stack([colouring.rows, colouring.columns])], axis=0).astype(
-            np.int64
-        )
-        self.upper = upper_of((ends, np.ones(ends.shape[1])), size)
-        require_factor(analysis(self.upper).fill)
-        self._rows, self._columns = (part.astype(np.int32) for part in self.upper.tocoo().coords)
-        targets = np.searchsorted(
-            self._columns.astype(np.int64) * size + self._rows, ends[1] * size + ends[0]
-        )
-        sources = colouring.source_groups.astype(np.int64) * origins.size + colouring.source_rows
-        # An entry between two copies of one variable lies twice on its diagonal.
-        is_twice = (ends[0] == ends[1]) & (colouring.rows != colouring.columns)
-        self._sources, self._targets = (
-            np.append(part, part[is_twice]) for part in (sources, targets)
-        )
-        self._groups, self._host, self.entries = (
-            colouring.groups,
-            _HostFactor(self.upper),
-            jax.jit(self._entries),
-        )
+        self._groups = colouring.groups
 
-    def _entries(self, x: Array, u: Array) -> Array:
-        images = _products(self._copied, x, u[self._origins], self._groups)
+        # Each entry between two copies adds to the entry between their origins.
+        ends = origins[np.stack([colouring.rows, colouring.columns])]
+        ends = np.sort(ends, axis=0).astype(np.int64)
+        rows, columns = ends
+        self.upper = upper_of((ends, np.ones(rows.size)), size)
+        analysis(self.upper).fill.require_memory()
+        self._rows, self._columns = (part.astype(np.int32) for part in self.upper.tocoo().coords)
+        keys = self._columns.astype(np.int64) * size + self._rows
+        targets = np.searchsorted(keys, columns * size + rows)
+        sources = colouring.source_groups.astype(np.int64) * origins.size + colouring.source_rows
+        # One between two copies of the same variable lies twice on its diagonal.
+        is_twice = (rows == columns) & (colouring.rows != colouring.columns)
+        self._sources = np.append(sources, sources[is_twice])
+        self._targets = np.append(targets, targets[is_twice])
+
+        self._host = _HostFactor(self.upper)
+        self.entries = jax.jit(self._entries)
+
+    def _entries(self, x: Vector, u: Vector) -> Vector:
+        images = _products(self._copied.function, x, u[self._copied.origins], self._groups)
         return jax.ops.segment_sum(images.ravel()[self._sources], self._targets, self.upper.nnz)
 
-    def is_complete(self, x: Array, u: Array, entries: Array) -> Array:
+    def is_complete(self, x: Vector, u: Vector, entries: Vector) -> Flag:
         """Whether one random product finds no entry outside the pattern."""
-        scales = jnp.sqrt(entries[self.upper.indptr[1:] - 1])
-        v, rows, columns = scrambled(u, 0) / scales, self._rows, self._columns
-        halves = np.where(rows == columns, 0.5, 1).astype(u.dtype) * entries
-        expected = (
-            jnp.zeros_like(u).at[rows].add(halves * v[columns]).at[columns].add(halves * v[rows])
-        )
-        error = (
-            jax.jvp(jax.grad(functools.partial(self._joint, x)), (u,), (v,))[1] - expected
-        ) / scales
+        rows = self._rows
+        columns = self._columns
+        scales = jnp.sqrt(entries[diagonal_places(self.upper)])
+        v = scrambled(u, 0) / scales
+        halved = np.where(rows == columns, 0.5, 1).astype(u.dtype) * entries
+        expected = jnp.zeros_like(u).at[rows].add(halved * v[columns])
+        expected = expected.at[columns].add(halved * v[rows])
+        error = (_product(self._joint, x, u, v) - expected) / scales
         return ~jnp.any(abs(error) > epsilon(u.dtype) ** 0.45)
 
-    def solve(self, entries: Array, b: Array) -> tuple[Array, Array]:
+    def solve(self, entries: Vector, b: Vector) -> tuple[Vector, Flag]:
         return on_host(self._host.solve, (b, np.True_), entries, b)
 
-    def logdet(self, entries: Array) -> tuple[Array, Array]:
+    def logdet(self, entries: Vector) -> tuple[Scalar, Vector]:
         return on_host(self._host.logdet, (entries.dtype.type(0), entries), entries)

@@ -2,209 +2,216 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from hessagd._adaptive.config import Config, oracle_by_size, require_memory, sized_config
-from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.config import Config, config_by_size, oracle_by_size, require_memory
+from hessagd._adaptive.costs import refresh_cost
+from hessagd._adaptive.driver import Driver
+from hessagd._adaptive.method import Setup
 from hessagd._adaptive.options import Adaptive
-from hessagd._adaptive.schedule import RefreshCost, Schedule, refresh_cost
-from hessagd._adaptive.state import first_state
-from hessagd._backend.arrays import PyTree, count, epsilon, rounding
+from hessagd._adaptive.schedule import RefreshCost, Schedule
+from hessagd._adaptive.state import Iterate
+from hessagd._backend.arrays import count, epsilon, rounding
 from hessagd._backend.checks import UNLIMITED, check_budget, check_type
-from hessagd._curvature import oracles
-from hessagd._curvature.derivatives import Derivatives
-from hessagd._curvature.oracles import (
-    HessianArgument,
-    JvpHessian,
-    SparseHessian,
-    dense_oracle,
-    parse_oracle,
-)
+from hessagd._backend.types import Flag, PyTree, Scalar, UserFunction, Vector
+from hessagd._curvature.options import HessianArgument, SparseHessian, parse_hessian
+from hessagd._curvature.oracles import ByProducts, dense_oracle, named_oracle, staged_block
 from hessagd._interop.accumulation import tilted
-from hessagd._interop.stored import FORMAT, restore, store
-from hessagd._problem.binding import Binding, bind
-from hessagd._problem.box import box_of
+from hessagd._interop.stored import FORMAT, Stored, restore, store
+from hessagd._problem.binding import Binding, Statement, bind
+from hessagd._problem.bounds import Bounds, box_of
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.outputs import Returns
-from hessagd._problem.parameters import EVERY_ARRAY, Start, starts
-from hessagd._problem.run import Limits, Point, Run
+from hessagd._problem.parameters import every_array
+from hessagd._problem.point import Point
+from hessagd._problem.run import Limits, Stats
+from hessagd._stopping.request import Criteria
 
 
-class Call(NamedTuple):
-    """One call of `update`, flattened."""
+class Inputs(NamedTuple):
+    """The arrays of one call of `update`."""
 
-    x: Array
+    x: Vector
     data: Data
     given: Point  # the caller's value and gradient, which are infinite if they cannot be used
     limits: Limits
     cost: RefreshCost
 
-    def driver(self, problem: Problem, config: Config) -> Driver:
-        derivatives = _WithoutExtras(
-            problem, self.data, oracles.block_size(config.oracle, problem.size)
-        )
-        return Driver(config, derivatives, self.limits, self.cost)
+    def driver(self, problem: Problem, setup: Setup) -> Driver:
+        return setup.solver(problem, self.data, self.limits, Criteria(), self.cost)
 
-    def restored(self, config: Config, stored: dict[str, Array]) -> Iterate:
-        return restore(stored, _first(config, self.x))
+    def restored(self, setup: Setup, stored: Stored) -> Iterate:
+        return restore(stored, _first_iterate(setup.config, self.x))
 
-
-class _WithoutExtras(Derivatives):
-    def evaluate(self, x: Array) -> Point:
-        return super().evaluate(x)._replace(extras=())
+    def with_own_gradient(self, problem: Problem) -> "Inputs":
+        """Callers pass complex gradients as `jax.grad` gives them, or conjugated for optax."""
+        if not problem.layout.has_complex:
+            return self
+        return self._replace(given=problem.evaluate(self.x, self.data))
 
 
-def read_params(params: PyTree) -> Start:
-    return next(starts(params, EVERY_ARRAY))
+def _first_iterate(config: Config, x: Vector) -> Iterate:
+    state = config.first_state(Point.unevaluated(x, is_bounded=config.is_bounded), count(0))
+    return Iterate(state, Stats(), Schedule.first(count(0), x.dtype))
 
 
-def _first(config: Config, x: Array) -> Iterate:
-    best, stats = Run.starting_at(Point.unevaluated(x, (), config.is_bounded))
-    return Iterate(first_state(config, best, count(0)), stats, Schedule.first(count(0), x.dtype))
+def _without_extras(problem: Problem) -> Problem:
+    """Stored state has no place for them."""
+    return problem.with_gradient(problem.value_and_gradient) if problem.keeps_raw_value else problem
 
 
-class Options:
+class Transformation:
+    """The checked options of one, which is called `name` in errors."""
+
     def __init__(
         self,
         name: str,
         method: Adaptive,
         hessian: HessianArgument,
-        max_hessians: Any,
-        bounds: Any = None,
+        max_hessians: int | None,
+        bounds: Bounds = None,
     ) -> None:
-        check_type("method", method, Adaptive, "Adaptive(...)")
-        self._name, self._method = name, method
-        self._oracle, self._supplied = parse_oracle(hessian)
-        if isinstance(self._oracle, SparseHessian):
-            raise ValueError(
-                f"{name} cannot use a sparse Hessian: its factor lives on the host, outside the optimizer's state. Use "
-                "hessagd.minimize_critical, or another `hessian`."
-            )
+        check_type("method", method, isinstance(method, Adaptive), "Adaptive(...)")
+        self._name = name
+        self._method = method
         self._bounds = bounds
-        self._max_hessians = (
-            UNLIMITED if max_hessians is None else check_budget("max_hessians", max_hessians, 0)
-        )
+        self._hessian, self._supplied = parse_hessian(hessian)
+        if isinstance(self._hessian, SparseHessian):
+            raise ValueError(
+                f"{name} cannot use a sparse Hessian: its factor lives on the host, outside the "
+                "optimizer's state. Use hessagd.minimize_critical, or another `hessian`."
+            )
+        cap = UNLIMITED if max_hessians is None else max_hessians
+        self._max_hessians = check_budget("max_hessians", cap, 0)
 
-    def first_state(self, params: PyTree) -> dict[str, Array]:
+    def first_stored(self, params: PyTree) -> Stored:
         """`init` has no objective to look at, so every shape follows from the size of `params`."""
-        layout, leaves = start = read_params(params)
+        start = every_array(params)
+        layout = start.layout
         if not layout.size:
             return {"format": jnp.int32(FORMAT)}
-        require_memory(self._oracle, layout.size, layout.dtype, self._method.memory)
-        oracle = self._oracle or oracle_by_size(layout.size, JvpHessian())
-        config = sized_config(
-            oracle,
-            layout.size,
-            self._method.memory,
-            epsilon(layout.dtype),
-            box_of(self._bounds, start) is not None,
-        )
-        return store(_first(config, jnp.asarray(layout.ravel(layout.variables(leaves)))))
+        pairs = self._method.memory
+        require_memory(self._hessian, layout.size, layout.dtype, pairs)
+        oracle = named_oracle(self._hessian) or oracle_by_size(layout.size, ByProducts())
+        is_bounded = box_of(self._bounds, start) is not None
+        config = config_by_size(oracle, layout.size, pairs, epsilon(layout.dtype), is_bounded)
+        x = jnp.asarray(layout.ravel(layout.variables(start.leaves)))
+        return store(_first_iterate(config, x))
 
     def read(
+        self, params: PyTree, keywords: dict[str, PyTree], accumulated: PyTree = None
+    ) -> tuple[Binding, Setup, Inputs]:
+        """The arguments of `update`. Inside `MultiSteps` there is an `accumulated` gradient."""
+        extra = dict(keywords)
+        value = extra.pop("value", None)
+        grad = extra.pop("grad", None)
+        binding = self._bound(params, extra.pop("value_fn", None), extra, accumulated)
+        problem = binding.problem
+        setup = self._setup(problem)
+        cost = problem.built(refresh_cost, setup.config, setup.oracle)
+        inputs = Inputs(
+            x=binding.x,
+            data=binding.data,
+            given=_given(binding, params, value if accumulated is None else None, grad),
+            limits=Limits(
+                jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians)
+            ),
+            cost=cost.overridden(self._method.hessian_cost).typed(problem.dtype),
+        )
+        return binding, setup, inputs
+
+    def _bound(
         self,
         params: PyTree,
-        accumulated: PyTree = None,
-        /,
-        value: Any = None,
-        grad: PyTree = None,
-        value_fn: Any = None,
-        **extra: Any,
-    ) -> Any:
-        """The `Binding`, the `Config` and the `Call` that the arguments of `update` stand for."""
+        value_fn: UserFunction | None,
+        extra: dict[str, PyTree],
+        accumulated: PyTree,
+    ) -> Binding:
         if params is None or value_fn is None:
             raise TypeError(
-                f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call it as "
-                "optimizer.update(grads, state, params, value=value, grad=grads, value_fn=loss). A caller that cannot "
-                "pass `value_fn`, such as NumPyro's SVI, cannot use it: give the loss, or the model's negative log "
-                "density, to hessagd.minimize_critical."
+                f"{self._name} needs `params` and `value_fn`, to search and to take Hessians. Call "
+                "it as optimizer.update(grads, state, params, value=value, grad=grads, "
+                "value_fn=loss). A caller that cannot pass `value_fn`, such as NumPyro's SVI, "
+                "cannot use it: give the loss, or the model's negative log density, to "
+                "hessagd.minimize_critical."
             )
         hessian = None if self._supplied is None else _with_keywords(self._supplied, extra)
         try:
             loss = _with_keywords(value_fn, extra)
-            if accumulated is not None:
-                loss, value = tilted(loss, params, accumulated), None
-            binding = bind(loss, params, (), hessian, Returns(), EVERY_ARRAY, self._bounds)
+            loss = loss if accumulated is None else tilted(loss, params, accumulated)
+            statement = Statement(loss, params, bounds=self._bounds, hessian=hessian)
+            binding = bind(statement, readings=[every_array(params)])
         except Exception as error:
             error.add_note(
-                f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has a MaskedNode at "
-                "each frozen leaf, and value_fn must fill those in."
+                f"{self._name} called value_fn(params, **keywords). Under optax.masked, params has "
+                "a MaskedNode at each frozen leaf, and value_fn must fill those in."
             )
             raise
-        problem = binding.problem
-        if binding.host_hessian:
+        if binding.host_hessian is not None:
             raise TypeError(
-                f"{self._name} needs a `hessian` that JAX can trace, and this one gives a matrix of SciPy's."
+                f"{self._name} needs a `hessian` that JAX can trace, and this one gives a matrix "
+                "of SciPy's."
             )
-        oracle = self._oracle or oracle_by_size(problem.size, dense_oracle(problem))
-        oracles.check_oracle(oracle, problem)
-        config = sized_config(
-            oracle, problem.size, self._method.memory, problem.value_epsilon, problem.is_bounded
-        )
-        cost = (
-            problem.built(refresh_cost, config, False)
-            .overridden(self._method.hessian_cost)
-            .typed(problem.dtype)
-        )
-        limits = Limits(jnp.zeros((), problem.dtype), count(UNLIMITED), count(self._max_hessians))
-        given, box = _given(binding, value, grad), problem.box(binding.data)
-        if box is not None:  # `params` may lie outside, and what was given is then of no use
-            given = given._replace(
-                x=problem.layout.ravel(problem.layout.variables(jax.tree.leaves(params)))
-            )
-            given = box.projected(given)._replace(
-                value=jnp.where(jnp.all(given.x == binding.x), given.value, jnp.inf)
-            )
-        return binding, config, Call(binding.x, binding.data, given, limits, cost)
+        return binding._replace(problem=binding.problem.built(_without_extras))
+
+    def _setup(self, problem: Problem) -> Setup:
+        size = problem.size
+        oracle = named_oracle(self._hessian) or oracle_by_size(size, dense_oracle(problem))
+        oracle.check(problem)
+        pairs = self._method.memory
+        config = config_by_size(oracle, size, pairs, problem.value_epsilon, problem.is_bounded)
+        return Setup(config, oracle, staged_block(self._hessian, oracle, size))
 
 
-def _with_keywords(function: Callable[..., Any], extra: dict[str, Any]) -> Callable[..., Any]:
+def is_empty(params: PyTree) -> bool:
+    """As it is where a mask leaves a transformation no leaf."""
+    return params is not None and not every_array(params).layout.size
+
+
+def _with_keywords(function: UserFunction, extra: dict[str, PyTree]) -> UserFunction:
     """A chain hands every keyword to every link, so the function gets only those that it takes."""
     if not extra:
         return function
     parameters = inspect.signature(function).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return functools.partial(
-        function, **{key: extra[key] for key in extra if takes_all or key in parameters}
-    )
+    taken = {key: value for key, value in extra.items() if takes_all or key in parameters}
+    return functools.partial(function, **taken)
 
 
-def flatten_gradient(binding: Binding, tree: PyTree) -> Array | None:
+def flatten_gradient(binding: Binding, tree: PyTree) -> Vector | None:
     """None if the tree does not match the parameters, as `grad` does not under `optax.masked`."""
-    layout, leaves = binding.problem.layout, jax.tree.leaves(tree)
+    layout = binding.problem.layout
+    leaves = jax.tree.leaves(tree)
     if len(leaves) == layout.structure.num_leaves:
         leaves = layout.variables(leaves)
-    fits = [jnp.shape(leaf) for leaf in leaves] == [slot.shape for slot in layout.slots]
-    return layout.ravel_gradient(list(map(jnp.asarray, leaves))) if fits else None
+    if [jnp.shape(leaf) for leaf in leaves] != [slot.shape for slot in layout.slots]:
+        return None
+    return layout.ravel_gradient([jnp.asarray(leaf) for leaf in leaves])
 
 
-def _given(binding: Binding, value: Any, grad: PyTree) -> Point:
+def _given(binding: Binding, params: PyTree, value: Scalar | None, grad: PyTree) -> Point:
     flat = None if value is None else flatten_gradient(binding, grad)
     if flat is None:
-        return Point.unevaluated(binding.x)
-    return Point.of(binding.x, jnp.asarray(value, flat.dtype).reshape(()), flat)
+        given = Point.unevaluated(binding.x)
+    else:
+        given = Point.of(binding.x, jnp.asarray(value, flat.dtype).reshape(()), flat)
+    if (box := binding.box) is None:
+        return given
+    # `params` may lie outside the bounds, and what was given is then of no use.
+    layout = binding.problem.layout
+    x = layout.ravel(layout.variables(jax.tree.leaves(params)))
+    is_inside = jnp.all(x == binding.x)
+    return box.projected(given._replace(x=x, value=jnp.where(is_inside, given.value, jnp.inf)))
 
 
-def with_own_gradient(problem: Problem, call: Call) -> Call:
-    """Callers pass complex gradients as `jax.grad` gives them, or conjugated as `optax.lbfgs` wants them."""
-    is_complex = any(slot.is_complex for slot in problem.layout.slots)
-    return (
-        call._replace(given=_WithoutExtras(problem, call.data).evaluate(call.x))
-        if is_complex
-        else call
-    )
-
-
-def is_same_value(problem: Problem, a: Array, b: Array) -> Array:
+def is_same_value(problem: Problem, a: Scalar, b: Scalar) -> Flag:
     """Whether two values could be one, computed by different code."""
     return jnp.abs(a - b) <= 4 * rounding(a, problem.value_epsilon)
 
 
-def still_holds(problem: Problem, point: Point, data: Data) -> Array:
-    """Whether a remembered value is that of the present objective. It costs one call without a gradient."""
-    return is_same_value(problem, problem.value_and_extras(point.x, data)[0], point.value)
+def still_holds(problem: Problem, point: Point, data: Data) -> Flag:
+    """Whether a remembered value is that of the present objective. It takes no gradient."""
+    value, _ = problem.value_and_extras(point.x, data)
+    return is_same_value(problem, value, point.value)

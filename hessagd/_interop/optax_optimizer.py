@@ -1,34 +1,41 @@
 """`hessian_agd`: the whole default method as an optax optimizer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
-from hessagd._adaptive import step as solver
-from hessagd._adaptive.config import Config
-from hessagd._adaptive.driver import Driver, Iterate
+from hessagd._adaptive.driver import Driver
+from hessagd._adaptive.inner_loop import InlineLoop
+from hessagd._adaptive.method import Setup
 from hessagd._adaptive.options import DEFAULT, Adaptive
-from hessagd._adaptive.state import first_state
-from hessagd._backend.arrays import PyTree, count, epsilon, is_number, norm, select
+from hessagd._adaptive.state import Iterate
+from hessagd._adaptive.step import direction
+from hessagd._backend.arrays import count, epsilon, is_number, select
 from hessagd._backend.control import loop, when
-from hessagd._curvature.oracles import HessianArgument
+from hessagd._backend.sums import norm
+from hessagd._backend.types import Count, Flag, PyTree, Scalar, Vector
+from hessagd._curvature.options import HessianArgument
 from hessagd._interop.accumulation import mean_gradient
 from hessagd._interop.optax_core import (
-    Call,
-    Options,
+    Inputs,
+    Transformation,
+    is_empty,
     is_same_value,
-    read_params,
     still_holds,
-    with_own_gradient,
 )
-from hessagd._interop.stored import check_format, refused_if_later, store
-from hessagd._problem.box import Box
+from hessagd._interop.stored import Stored, check_format, refused_if_later, store
+from hessagd._problem.bounds import Bounds
+from hessagd._problem.box import Box, clipped
 from hessagd._problem.objective import Problem
-from hessagd._problem.run import Point
+from hessagd._problem.parameters import every_array
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts
+
+# The caller's gradient is ours if they differ by at most this share.
+_SAME_SLOPE = 1e-2
 
 
 class HessianAgdState(NamedTuple):
@@ -36,113 +43,135 @@ class HessianAgdState(NamedTuple):
 
     Attributes:
         count: Updates so far.
-        value: The value at the point that the last update leads to, for `optax.value_and_grad_from_state`.
+        value: The value at the point that the last update leads to, for
+            `optax.value_and_grad_from_state`.
         grad: The gradient there.
         n_grad: Gradients used so far.
         n_hess: Hessians queried so far.
-        solver: The solver's own arrays, by name. Save and restore them, but do not rely on their meaning.
+        solver: The solver's own arrays, by name. Save and restore them, but do not rely on their
+            meaning.
     """
 
-    count: Array  # type: ignore[assignment]  # optax's name, which hides tuple.count
-    value: Array
+    count: Count  # type: ignore[assignment]  # optax's name, which hides tuple.count
+    value: Scalar
     grad: PyTree
-    n_grad: Array
-    n_hess: Array
-    solver: dict[str, Array]
+    n_grad: Count
+    n_hess: Count
+    solver: Stored
 
 
-class _Informed(Driver):
-    """Takes the caller's gradient for that of the start, where it can be trusted."""
-
-    def __init__(self, driver: Driver, given: Point, is_trusted: Array) -> None:
-        super().__init__(driver.config, driver.derivatives, driver.limits, driver.cost)
-        self._given, self._is_trusted = given, is_trusted
-
-    def evaluate(self, x: Array, is_start: Array) -> Point:
-        return jax.lax.cond(
-            is_start & self._is_trusted, lambda: self._given, lambda: self.derivatives.evaluate(x)
-        )
+class _Step(NamedTuple):
+    displacement: Vector
+    stored: Stored
+    reached: Point
+    counts: Counts
 
 
-def _restarted(driver: Driver, now: Iterate, x: Array) -> Iterate:
-    """Start afresh at x, perhaps on another batch, and keep what has been learnt about curvature."""
-    old, new = (
-        now.state.scalars,
-        first_state(driver.config, now.state.best.moved(x), now.state.scalars.n_grad),
-    )
-    new = new.replace_scalars(forgets=old.forgets, uses_hessian=old.uses_hessian, scale=old.scale)
-    memory = solver.direction(now.state, driver.derivatives.box, driver.cost.block)[0]
-    state = new._replace(memory=memory, metric=now.state.metric, avoided=now.state.avoided)
-    return Iterate(state, now.stats.resumed(), now.schedule._replace(is_due=np.False_))
+def _step(
+    problem: Problem, setup: Setup, stored: Stored, inputs: Inputs, rate: Scalar | None
+) -> _Step:
+    """One accepted step from `inputs.x`, times `rate` if there is one."""
+    inputs = inputs.with_own_gradient(problem)
+    x = inputs.x
+    driver = inputs.driver(problem, setup)
+    box = driver.derivatives.box
+    iterate = inputs.restored(setup, stored)
+    is_trusted, is_continued = _compared(problem, inputs, iterate)
+    iterate = when(~is_continued, lambda iterate: _restarted(driver, iterate, x), iterate)
+    iterate = _stepped(_informed(driver, inputs.given, is_trusted), iterate)
 
-
-def _update(
-    problem: Problem, config: Config, stored: dict[str, Array], call: Call, rate: Any
-) -> tuple[Any, ...]:
-    """One accepted step from `call.x`, times `rate` if there is one, and the point that it reaches."""
-    call = with_own_gradient(problem, call)
-    now, driver, box = (
-        call.restored(config, stored),
-        call.driver(problem, config),
-        problem.box(call.data),
-    )
-    x, given, expected = call.x, call.given, _reached(now)
-    # A value equal to ours to the bit may have come from our own state, and the batch may have changed since.
-    is_ours = given.value == expected.value
-    # The caller added the last step to x, which rounds.
-    sizes = jnp.abs(x) + jnp.abs(now.state.x - now.state.anchor.x)
-    is_in_place = jnp.all(jnp.abs(x - expected.x) <= 4 * epsilon(problem.layout.coarsest) * sizes)
-    is_trusted = given.finite & jax.lax.cond(
-        is_ours & is_in_place, lambda: still_holds(problem, given, call.data), lambda: ~is_ours
-    )
-    is_same_slope = norm(given.full_grad - expected.full_grad) <= 1e-2 * norm(expected.full_grad)
-    goes_on = (
-        is_trusted
-        & is_in_place
-        & is_same_slope
-        & is_same_value(problem, given.value, expected.value)
-    )
-    now = when(~goes_on, lambda now: _restarted(driver, now, x), now)
-    start, informed = now.state.x, _Informed(driver, given, is_trusted)
-
-    def has_not_moved(now: Iterate) -> Array:
-        return now.stats.running & (now.state.scalars.is_fresh | jnp.all(now.state.x == start))
-
-    now = loop(has_not_moved, lambda now: informed.round(now, True), now)
-    displacement = jnp.where(_reached(now).finite, _reached(now).x - x, 0)
+    reached = _reached(iterate)
+    displacement: Vector = jnp.where(reached.is_finite, reached.x - x, 0)
     if rate is not None:
         displacement = rate * displacement
+        target = clipped(box, x + displacement)
 
-        def move_there(now: Iterate) -> Iterate:
-            now = _restarted(
-                driver, now, x + displacement if box is None else box.project(x + displacement)
-            )
-            return driver.descended(now, True)
+        def evaluated_there(iterate: Iterate) -> Iterate:
+            return driver.descended(_restarted(driver, iterate, target), each_step=True)
 
-        now = when((rate != 1) & jnp.any(now.state.x != x), move_there, now)
+        iterate = when((rate != 1) & jnp.any(iterate.state.x != x), evaluated_there, iterate)
+        reached = _reached(iterate)
     if box is not None:
-        target = box.project(jnp.where(_reached(now).finite, _reached(now).x, x))
-        displacement = _landing(given.x, target, box)
-    return *refused_if_later(stored, displacement, store(now)), _reached(now), now.stats.counts
+        target = box.project(jnp.where(reached.is_finite, reached.x, x))
+        displacement = _landing(inputs.given.x, target, box)
+    displacement, new = refused_if_later(stored, displacement, store(iterate))
+    return _Step(displacement, new, reached, iterate.stats.counts)
 
 
-def _landing(x: Array, target: Array, box: Box) -> Array:
-    """An update whose sum with x does not round to outside the box. If it falls short of a bound, the next lands."""
+def _compared(problem: Problem, inputs: Inputs, iterate: Iterate) -> tuple[Flag, Flag]:
+    """Whether the caller's value and gradient can be trusted, and whether they are as expected."""
+    given = inputs.given
+    state = iterate.state
+    expected = _reached(iterate)
+    # The caller added the last step to x, which rounds.
+    sizes = jnp.abs(inputs.x) + jnp.abs(state.x - state.anchor.x)
+    errors = jnp.abs(inputs.x - expected.x)
+    is_in_place = jnp.all(errors <= 4 * epsilon(problem.layout.coarsest) * sizes)
+    # A value that is ours to the bit may come from our own state, and the batch may have changed.
+    is_ours = given.value == expected.value
+    is_current = jax.lax.cond(
+        is_ours & is_in_place, lambda: still_holds(problem, given, inputs.data), lambda: ~is_ours
+    )
+    is_trusted = given.is_finite & is_current
+    slope_error = norm(given.full_grad - expected.full_grad)
+    is_same_slope = slope_error <= _SAME_SLOPE * norm(expected.full_grad)
+    is_same = is_same_slope & is_same_value(problem, given.value, expected.value)
+    return is_trusted, is_trusted & is_in_place & is_same
+
+
+def _informed(driver: Driver, given: Point, is_trusted: Flag) -> Driver:
+    """It takes the caller's gradient for that of the start, where that can be trusted."""
+    derivatives = driver.derivatives
+
+    def evaluate(x: Vector, is_start: Flag) -> Point:
+        return jax.lax.cond(is_start & is_trusted, lambda: given, lambda: derivatives.evaluate(x))
+
+    return driver._replace(inner=InlineLoop(driver.inner.config, derivatives, evaluate))
+
+
+def _stepped(driver: Driver, first: Iterate) -> Iterate:
+    def has_not_moved(iterate: Iterate) -> Flag:
+        state = iterate.state
+        is_in_place = state.scalars.is_fresh | jnp.all(state.x == first.state.x)
+        return iterate.stats.is_running & is_in_place
+
+    return loop(has_not_moved, lambda iterate: driver.round(iterate, each_step=True), first)
+
+
+def _restarted(driver: Driver, iterate: Iterate, x: Vector) -> Iterate:
+    """Afresh at x, perhaps on another batch, with what has been learnt about curvature."""
+    old = iterate.state
+    start = Point.unevaluated(x, is_bounded=driver.inner.config.is_bounded)
+    memory, _ = direction(old, driver.derivatives.box, driver.source.cost.block)
+    new = driver.inner.first_state(start, old.scalars.n_grad).with_scalars(
+        forgets=old.scalars.forgets, uses_hessian=old.scalars.uses_hessian, scale=old.scalars.scale
+    )
+    return Iterate(
+        state=new._replace(memory=memory, metric=old.metric, avoided=old.avoided),
+        stats=iterate.stats.resumed(),
+        schedule=iterate.schedule._replace(is_due=np.False_),
+    )
+
+
+def _landing(x: Vector, target: Vector, box: Box) -> Vector:
+    """An update whose sum with x does not round to outside the box.
+
+    Nor does it round on to a bound that the target keeps off. If it falls short of a bound, the
+    next one lands.
+    """
     update = target - x
     reached = jax.lax.optimization_barrier(x + jax.lax.optimization_barrier(update))
-    # Nor may it round on to a bound that the target keeps off.
-    is_low, is_high = (
-        (reached <= box.lower) & (reached < target),
-        (reached >= box.upper) & (reached > target),
-    )
+    is_low = (reached <= box.lower) & (reached < target)
+    is_high = (reached >= box.upper) & (reached > target)
     inwards = jnp.where(is_low, jnp.inf, jnp.where(is_high, -jnp.inf, update))
     return jnp.nextafter(update, inwards.astype(update.dtype))
 
 
-def _reached(now: Iterate) -> Point:
-    """With the whole gradient."""
-    best = now.state.best
-    return select(now.stats.running, now.state.point, best._replace(grad=best.full_grad, held=None))
+def _reached(iterate: Iterate) -> Point:
+    """The point that the last update leads to, with its whole gradient."""
+    best = iterate.state.best
+    whole = best._replace(grad=best.full_grad, held=None)
+    return select(iterate.stats.is_running, iterate.state.point, whole)
 
 
 def hessian_agd(
@@ -151,22 +180,26 @@ def hessian_agd(
     hessian: HessianArgument = "auto",
     max_hessians: int | None = None,
     method: Adaptive = DEFAULT,
-    bounds: Any = None,
+    bounds: Bounds = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The steps of `Adaptive` as an optax optimizer, one for each update. It has no final test and no sparse factor.
+    """The steps of `Adaptive` as an optax optimizer, one for each update.
 
-    Call it as `optax.lbfgs` is called. Further keywords go to `value_fn`. The step is searched on `value_fn` and
-    follows `grad`, so links before this one in a chain have no effect on it. The exception is inside
-    `optax.MultiSteps`, where it follows their output, and clipping can all but stop it. Links after it may change the
-    update, and the batch may change between calls: the optimizer notices, and restarts its epoch. Where no step lowers
-    the value, or the value is not finite, the update is zero.
+    It has no final test and no sparse factor. Call it as `optax.lbfgs` is called. Further keywords
+    go to `value_fn`.
+
+    The step is searched on `value_fn` and follows `grad`, so links before this one in a chain have
+    no effect on it. The exception is inside `optax.MultiSteps`, where it follows their output, and
+    clipping can all but stop it. Links after it may change the update, and the batch may change
+    between calls: the optimizer notices, and restarts its epoch. Where no step lowers the value, or
+    the value is not finite, the update is zero.
 
     Args:
         learning_rate: Scales the searched step. Below 1 it damps the steps on minibatches.
         hessian: As in `minimize_critical`. A function is called as `hessian(params, **keywords)`.
         max_hessians: A hard cap on Hessian queries.
         method: The options of `Adaptive`.
-        bounds: As in `minimize_critical`. Parameters that start outside are inside after the first update.
+        bounds: As in `minimize_critical`. Parameters that start outside are inside after the first
+            update.
 
     Example:
         >>> import jax.numpy as jnp, optax, hessagd
@@ -176,46 +209,51 @@ def hessian_agd(
         >>> state = optimizer.init(x)
         >>> for _ in range(3):
         ...     value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
-        ...     updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     updates, state = optimizer.update(
+        ...         grad, state, x, value=value, grad=grad, value_fn=loss
+        ...     )
         ...     x = optax.apply_updates(x, updates)
         >>> bool(loss(x) < 1e-9)
         True
     """
-    options = Options("hessian_agd", method, hessian, max_hessians, bounds)
+    transformation = Transformation("hessian_agd", method, hessian, max_hessians, bounds)
 
     def init(params: PyTree) -> HessianAgdState:
-        stored, layout, none = options.first_state(params), read_params(params).layout, count(0)
-        value, grad = (
-            jnp.full((), jnp.inf, layout.dtype),
-            layout.unravel(jnp.zeros(layout.size, layout.dtype)),
+        layout = every_array(params).layout
+        state = HessianAgdState(
+            count=count(0),
+            value=jnp.full((), jnp.inf, layout.dtype),
+            grad=layout.tree(layout.unravel(jnp.zeros(layout.size, layout.dtype))),
+            n_grad=count(0),
+            n_hess=count(0),
+            solver=transformation.first_stored(params),
         )
         # Leaves must not share a buffer, or the state could not be donated.
-        return jax.tree.map(
-            jnp.copy, HessianAgdState(none, value, layout.tree(grad), none, none, stored)
-        )
+        return jax.tree.map(jnp.copy, state)
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+        updates: PyTree, state: HessianAgdState, params: PyTree = None, **keywords: PyTree
     ) -> tuple[PyTree, HessianAgdState]:
         check_format(state.solver)
-        if params is not None and not read_params(params).layout.size:
+        if is_empty(params):
             return updates, state._replace(count=optax.safe_increment(state.count))
         accumulated = mean_gradient(updates)
-        binding, config, call = options.read(params, accumulated, **extra)
+        binding, setup, inputs = transformation.read(params, keywords, accumulated)
         layout = binding.problem.layout
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         rate = None if is_number(rate) and rate == 1 else jnp.asarray(rate, layout.dtype)
-        displacement, stored, point, counts = binding.problem.jitted(_update, config)(
-            state.solver, call, rate
-        )
-        # An infinite value makes `optax.value_and_grad_from_state` compute its own.
-        reached = (
-            point.value if accumulated is None else jnp.full_like(point.value, jnp.inf),
-            binding.gradient_tree(point.grad),
-        )
+        step: _Step = binding.problem.jitted(_step, setup)(state.solver, inputs, rate)
+        value = step.reached.value
+        if accumulated is not None:  # this makes `optax.value_and_grad_from_state` compute its own
+            value = jnp.full_like(value, jnp.inf)
         new_state = HessianAgdState(
-            optax.safe_increment(state.count), *reached, counts.n_grad, counts.n_hess, stored
+            count=optax.safe_increment(state.count),
+            value=value,
+            grad=binding.gradient_tree(step.reached.grad),
+            n_grad=step.counts.n_grad,
+            n_hess=step.counts.n_hess,
+            solver=step.stored,
         )
-        return layout.tree(layout.unravel(displacement)), new_state
+        return layout.tree(layout.unravel(step.displacement)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,157 +1,264 @@
-"""Least squares: when a Gauss-Newton matrix has gone stale, and the metric that a new one gives.
+"""When a Gauss-Newton matrix has gone stale: by how well it predicts, and not by its cost.
 
-Far from the answer a matrix is kept only while it predicts the decrease. Near it, secant pairs take over, which also
-learn the curvature of large residuals (Fletcher and Xu, 1987). Steps are scaled and damped as in More (1978).
+Far from the answer a matrix is kept only while it predicts the decrease. Near it, secant pairs take
+over, which also learn the curvature of large residuals (Fletcher and Xu, 1987).
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, diagonal
-from hessagd._backend.namespace import namespace, xp
-from hessagd._curvature.dense import DenseHessian
-from hessagd._curvature.metric import TRUST, Built, Context
+from hessagd._adaptive.policy import Course, RefreshPolicy
+from hessagd._adaptive.quasi_newton import Memory
+from hessagd._adaptive.reading import Reading
+from hessagd._adaptive.schedule import RefreshCost, is_affordable
+from hessagd._adaptive.state import Anchor, Iterate, Scalars, State, situation
+from hessagd._backend.arrays import count, select
+from hessagd._backend.checks import UNLIMITED
+from hessagd._backend.control import when
+from hessagd._backend.namespace import xp
+from hessagd._backend.types import Count, Flag, Scalar, Vector
+from hessagd._curvature.derivatives import Derivatives, JaxDerivatives
+from hessagd._curvature.metric import Metric
+from hessagd._least_squares.gauss_newton import matrix_at
+from hessagd._least_squares.trust_region import LastMatrix, damped_metric
+from hessagd._problem.box import Box
+from hessagd._problem.run import Limits
 
-#: Steps. A matrix that costs no more is cheap, and unless it fails it is kept this long, for the pairs to learn.
-CHEAP = 8.0
-# A step that gains more than this share of the value is far from the answer. A dear matrix is held to account only for
-# larger ones, up to the second share.
-_FAR, _MOST_FAR = 1e-4, 0.03
+#: After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too.
+GAUSS_NEWTON_TESTS = 2
+# In steps. A matrix that costs no more is cheap. Unless it fails it is kept so long, for the pairs.
+_CHEAP = 8.0
+# A step that gains more than this share of the value is far from the answer.
+_FAR = 1e-4
+# A dear matrix is held to account only for larger gains, up to this share.
+_MOST_FAR = 0.03
 # A cheap matrix must predict the decrease to the first share, and a dear one to the second.
-_SLACK, _MOST_SLACK = 0.04, 0.5
-# A new matrix is too soft if its step had to be shortened, and gained less than this share of the value. The
-# first so many are never judged so: near a rough start, stale steps lead to another basin.
-_LITTLE, _EAGER = 0.05, 12
-#: The loop pauses for the final test after a step that gains this share of the value, or one epsilon.
-SETTLED = 1e-13
-# The first step is at most this multiple of x, and a later one that multiple of the last, in the matrix's scales.
-_FIRST_RADIUS, _GROWTH = 0.5, 2.0
-# The scale of a variable falls by at most this factor at each refresh.
-_DECAY = 0.8
-# Far from the answer a variable goes at most this share of the way to a bound, where it might make others idle.
+_SLACK = 0.04
+_MOST_SLACK = 0.5
+# A new matrix is too soft if its step had to be shortened, and gained less than this share.
+_LITTLE = 0.05
+# The first so many are never judged so: near a rough start, stale steps lead to another basin.
+_EAGER = 12
+# The loop pauses for the final test after a step that gains this share, or one epsilon.
+_SETTLED = 1e-13
+# Far from the answer a variable goes at most this share of the way to a bound, on which it might
+# make others idle.
 _STEP_BACK = 0.65
-# A step has crossed a pole, or the like, if its decrease or its last slope is this many times what the first predicts.
-# Only the first trials of a search are doubted.
-_SURPRISE, _DOUBTED_TRIALS = 2.0, 3
+# A step has crossed a pole, or the like, if its decrease or its last slope is this many times what
+# the first slope predicts.
+_SURPRISE = 2.0
+# Only the first trials of a search are doubted for that.
+_DOUBTED_TRIALS = 3
 
 
-class Terms(NamedTuple):
+class Allowance(NamedTuple):
     """Set by the driver for each run of the inner loop."""
 
-    most: Array  # matrices, those so far included
-    interval: Array  # the steps for which one is kept at most
-    negligible: Array  # the loop pauses after a step that gains less than this share of the value
+    most: Count  # matrices, those so far included
+    interval: Scalar  # the steps for which one is kept at most
+    negligible: Scalar  # the loop pauses after a step that gains less than this share of the value
 
 
 class Model(NamedTuple):
     """The scalars of the matrix in use."""
 
-    taken: Array
-    age: Array  # in steps
-    is_stale: Any
-    is_far: Any
-    gained_nothing: Any  # in the last step
-    has_settled: Any
-    is_too_soft: Any  # it overshot while new, for little gain: large residuals add curvature that only pairs can learn
+    taken: Count = count(0)
+    age: Count = count(0)  # in steps
+    is_stale: Flag = np.False_
+    is_far: Flag = np.True_  # from the answer
+    gained_nothing: Flag = np.False_  # in the last step
+    has_settled: Flag = np.False_
+    # It overshot while new, for little gain. Large residuals add curvature that only pairs learn.
+    is_too_soft: Flag = np.False_
 
-    @classmethod
-    def first(cls) -> "Model":
-        return cls(count(0), count(0), np.False_, np.True_, np.False_, np.False_, np.False_)
+    def may_renew(self, allowance: Allowance) -> Flag:
+        return self.taken < allowance.most
 
-    def is_wanted(self, terms: Terms) -> Array:
-        return self.is_stale & (self.taken < terms.most)
+    def is_wanted(self, allowance: Allowance) -> Flag:
+        return self.is_stale & self.may_renew(allowance)
 
-    def renewed(self, when: Any = True) -> "Model":
+    def stale(self) -> "Model":
+        return self._replace(is_stale=np.True_)
+
+    def renewed(self, condition: Flag = np.True_) -> "Model":
         return self._replace(
-            taken=self.taken + count(when),
-            age=xp.where(when, 0, self.age),
-            is_stale=self.is_stale & xp.logical_not(when),
+            taken=self.taken + count(condition),
+            age=xp.where(condition, 0, self.age),
+            is_stale=self.is_stale & ~condition,
         )
 
-    def limits_step(self, terms: Terms) -> Array:
-        """Far from the answer a new matrix's step is never lengthened: beyond its radius lie other basins."""
-        return self.is_far & (self.age == 0) & (self.taken < terms.most)
+    def after_step(self, reading: Reading, length: Scalar, allowance: Allowance) -> "Model":
+        """The `length` of a step is 1 if it needed no line search."""
+        decrease = -reading.change
+        slope = reading.slopes.first
+        value = reading.level.value
+        age = self.age + 1
 
-    def has_failed(self, is_too_long: Array, terms: Terms) -> Array:
-        """If a cheap matrix overshoots once it is no longer new, another costs less than a line search."""
-        is_cheap = terms.interval < 2 * CHEAP
-        return (
-            is_too_long & (self.age > 0) & ~self.is_too_soft & is_cheap & (self.taken < terms.most)
-        )
-
-    def after(
-        self, decrease: Array, slope: Array, length: Array, value: Array, terms: Terms
-    ) -> "Model":
-        """After a step with this slope at its start. Its `length` is 1 if it needed no line search."""
-        dearness, age = xp.maximum(terms.interval / CHEAP, 1) ** 2, self.age + 1
-        slack, least = (
-            xp.minimum(_SLACK * dearness, _MOST_SLACK),
-            xp.minimum(_FAR * dearness**2, _MOST_FAR) * value,
-        )
-        is_wrong = ((length != 1) | (abs(2 * decrease + slope) > -slack * slope)) & (
-            decrease > least
-        )
-        is_old = age.astype(value.dtype) >= terms.interval
-        overshot = (length < 1) & (decrease < _LITTLE * value) & (self.taken > _EAGER)
-        is_too_soft = xp.where(age == 1, overshot, self.is_too_soft)
-        is_stale, is_none = is_old | (is_wrong & ~is_too_soft), decrease < terms.negligible * value
+        dearness = xp.maximum(allowance.interval / _CHEAP, 1) ** 2
+        slack = xp.minimum(_SLACK * dearness, _MOST_SLACK)
+        # A full step on a quadratic gains half of what its slope promises.
+        mispredicts = (length != 1) | (abs(2 * decrease + slope) > -slack * slope)
+        matters = decrease > xp.minimum(_FAR * dearness**2, _MOST_FAR) * value
+        has_overshot = (length < 1) & (decrease < _LITTLE * value) & (self.taken > _EAGER)
+        is_too_soft = xp.where(age == 1, has_overshot, self.is_too_soft)
+        is_old = age.astype(value.dtype) >= allowance.interval
+        gained_nothing = decrease < allowance.negligible * value
         return Model(
-            self.taken, age, is_stale, decrease > _FAR * value, is_none, is_none, is_too_soft
+            taken=self.taken,
+            age=age,
+            is_stale=is_old | (mispredicts & matters & ~is_too_soft),
+            is_far=decrease > _FAR * value,
+            gained_nothing=gained_nothing,
+            has_settled=gained_nothing,
+            is_too_soft=is_too_soft,
         )
 
-    def confirmed(self, accepts: Array, terms: Terms) -> "Model":
-        """After any trial. A run has settled once a new matrix gains nothing, and the final test can use that one."""
-        is_new = self.age <= count(accepts)
-        is_due = self.gained_nothing & ~is_new & (self.taken < terms.most)
-        return self._replace(
-            is_stale=self.is_stale | is_due, has_settled=self.gained_nothing & ~is_due
+    def is_worth_replacing(self, allowance: Allowance) -> Flag:
+        """If a cheap matrix overshoots when no longer new, another costs less than a search."""
+        is_cheap = allowance.interval < 2 * _CHEAP
+        return (self.age > 0) & ~self.is_too_soft & is_cheap & self.may_renew(allowance)
+
+
+@dataclasses.dataclass(frozen=True)
+class ByPrediction(RefreshPolicy):
+    """The loop hands back to the driver for each matrix."""
+
+    value_epsilon: float
+    shortest_interval = _CHEAP
+
+    def first(self) -> Model:
+        return Model()
+
+    def no_allowance(self, dtype: np.dtype) -> Allowance:
+        return Allowance(most=count(0), interval=dtype.type(0), negligible=dtype.type(0))
+
+    def course(self, iterate: Iterate, limits: Limits, cost: RefreshCost) -> Course:
+        dtype = limits.tol.dtype
+        counts = iterate.stats.counts
+        left = count(is_affordable(counts, limits, cost)) * (limits.max_hessians - counts.n_hess)
+        tol = limits.tol
+        negligible = dtype.type(0)
+        if iterate.past_tests is not None:
+            tally = iterate.past_tests.tally
+            # The first tolerance proved too high for these units, so the run goes on to settle.
+            tol = xp.where((tally.tests == 1) & (tally.vanishing == 0), 0, tol)
+            # The loop's own estimate of what is left is trusted until the Hessian has to be asked.
+            is_trusted = tally.tests < GAUSS_NEWTON_TESTS
+            negligible = is_trusted * dtype.type(max(_SETTLED, self.value_epsilon))
+        most = iterate.state.scalars.policy.taken + left
+        allowance = Allowance(most, xp.asarray(cost.interval, dtype), negligible)
+        return Course(tol, count(UNLIMITED), allowance)
+
+    def is_stale(self, own: Model) -> Flag:
+        return own.is_stale
+
+    def refreshed(self, own: Model) -> Model:
+        return own.renewed()
+
+    def resumed(self, own: Model) -> Model:
+        return own._replace(is_stale=np.True_, gained_nothing=np.False_, has_settled=np.False_)
+
+    def room(self, own: Model, box: Box, x: Vector) -> Box:
+        near = Box(x + _STEP_BACK * (box.lower - x), x + _STEP_BACK * (box.upper - x))
+        return select(own.is_far, near, box)
+
+    def reread(self, scalars: Scalars, reading: Reading) -> Reading:
+        found = xp.maximum(-reading.change, abs(reading.slopes.last))
+        is_surprise = found > -_SURPRISE * reading.slopes.first
+        has_fallen = (reading.change < -reading.margin) & ~scalars.is_fresh
+        is_early = scalars.policy.is_far & (scalars.search.trials < _DOUBTED_TRIALS)
+        return select(is_surprise & has_fallen & is_early, reading.distrusted(), reading)
+
+    def is_longest(self, own: Model, allowance: Allowance) -> Flag:
+        """Far from the answer, beyond the step of a new matrix lie other basins."""
+        return own.is_far & (own.age == 0) & own.may_renew(allowance)
+
+    def observed(
+        self, scalars: Scalars, reading: Reading, accepts: Flag, stalls: Flag, allowance: Allowance
+    ) -> tuple[Model, Flag]:
+        old: Model = scalars.policy
+        is_too_long = ~accepts & ~stalls & ~(reading.change <= reading.margin)
+        has_failed = is_too_long & old.is_worth_replacing(allowance)
+        model = select(accepts, old.after_step(reading, scalars.epoch.eta, allowance), old)
+        model = select(scalars.is_fresh | has_failed, old.stale(), model)
+        model = self._confirmed(model, accepts, allowance)
+        return model, ((accepts | has_failed) & model.is_stale) | model.has_settled
+
+    def _confirmed(self, model: Model, accepts: Flag, allowance: Allowance) -> Model:
+        """Whether a run that gained nothing has settled."""
+        return model
+
+    def is_done(self, own: Model, is_critical: Flag) -> Flag:
+        return (is_critical & ~own.gained_nothing) | own.has_settled
+
+    def wants_driver(self, own: Model, allowance: Allowance) -> Flag | bool:
+        return own.is_wanted(allowance)
+
+
+class _Renewable(NamedTuple):
+    """The parts of the state that a new matrix changes."""
+
+    last: LastMatrix
+    memory: Memory
+    metric: Metric
+    anchor: Anchor
+    is_new: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class ByPredictionInLoop(ByPrediction):
+    """The loop takes each matrix itself. A small Jacobian costs less than a return to Python."""
+
+    refreshes_in_loop = True
+
+    def first_arrays(self, x: Vector) -> LastMatrix:
+        return LastMatrix.blank(x)
+
+    def wants_driver(self, own: Model, allowance: Allowance) -> bool:
+        return False
+
+    def _confirmed(self, model: Model, accepts: Flag, allowance: Allowance) -> Model:
+        """Only once a new matrix gains nothing, so that the final test can use that one."""
+        is_new = model.age <= count(accepts)
+        is_due = model.gained_nothing & ~is_new & model.may_renew(allowance)
+        return model._replace(
+            is_stale=model.is_stale | is_due, has_settled=model.gained_nothing & ~is_due
         )
 
-    def resumed(self) -> "Model":
-        return self._replace(is_stale=np.True_, gained_nothing=np.False_, has_settled=np.False_)
+    def prepared(self, state: State, allowance: Allowance, derivatives: Derivatives) -> State:
+        assert isinstance(derivatives, JaxDerivatives)
+        scalars = state.scalars
+        model: Model = scalars.policy
 
+        def renewed(old: _Renewable) -> _Renewable:
+            last, built = damped_metric(
+                entries=matrix_at(derivatives, state.x),
+                last=old.last,
+                x=state.x,
+                situation=situation(state, derivatives.box),
+                is_first=model.taken == 0,
+                is_far=model.is_far,
+                box=derivatives.box,
+            )
+            is_new = built.is_finite
+            memory, metric = old.memory.refreshed(built.metric, is_new)
+            anchor = select(is_new, Anchor(state.x, state.grad), old.anchor)
+            return _Renewable(last, memory, select(is_new, metric, old.metric), anchor, is_new)
 
-class Matrix(NamedTuple):
-    """The last dense one."""
-
-    entries: Array
-    scales: Array  # the largest recent norm of each column of the Jacobian
-
-    @classmethod
-    def blank(cls, x: Array) -> "Matrix":
-        return cls(namespace(x).zeros((x.size, x.size), x.dtype), xp.zeros_like(x))
-
-
-def is_surprising(
-    model: Model, trials: Array, decrease: Array, before: Array, after: Array
-) -> Array:
-    return (
-        model.is_far
-        & (trials < _DOUBTED_TRIALS)
-        & (xp.maximum(decrease, abs(after)) > -_SURPRISE * before)
-    )
-
-
-def stepped_back(box: Any, x: Array, model: Model) -> Any:
-    return type(box)(*(xp.where(model.is_far, x + _STEP_BACK * (side - x), side) for side in box))
-
-
-def trusted_step(x: Array, last_step: Array, model: Model) -> Array:
-    """One as long as the next may be. From x = 0 the first is not limited."""
-    first = xp.where(xp.any(x != 0), _FIRST_RADIUS * x, np.finfo(x.dtype).max ** 0.25)
-    return xp.where(model.taken > 0, _GROWTH * last_step, first)
-
-
-def metric(
-    entries: Array, old: Matrix, x: Array, context: Context, model: Model, box: Any
-) -> tuple[Matrix, Built]:
-    norms = xp.sqrt(diagonal(entries))
-    kept = xp.where(norms < np.inf, xp.maximum(norms, _DECAY * old.scales), old.scales)
-    scales, damped = xp.where(kept > 0, kept, 1), entries
-    if box is not None:  # Coleman and Li's (1996) term, which slows a variable as it nears a bound
-        room = xp.where(context.grad > 0, x - box.lower, box.upper - x)
-        damped = entries + xp.diag(xp.where(model.is_far & (room > 0), abs(context.grad) / room, 0))
-    context = context._replace(last_step=trusted_step(x, context.last_step, model) / TRUST)
-    return Matrix(entries, kept), DenseHessian(damped, scales).metric(context)
+        is_wanted = model.is_wanted(allowance)
+        old = _Renewable(state.policy_arrays, state.memory, state.metric, state.anchor, np.False_)
+        new = when(is_wanted, renewed, old)
+        scalars = scalars._replace(
+            uses_hessian=scalars.uses_hessian | new.is_new,
+            forgets=scalars.forgets & ~new.is_new,
+            policy=model.renewed(is_wanted),
+        )
+        return state._replace(
+            anchor=new.anchor,
+            scalars=scalars,
+            memory=new.memory,
+            metric=new.metric,
+            policy_arrays=new.last,
+        )

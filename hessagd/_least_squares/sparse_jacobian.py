@@ -1,222 +1,253 @@
 """Sparse Gauss-Newton matrices, from a Jacobian whose pattern is found, checked and mended.
 
-Columns that share no residual share a product (Curtis, Powell and Reid, 1974). That takes far fewer products than the
-same trick on J^T J would.
+Colouring the columns of J takes far fewer products than colouring those of J^T J would.
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from hessagd._backend import memory
-from hessagd._backend.arrays import epsilon, scrambled
+from hessagd._backend.arrays import count, epsilon, scrambled
+from hessagd._backend.types import Count, LinearMap, Matrix, SciPySparse, Vector
 from hessagd._curvature.checked_pattern import CheckedPattern, nearby
-from hessagd._curvature.derivatives import CompiledDerivatives
-from hessagd._least_squares import gauss_newton
+from hessagd._curvature.derivatives import JaxDerivatives
+from hessagd._least_squares.gauss_newton import Jacobian, has_columns
+from hessagd._least_squares.residuals import n_residuals
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.run import Point
-from hessagd._sparse.colouring import greedy
+from hessagd._problem.point import Point
+from hessagd._problem.run import Counts
+from hessagd._sparse.colouring import Recovery, greedy, wrong_rows
 from hessagd._sparse.coupling import Coupling
-from hessagd._sparse.factor import Matrix, with_values
+from hessagd._sparse.factor import Permit, always_permit
 from hessagd._sparse.fill import analysis
+from hessagd._sparse.matrix import SparseMatrix, with_values
 from hessagd._sparse.search import DenseError, search
 
-# A call of the kernel takes at most this many products, which hold at most this many numbers.
-_BLOCK, _BLOCK_NUMBERS = 16, 4_000_000
-# The Jacobian is dense if most of this many columns touch this share of the residuals.
-_SAMPLE, _FULL_SHARE = 8, 0.2
-# Up to this many residuals may each depend on more than that many variables. They are kept as a term of low rank.
-_MOST_FULL_ROWS, _FULL_ROW = 32, 128
+# A call of the kernel takes at most this many products, which hold at most that many numbers.
+_BLOCK = 16
+_BLOCK_NUMBERS = 4_000_000
+# The Jacobian is dense if most of this many columns touch that share of the residuals.
+_SAMPLE = 8
+_FULL_SHARE = 0.2
+# A residual is full if it depends on more than this many variables.
+_FULL_ROW = 128
+# Up to this many full ones are kept as a term of low rank.
+_MOST_FULL_ROWS = 32
+# For each product of two entries: their indices, its own, and copies while those are sorted.
+_BYTES_PER_PAIR = 64.0
 
 
 def _kernel(
-    problem: Problem, for_errors: bool, x: Array, data: Data, v: Array, u: Array, used: Array
-) -> Any:
-    """J times the first rows of v, and its transpose times the first of u."""
-    forward, backward = gauss_newton.linearised(problem, x, data, for_errors)
-    return (
-        jax.lax.fori_loop(
-            0, used[0], lambda k, images: images.at[k].set(forward(v[k])), jnp.zeros_like(u)
-        ),
-        jax.lax.fori_loop(
-            0, used[1], lambda k, images: images.at[k].set(backward(u[k])), jnp.zeros_like(v)
-        ),
-    )
+    problem: Problem,
+    for_errors: bool,
+    x: Vector,
+    data: Data,
+    right: Matrix,
+    left: Matrix,
+    used: tuple[Count, Count],
+) -> tuple[Matrix, Matrix]:
+    """J times the first rows of `right`, and its transpose times the first of `left`."""
+    jacobian = Jacobian.at(problem, x, data, for_errors)
+
+    def images(product: LinearMap, rows: Matrix, n_used: Count, like: Matrix) -> Matrix:
+        def add(row: Count, found: jax.Array) -> jax.Array:
+            return found.at[row].set(product(rows[row]))
+
+        return jax.lax.fori_loop(0, n_used, add, jnp.zeros_like(like))
+
+    n_right, n_left = used
+    forward = images(jacobian.forward, right, n_right, like=left)
+    return forward, images(jacobian.backward, left, n_left, like=right)
 
 
 class _Structure:
-    """A Jacobian's pattern, its groups of columns, and where each product of two entries lands in J^T J."""
+    """A Jacobian's pattern, its colouring, and where each product of two entries lands in J^T J."""
 
-    def __init__(self, pattern: Any, products: int = 0) -> None:
-        self.pattern, self.products, size = pattern, products, pattern.shape[1]
+    def __init__(self, pattern: SciPySparse, search_products: int = 0) -> None:
+        self.pattern = pattern
+        self.search_products = search_products
         is_full = np.diff(pattern.indptr) > _FULL_ROW
-        self.full_rows = np.flatnonzero(is_full if is_full.sum() <= _MOST_FULL_ROWS else [])
-        is_kept = ~np.isin(np.arange(pattern.shape[0]), self.full_rows)
-        self.rows, self.columns = (
-            part[is_kept[pattern.tocoo().row]].astype(np.int64) for part in pattern.tocoo().coords
-        )
-        self.groups = greedy(pattern[is_kept].T.tocsr())
-        self.count = int(self.groups.max()) + 1
-        self.places = self.groups[self.columns].astype(np.int64) * pattern.shape[0] + self.rows
-        later = np.searchsorted(self.rows, self.rows, "right") - np.arange(
-            self.rows.size
-        )  # in its row, itself included
-        if (
-            later.sum() > _FULL_SHARE * pattern.shape[0] * size**2 / 2
-            or 64.0 * later.sum() > memory.limit()
-        ):
+        if is_full.sum() > _MOST_FULL_ROWS:
+            is_full[:] = False
+        self.full_rows = np.flatnonzero(is_full)
+        entries = pattern.tocoo()
+        is_kept = ~is_full[entries.row]
+        #: Of the entries outside the full rows, row by row.
+        self.rows = entries.row[is_kept].astype(np.int64)
+        self.columns = entries.col[is_kept].astype(np.int64)
+        self.recovery = Recovery(greedy(pattern[~is_full].T.tocsr()), self.columns, self.rows)
+        self._pair_entries()
+        self._place_pairs()
+        self.fill = analysis(self._upper).fill
+        self.products = self.recovery.count + 1
+        self.entries = self._first.size // 4  # a pair costs a quarter of an entry of a Hessian
+
+    def _pair_entries(self) -> None:
+        """Each entry meets itself, and those after it in its row."""
+        n_rows, size = self.pattern.shape
+        numbers = np.arange(self.rows.size)
+        partners = np.searchsorted(self.rows, self.rows, "right") - numbers
+        n_pairs = partners.sum()
+        is_dense = n_pairs > _FULL_SHARE * n_rows * size**2 / 2
+        if is_dense or _BYTES_PER_PAIR * n_pairs > memory.limit():
             raise DenseError
-        self.first = np.repeat(np.arange(self.rows.size), later)
-        self.second = (
-            self.first + np.arange(self.first.size) - np.repeat(np.cumsum(later) - later, later)
-        )
-        keys = np.append(
-            self.columns[self.second] * size + self.columns[self.first],
-            np.arange(size) * (size + 1),
-        )
-        keys, targets = np.unique(keys, return_inverse=True)
-        self.targets, starts = targets[:-size], np.searchsorted(keys, np.arange(size + 1) * size)
-        indices = (keys % size).astype(np.int32), starts.astype(np.int32)
-        self.upper = scipy.sparse.csc_array((np.ones(keys.size, bool), *indices), (size, size))
-        self.fill, self.sizes = analysis(self.upper).fill, (self.count + 1, self.first.size // 4)
+        self._first = np.repeat(numbers, partners)
+        offsets = np.arange(n_pairs) - np.repeat(np.cumsum(partners) - partners, partners)
+        self._second = self._first + offsets
 
-    def gram(self, entries: np.ndarray) -> Any:
-        values = np.bincount(
-            self.targets, entries.take(self.first) * entries.take(self.second), self.upper.nnz
-        )
-        return with_values(self.upper, values.astype(float, copy=False))
+    def _place_pairs(self) -> None:
+        size = self.pattern.shape[1]
+        keys = self.columns[self._second] * size + self.columns[self._first]
+        diagonal = np.arange(size) * (size + 1)
+        keys, targets = np.unique(np.append(keys, diagonal), return_inverse=True)
+        self._targets = targets[:-size]
+        rows = (keys % size).astype(np.int32)
+        starts = np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32)
+        self._upper = scipy.sparse.csc_array((np.ones(keys.size, bool), rows, starts), (size, size))
+
+    def gram(self, entries: np.ndarray) -> SciPySparse:
+        """The upper triangle of J^T J, without the full rows."""
+        pairs = entries.take(self._first) * entries.take(self._second)
+        values = np.bincount(self._targets, pairs, self._upper.nnz)
+        return with_values(self._upper, values.astype(float, copy=False))
 
 
-class JacobianSource(CheckedPattern):
-    """As `Source` is for Hessians."""
-
+class JacobianPattern(CheckedPattern[_Structure]):
     def __init__(
-        self,
-        derivatives: CompiledDerivatives,
-        before: Callable[[float], None] = lambda cost: None,
-        for_errors: bool = False,
+        self, derivatives: JaxDerivatives, permit: Permit = always_permit, for_errors: bool = False
     ) -> None:
-        super().__init__(
-            derivatives.problem, epsilon(derivatives.problem.dtype) ** 0.6, before, True
-        )
-        self._derivatives, self._for_errors = derivatives, for_errors
-        self._shape = self._problem.n_residuals, self._problem.size
-        self._block = int(np.clip(_BLOCK_NUMBERS // sum(self._shape), 1, _BLOCK))
-        self._blank = [
-            np.zeros((self._block, size), self._problem.dtype) for size in self._shape[::-1]
-        ]
+        problem = derivatives.problem
+        super().__init__(problem, epsilon(problem.dtype) ** 0.6, permit, remembers=True)
+        self._derivatives = derivatives
+        self._for_errors = for_errors
+        self._dtype = problem.dtype
+        self._size = problem.size
+        self._n_rows = n_residuals(problem)
+        self._block = int(np.clip(_BLOCK_NUMBERS // (self._n_rows + self._size), 1, _BLOCK))
+        self._blank_right = np.zeros((self._block, self._size), self._dtype)
+        self._blank_left = np.zeros((self._block, self._n_rows), self._dtype)
 
-    def _products(self, point: Point, v: Any, u: Any = ()) -> list[np.ndarray]:
-        """For a block of rows at most."""
-        self._before(0)
-        self.spent += max(len(v), len(u))
-        rows = [
-            np.vstack([part, blank[len(part) :]], dtype=blank.dtype) if len(part) else blank
-            for part, blank in zip((v, u), self._blank, strict=True)
-        ]
-        found = self._derivatives.call(
+    def _counts(self, products: int) -> Counts:
+        return Counts.of(n_hvp=products)
+
+    def _both_ways(
+        self, x: Vector, right: np.ndarray, left: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """J times the rows of `right`, and its transpose times those of `left`. A block at most."""
+        self._permit(0)
+        self._products += max(len(right), len(left))
+        forward, backward = self._derivatives.call(
             _kernel,
-            point.x,
-            *rows,
-            np.array([len(v), len(u)], np.int32),
+            x,
+            _padded(right, self._blank_right),
+            _padded(left, self._blank_left),
+            (count(len(right)), count(len(left))),
             options=(self._for_errors,),
         )
-        return [images[: len(part)] for images, part in zip(found, (v, u), strict=True)]
+        return forward[: len(right)], backward[: len(left)]
 
-    def _blocks(self, rows: Callable[[np.ndarray], np.ndarray], count: int) -> Iterator[np.ndarray]:
-        return (
-            rows(np.arange(first, min(first + self._block, count))[:, None])
-            for first in range(0, count, self._block)
-        )
+    def _forward(self, x: Vector, rows: np.ndarray) -> np.ndarray:
+        images, _ = self._both_ways(x, rows, self._blank_left[:0])
+        return images
+
+    def _backward(self, x: Vector, rows: np.ndarray) -> np.ndarray:
+        _, images = self._both_ways(x, self._blank_right[:0], rows)
+        return images
+
+    def _blocks(self, total: int) -> Iterator[np.ndarray]:
+        """The numbers below `total`, a block at a time, each as a column."""
+        for first in range(0, total, self._block):
+            yield np.arange(first, min(first + self._block, total))[:, None]
 
     def _augmented(
-        self, point: Point, groups: np.ndarray, weights: np.ndarray, count: int
+        self, x: Vector, groups: np.ndarray, weights: np.ndarray, n_groups: int
     ) -> Iterator[np.ndarray]:
-        """With the symmetric matrix that has J and its transpose off the diagonal."""
-        for rows in self._blocks(lambda chosen: (groups == chosen) * weights, count):
-            yield from np.hstack(
-                self._products(point, *np.split(rows, [self._shape[1]], axis=1))[::-1]
-            )
+        """Products with the symmetric matrix that has J and its transpose off the diagonal."""
+        for chosen in self._blocks(n_groups):
+            right, left = np.split((groups == chosen) * weights, [self._size], axis=1)
+            forward, backward = self._both_ways(x, right, left)
+            yield from np.hstack([backward, forward])
 
-    def _searched(self, point: Point) -> Any:
-        m, size = self._shape
-        found = search(
-            functools.partial(self._augmented, point),
-            np.ones(m + size, bool),
-            epsilon(point.x.dtype),
-        )
+    def _searched(self, x: Vector) -> SciPySparse:
+        size = self._size
+        is_open = np.ones(size + self._n_rows, bool)
+        found = search(functools.partial(self._augmented, x), is_open, epsilon(self._dtype))
         columns, rows = np.sort(found, axis=0)
         is_entry = (columns < size) & (rows >= size)
-        return scipy.sparse.csr_array(
-            (np.ones(is_entry.sum(), bool), (rows[is_entry] - size, columns[is_entry])), (m, size)
-        )
+        places = rows[is_entry] - size, columns[is_entry]
+        return scipy.sparse.csr_array((np.ones(is_entry.sum(), bool), places), (self._n_rows, size))
 
     def _found(self, point: Point) -> _Structure:
-        size, before = self._shape[1], self.spent
-        sample = np.arange(size) == np.linspace(0, size - 1, _SAMPLE + 2, dtype=int)[1:-1, None]
-        for moved in nearby(point, self._derivatives.box):
-            columns = np.vstack(
-                [
-                    self._products(moved, v)[0]
-                    for v in self._blocks(lambda k: sample[k[:, 0]], _SAMPLE)
-                ]
-            )
-            if np.isfinite(columns).all():
-                if np.median(np.mean(columns != 0, axis=1)) > _FULL_SHARE and size > _FULL_ROW:
-                    raise DenseError
-                return _Structure(self._searched(moved), self.spent - before)
+        size = self._size
+        before = self._products
+        sample = np.linspace(0, size - 1, _SAMPLE + 2, dtype=int)[1:-1]
+        for x in nearby(point.x, self._derivatives.box):
+            units = (np.arange(size) == sample[chosen] for chosen in self._blocks(_SAMPLE))
+            columns = np.vstack([self._forward(x, rows) for rows in units])
+            if not np.isfinite(columns).all():
+                continue
+            if np.median(np.mean(columns != 0, axis=1)) > _FULL_SHARE and size > _FULL_ROW:
+                raise DenseError
+            pattern = self._searched(x)
+            return _Structure(pattern, self._products - before)
         raise ValueError(
             "The Jacobian holds NaN or infinity at and around this point, so it has no pattern."
         )
 
-    def _recovered(self, point: Point) -> tuple[Matrix, np.ndarray]:
-        known, (m, size) = self.structure, self._shape
-        check = scrambled(np.empty(size, self._problem.dtype), 0)
-        seeds = self._blocks(
-            lambda chosen: np.where(chosen < known.count, known.groups == chosen, check),
-            known.count + 1,
-        )
-        parts = [self._products(point, v)[0] for v in seeds]
+    def _recovered(self, point: Point) -> tuple[SparseMatrix, np.ndarray]:
+        structure = self.structure
+        recovery = structure.recovery
+        v = scrambled(np.empty(self._size, self._dtype), 0)
+        # The product for the check follows those of the groups.
+        parts = [
+            self._forward(point.x, np.where(chosen < recovery.count, recovery.groups == chosen, v))
+            for chosen in self._blocks(recovery.count + 1)
+        ]
         images = parts[0] if len(parts) == 1 else np.vstack(parts)
-        entries = images.take(known.places).astype(float, copy=False)
-        terms = entries * check[known.columns]
-        is_wrong = abs(
-            images[-1] - np.bincount(known.rows, terms, m)
-        ) > self._tolerance * np.bincount(known.rows, abs(terms), m)
-        is_wrong[known.full_rows], coupling = False, None
-        if known.full_rows.size:
-            units = self._blocks(
-                lambda chosen: np.arange(m) == known.full_rows[chosen], known.full_rows.size
-            )
-            vectors = np.vstack([self._products(point, (), u)[1] for u in units]).astype(float)
-            coupling = Coupling(vectors, np.where(np.isfinite(vectors).all(axis=1), 1.0, np.nan))
-        return Matrix(known.gram(entries), coupling), is_wrong
+        entries = np.asarray(recovery.entries(images), float)
+        terms = entries * v[structure.columns]
+        is_wrong = np.asarray(wrong_rows(images[-1], terms, structure.rows, self._tolerance))
+        is_wrong[structure.full_rows] = False
+        return SparseMatrix(structure.gram(entries), self._full_rows(point.x)), is_wrong
+
+    def _full_rows(self, x: Vector) -> Coupling | None:
+        full = self.structure.full_rows
+        if not full.size:
+            return None
+        units = (np.arange(self._n_rows) == full[chosen] for chosen in self._blocks(full.size))
+        vectors = np.vstack([self._backward(x, rows) for rows in units]).astype(float)
+        return Coupling(vectors, weights=np.where(np.isfinite(vectors).all(axis=1), 1.0, np.nan))
 
     def _mended(self, point: Point, is_wrong: np.ndarray) -> _Structure | None:
-        pattern = self.structure.pattern + self._searched(point)
-        return _Structure(pattern) if pattern.nnz > self.structure.pattern.nnz else None
-
-    def hessian(self, point: Point) -> Matrix:
-        return self._checked(point)
+        old = self.structure.pattern
+        pattern = old + self._searched(point.x)
+        return _Structure(pattern) if pattern.nnz > old.nnz else None
 
 
-def sparse_source(
-    derivatives: CompiledDerivatives, point: Point, is_asked: bool, **options: Any
-) -> JacobianSource | None:
-    """With its pattern found. None if the Jacobian is not sparse, unless that `is_asked` for."""
-    if not gauss_newton.has_columns(derivatives.problem):
+def _padded(rows: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    return np.vstack([rows, blank[len(rows) :]], dtype=blank.dtype) if len(rows) else blank
+
+
+def jacobian_pattern(
+    derivatives: JaxDerivatives,
+    x: Vector,
+    is_asked: bool,
+    permit: Permit = always_permit,
+    for_errors: bool = False,
+) -> JacobianPattern | None:
+    """Found near x. None if the Jacobian is not sparse, which is an error if that `is_asked`."""
+    if not has_columns(derivatives.problem):
         return None
-    source = JacobianSource(derivatives, **options)
+    pattern = JacobianPattern(derivatives, permit, for_errors)
     try:
-        source.establish(point)
+        pattern.establish(Point.unevaluated(x))
     except ValueError:
         if is_asked:
             raise
         return None
-    return source
+    return pattern

@@ -1,85 +1,109 @@
 """From the arguments of one call to a `Problem`, a flat start and data.
 
-A call solves what an eager `jax.grad(fun)(x, *args)` would see at that moment. So `fun` is traced at each call, on
-the user's own objects, and only compiled code is reused. A jitted `fun` has declared itself pure, and is traced once.
+A call solves what an eager `jax.grad(fun)(x, *args)` would see at that moment. So `fun` is traced
+at each call, on the user's own objects, and only compiled code is reused. A jitted `fun` has
+declared itself pure, and is traced once.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import PyTree, is_traced
+from hessagd._backend.arrays import is_traced
 from hessagd._backend.cache import Recent
 from hessagd._backend.checks import check_type
-from hessagd._backend.control import varied, varying_axes
+from hessagd._backend.control import varied
 from hessagd._backend.devices import Placement, fetch, read
+from hessagd._backend.types import Leaf, PyTree, SciPySparse, UserFunction, Vector
 from hessagd._problem import jitted
-from hessagd._problem.box import Box, box_of
-from hessagd._problem.call import Call, opened
-from hessagd._problem.layout import Layout
+from hessagd._problem.bounds import Bounds, box_of
+from hessagd._problem.box import Box
+from hessagd._problem.call import Call, Opened
+from hessagd._problem.layout import Layout, Settings
 from hessagd._problem.objective import Data, Problem
-from hessagd._problem.outputs import OutputError, Outputs, Returns
+from hessagd._problem.outputs import AuxForm, OutputError, Reader, ScalarValue, checked_sparse
 from hessagd._problem.parameters import Start, starts
-from hessagd._problem.tracing import Found, UntraceableError, checked_sparse, trace_problem
+from hessagd._problem.prefixes import Choice
+from hessagd._problem.tracing import Found, Signature, UntraceableError, trace_problem
+
+
+class Statement(NamedTuple):
+    """A problem as the user states it. `args` that is not a plain tuple is the one argument."""
+
+    fun: UserFunction
+    x0: PyTree
+    args: PyTree = ()
+    reader: Reader = ScalarValue()
+    trainable: Choice = None
+    bounds: Bounds = None
+    hessian: UserFunction | None = None
 
 
 class Binding(NamedTuple):
     problem: Problem
-    x: Array
+    x: Vector
     data: Data
-    settings: dict[int, Any]  # the leaves of x0 that are not optimised
+    settings: Settings
     placement: Placement
-    outputs: Outputs
+    aux_form: AuxForm
     is_traced: bool  # by a transformation of the caller's
-    host_hessian: Callable[[Array], Any] | None = (
-        None  # a supplied one that gives SciPy's sparse matrices
-    )
+    #: A supplied Hessian that cannot be traced, and gives SciPy's sparse matrices.
+    host_hessian: Callable[[Vector], SciPySparse] | None = None
+
+    @property
+    def box(self) -> Box | None:
+        return self.problem.box(self.data)
+
+    def within(self, box: Box) -> "Binding":
+        """With other bounds in place of its own."""
+        return self._replace(data=(*self.data[:-2], *box))
 
     @property
     def has_sparse_hessian(self) -> bool:
-        return bool(self.problem.supplied_entries or self.host_hessian)
+        return self.problem.supplied_entries > 0 or self.host_hessian is not None
 
-    def sparse_hessian(self, x: Array) -> Any:
-        """A supplied one, on the host."""
+    def sparse_hessian(self, x: Vector) -> SciPySparse:
+        """The supplied one, on the host: a matrix, or indices and values."""
+        x = self.placement.results(x)
         if self.host_hessian is not None:
             return checked_sparse(self.host_hessian(x), x.size)
         return jax.device_get(self.problem.jitted(Problem.supplied_hessian)(x, self.data))
 
-    def tree(self, x: Array) -> PyTree:
+    def tree(self, x: Vector) -> PyTree:
         """A vector as the user's pytree."""
-        return self._as_tree(x, Layout.unravel, self.settings)
+        return as_tree(x, self.problem.layout, self.placement, self.settings)
 
-    def variables_tree(self, vector: Array) -> PyTree:
-        """With None at the leaves that are not optimised."""
-        return self._as_tree(vector, Layout.unravel)
+    def variables_tree(self, vector: Vector) -> PyTree:
+        """The same with None at the leaves that are not optimised."""
+        return as_tree(vector, self.problem.layout, self.placement)
 
-    def gradient_tree(self, grad: Array) -> PyTree:
-        return self._as_tree(grad, Layout.unravel_gradient)
+    def gradient_tree(self, grad: Vector) -> PyTree:
+        return as_tree(grad, self.problem.layout, self.placement, unravel=Layout.unravel_gradient)
 
-    def residuals_tree(self, residuals: Array) -> PyTree:
-        return self._as_tree(residuals, Layout.unravel, layout=self.outputs.layout)
 
-    def _as_tree(
-        self, vector: Array, unravel: Any, settings: Any = None, layout: Layout | None = None
-    ) -> PyTree:
-        layout = layout or self.problem.layout
-        if layout.is_vector:
-            return self.placement.results(vector)
-        return layout.tree(_rearranged(unravel, layout, vector, self.placement), settings)
+def as_tree(
+    vector: Vector,
+    layout: Layout,
+    placement: Placement,
+    settings: Settings | None = None,
+    unravel: Callable[[Layout, Vector], PyTree] = Layout.unravel,
+) -> PyTree:
+    """With JAX arrays, for the user."""
+    if layout.is_vector:
+        return placement.results(vector)
+    return layout.tree(_rearranged(unravel, layout, vector, placement), settings)
 
 
 _jitted = functools.cache(functools.partial(jax.jit, static_argnums=0))
 
 
 def _rearranged(
-    method: Callable[..., Any], layout: Layout, arrays: Any, placement: Placement
-) -> Any:
+    method: Callable[[Layout, PyTree], PyTree], layout: Layout, arrays: PyTree, placement: Placement
+) -> PyTree:
     """Ravel or unravel. On a CPU NumPy does it, which saves compiling a program."""
     if placement.is_host and not any(map(is_traced, jax.tree.leaves(arrays))):
         with np.errstate(over="ignore"):
@@ -88,141 +112,115 @@ def _rearranged(
 
 
 @jax.tree_util.register_static
-class _Context:
-    """Stands for all the settings that `jax.jit` compiles anew for: x64, matmul precision, named axes and more."""
+class _JitSettings:
+    """Stands for all that `jax.jit` compiles anew for: x64, matmul precision, named axes, more."""
 
 
 @jax.jit
-def _context() -> tuple[_Context, bool]:
+def _surroundings() -> tuple[_JitSettings, bool]:
     """The flag is a tracer under a caller's jit, even if no argument of the call is."""
-    return _Context(), True
+    return _JitSettings(), True
 
 
 # Code that has needed the values of JAX arrays. This only saves a trace that would fail.
 _needs_values: Recent[bool] = Recent()
 
 
-def bind(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: Any,
-    hessian: Callable[..., Any] | None,
-    returns: Returns,
-    trainable: Any = None,
-    bounds: Any = None,
-) -> Binding:
-    """`args` that is not a plain tuple is the one argument."""
-    name = "fun" if returns.loss is None else "residuals"
-    check_type(name, fun, Callable, f"a function {name}(x, *args)")
+def bind(statement: Statement, readings: Iterable[Start] | None = None) -> Binding:
+    """With the first reading of the start that `fun` accepts."""
+    fun, x0, args, reader, trainable, bounds, hessian = statement
+    check_type(reader.name, fun, callable(fun), f"a function {reader.name}(x, *args)")
     errors = []
-    for start in starts(x0, trainable):
+    for start in readings or starts(x0, trainable):
         call = Call(
-            opened(fun),
-            opened(hessian),
-            args if type(args) is tuple else (args,),
-            start.layout.settings(start.leaves),
+            fun=Opened.of(fun),
+            hessian=None if hessian is None else Opened.of(hessian),
+            args=args if type(args) is tuple else (args,),
+            settings=start.layout.settings(start.leaves),
         )
         try:
-            return _bind(call, start, returns, box_of(bounds, start))
-        except (
-            Exception
-        ) as error:  # anything can come from the user's code, and another reading may avoid it
+            return _bind(call, start, reader, bounds)
+        except Exception as error:  # the user's code may raise anything
             errors.append(error)
-        is_untraceable = hessian is not None and not isinstance(errors[-1], OutputError)
-        if is_untraceable and (binding := _with_host_hessian(call, start, returns, bounds)):
+        may_be_untraceable = hessian is not None and not isinstance(errors[-1], OutputError)
+        if may_be_untraceable and (binding := _with_host_hessian(call, start, reader, bounds)):
             return binding
     raise next((error for error in errors if isinstance(error, OutputError)), errors[-1])
 
 
-def _with_host_hessian(call: Call, start: Start, returns: Returns, bounds: Any) -> Binding | None:
+def _with_host_hessian(call: Call, start: Start, reader: Reader, bounds: Bounds) -> Binding | None:
     """A Hessian that cannot be traced is still of use if it gives a sparse matrix of SciPy's."""
+    hessian = functools.partial(call.hessian_at, start.layout)
     try:
-        binding = _bind(call._replace(hessian=None), start, returns, box_of(bounds, start))
-        matrix = functools.partial(call.evaluate, 1, start.layout)
-        is_sparse = not binding.is_traced and hasattr(first := matrix(binding.x), "tocoo")
+        binding = _bind(call._replace(hessian=None), start, reader, bounds)
+        first = None if binding.is_traced else hessian(binding.x)
     except Exception:  # the error from tracing says more
         return None
-    if is_sparse:
-        checked_sparse(first, start.layout.size)
-    return binding._replace(host_hessian=matrix) if is_sparse else None
+    if not hasattr(first, "tocoo"):
+        return None
+    checked_sparse(first, start.layout.size)
+    return binding._replace(host_hessian=hessian)
 
 
-def _bind(call: Call, start: Start, returns: Returns, box: Box | None) -> Binding:
-    layout, (context, flag) = start.layout, _context()
+def _bind(call: Call, start: Start, reader: Reader, bounds: Bounds) -> Binding:
+    layout = start.layout
     variables = layout.variables(start.leaves)
-    trace = functools.partial(_trace, layout, variables, returns, context, box is not None)
-    known = jitted.known(call, trace, (layout, returns, context, box is None), variables)
-    found, arguments = known or (_trace_afresh(call, trace), [])
-    data = (*arguments, *found.captured)
+    box = box_of(bounds, start)
+    jit_settings, flag = _surroundings()
+    signature = Signature(layout, reader, jit_settings, is_bounded=box is not None)
+    found = jitted.known(signature, variables, call) or _trace_afresh(signature, variables, call)
+
+    axes = found.problem.axes
+    data = found.data
     placement = Placement.of([*variables, *data])
     x = _vector(layout, variables, placement)
     if box is not None:
-        x, data = (
-            _inside(box, x, placement),
-            (*data, *varied(tuple(map(placement.constant, box)), found.problem.axes)),
-        )
-    is_outer = is_traced(flag) or is_traced(x) or any(map(is_traced, data))
-    x, data = varied(x, found.problem.axes), placement.upload(data)
-    return Binding(found.problem, x, data, call.settings, placement, found.outputs, is_outer)
+        x = _inside(box, x, placement)
+        data += varied(tuple(map(placement.constant, box)), axes)
+    return Binding(
+        problem=found.problem,
+        x=varied(x, axes),
+        data=placement.upload(data),
+        settings=call.settings,
+        placement=placement,
+        aux_form=found.aux_form,
+        is_traced=is_traced(flag) or is_traced(x) or any(map(is_traced, data)),
+    )
 
 
-def _inside(box: Box, x: Array, placement: Placement) -> Array:
+def _inside(box: Box, x: Vector, placement: Placement) -> Vector:
     if any(map(is_traced, (x, *box))) or placement.spans_processes:
         return box.project(x)
     entries = read(x)
-    is_outside = ((entries < box.lower) | (entries > box.upper)).any()
-    return placement.replicate(entries.clip(*box)) if is_outside else x
+    return placement.replicate(box.project(entries)) if box.excludes(entries).any() else x
 
 
-def _vector(layout: Layout, variables: list[Any], placement: Placement) -> Array:
+def _vector(layout: Layout, variables: list[Leaf], placement: Placement) -> Vector:
     leaves = [
         leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, slot.dtype)
         for slot, leaf in zip(layout.slots, variables, strict=True)
     ]
-    x = leaves[0]
-    if layout.is_vector and x.dtype == layout.dtype and not jax.typeof(x).weak_type:
-        return placement.replicate(x)
+    first = leaves[0]
+    if layout.is_vector and first.dtype == layout.dtype and not jax.typeof(first).weak_type:
+        return placement.replicate(first)
     return _rearranged(Layout.ravel, layout, leaves, placement)
 
 
-def _trace(
-    layout: Layout,
-    variables: list[Any],
-    returns: Returns,
-    context: _Context,
-    is_bounded: bool,
-    call: Call,
-    arguments: Sequence[Any] = (),
-    filled: Callable[..., Call] | None = None,
-) -> Found:
-    """`filled(*arguments)` is the call with traced arguments in place of its own."""
-
-    def flat(which: int) -> Callable[..., Any]:
-        return lambda x, *arguments: (filled(*arguments) if filled else call).evaluate(
-            which, layout, x
-        )
-
-    placement = Placement.of([*variables, *jax.tree.leaves(call)])
-    x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype, sharding=placement.typed_sharding)
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        x = varied(jnp.zeros(x.shape, x.dtype), varying_axes(variables))
-    return trace_problem(
-        layout, flat(0), call.hessian and flat(1), x, arguments, returns, context, is_bounded
-    )
-
-
-def _trace_afresh(call: Call, trace: Callable[..., Found]) -> Found:
-    """Work on JAX arrays is compiled with the rest, unless `fun` needs its outcome, say as a size or a mask."""
-    code: Any = getattr(call.fun[0], "__code__", type(call.fun[0]))
+def _trace_afresh(signature: Signature, variables: list[Leaf], call: Call) -> Found:
+    """Work on JAX arrays is compiled with the rest, unless `fun` needs its outcome at once."""
+    function = call.fun.function
+    code = cast(Hashable, getattr(function, "__code__", type(function)))
     if not _needs_values.get(code):
         with contextlib.suppress(UntraceableError, jax.errors.UnexpectedTracerError):
-            return trace(call)
+            return trace_problem(signature, variables, call)
+    found = trace_problem(signature, variables, call.wrapped(_eager))
+    _needs_values.put(code, True)
+    return found
 
-    def eager(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+
+def _eager(function: UserFunction) -> UserFunction:
+    def eagerly(*args: PyTree, **keywords: PyTree) -> PyTree:
         with jax.ensure_compile_time_eval():
             return function(*args, **keywords)
 
-    fun, hessian = (part and (functools.partial(eager, part[0]), *part[1:]) for part in call[:2])
-    found = trace(call._replace(fun=fun, hessian=hessian))
-    _needs_values.put(code, True)
-    return found
+    return eagerly

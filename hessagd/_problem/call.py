@@ -1,29 +1,50 @@
 """The user's functions with their arguments, as functions of the flat vector."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jax import Array
+from hessagd._backend.types import PyTree, UserFunction, Vector
+from hessagd._problem.layout import Layout, Settings
 
-from hessagd._problem.layout import Layout
+
+class Opened(NamedTuple):
+    """A function, apart from the arguments that `functools.partial` gave it: they may be data."""
+
+    function: UserFunction
+    args: tuple[PyTree, ...]
+    keywords: dict[str, PyTree]
+
+    @classmethod
+    def of(cls, function: UserFunction) -> "Opened":
+        if type(function) is functools.partial:
+            return cls(function.func, function.args, function.keywords)
+        return cls(function, (), {})
 
 
 class Call(NamedTuple):
-    """Each function comes with the arguments that `functools.partial` gave it: (function, args, keywords)."""
+    fun: Opened
+    hessian: Opened | None
+    args: tuple[PyTree, ...]
+    settings: Settings
 
-    fun: Any
-    hessian: Any
-    args: tuple[Any, ...]
-    settings: dict[int, Any]
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [part.function for part in (self.fun, self.hessian) if part is not None]
 
-    def evaluate(self, which: int, layout: Layout, x: Array) -> Any:
-        function, before, keywords = self.hessian if which else self.fun
-        return function(
-            *before, layout.tree(layout.unravel(x), self.settings), *self.args, **keywords
-        )
+    def wrapped(self, wrap: Callable[[UserFunction], UserFunction]) -> "Call":
+        """With `wrap(function)` in place of each of its functions."""
+        fun = self.fun._replace(function=wrap(self.fun.function))
+        hessian = self.hessian and self.hessian._replace(function=wrap(self.hessian.function))
+        return self._replace(fun=fun, hessian=hessian)
 
+    def fun_at(self, layout: Layout, x: Vector) -> PyTree:
+        return self._applied(self.fun, layout, x)
 
-def opened(function: Any) -> Any:
-    if type(function) is functools.partial:
-        return function.func, function.args, function.keywords
-    return None if function is None else (function, (), {})
+    def hessian_at(self, layout: Layout, x: Vector) -> PyTree:
+        assert self.hessian is not None
+        return self._applied(self.hessian, layout, x)
+
+    def _applied(self, opened: Opened, layout: Layout, x: Vector) -> PyTree:
+        tree = layout.tree(layout.unravel(x), self.settings)
+        return opened.function(*opened.args, tree, *self.args, **opened.keywords)

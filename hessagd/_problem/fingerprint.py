@@ -1,17 +1,18 @@
 """Keys for jaxprs, which are equal only if the jaxprs compute the same values and derivatives."""
 
-import hashlib
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from hessagd._backend.arrays import abstract, is_traced
+from hessagd._backend.arrays import abstract
+from hessagd._backend.cache import content
+from hessagd._backend.types import Atom, PyTree, Tensor
 from hessagd._problem.callbacks import Callback
+from hessagd._problem.interpreter import Owner, apply
 
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 # Rules are compared up to the second derivative.
@@ -25,7 +26,8 @@ class Key:
     """A long tuple that is hashed once."""
 
     def __init__(self, *parts: Hashable) -> None:
-        self._parts, self._hash = parts, hash(parts)
+        self._parts = parts
+        self._hash = hash(parts)
 
     def __hash__(self) -> int:
         return self._hash
@@ -38,66 +40,57 @@ class _HasRulesError(Exception):
     """A jitted part has derivative rules of its own."""
 
 
-_jitted_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_jitted_keys: weakref.WeakKeyDictionary[ClosedJaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
-def structure(
-    closed: Any,
-    constant: Callable[[Any, Any], Hashable],
-    literal: Callable[[Any, int, Any], Hashable],
-    operation: Callable[[Any], Hashable],
+def flow_key(
+    closed: ClosedJaxpr | Jaxpr,
+    constant: Callable[[Atom, Tensor], Hashable],
+    literal: Callable[[Owner, int, Literal], Hashable],
+    operation: Callable[[JaxprEqn], Hashable],
 ) -> Key:
-    """The flow of values through a jaxpr. The three functions give the keys of its parts."""
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    """Of the flow of values through a jaxpr. The three functions give the keys of its parts."""
+    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
+    numbers: dict[Atom, int] = {}
 
-    def define(variables: Any) -> tuple[Any, ...]:
+    def define(variables: Sequence[Atom]) -> Hashable:
         for variable in variables:
             numbers[variable] = len(numbers)
         return tuple(variable.aval for variable in variables)
 
-    def use(owner: Any, atoms: Any) -> tuple[Any, ...]:
+    def use(owner: Owner, atoms: Sequence[Atom]) -> Hashable:
         return tuple(
-            (a.aval, literal(owner, i, a)) if isinstance(a, Literal) else numbers[a]
-            for i, a in enumerate(atoms)
+            (atom.aval, literal(owner, position, atom))
+            if isinstance(atom, Literal)
+            else numbers[atom]
+            for position, atom in enumerate(atoms)
         )
 
-    parts: list[Hashable] = [define(jaxpr.constvars), define(jaxpr.invars)]
+    parts = [define(jaxpr.constvars), define(jaxpr.invars)]
     parts += map(constant, jaxpr.constvars, getattr(closed, "consts", ()))
-    parts += [
-        (e.primitive, e.ctx, use(e, e.invars), operation(e), define(e.outvars)) for e in jaxpr.eqns
-    ]
+    for equation in jaxpr.eqns:
+        operands = use(equation, equation.invars)
+        own = operation(equation)
+        parts.append((equation.primitive, equation.ctx, operands, own, define(equation.outvars)))
     return Key(*parts, use(jaxpr, jaxpr.outvars))
 
 
-def content(value: Any) -> Hashable:
-    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
-        return object()  # equal to nothing
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
-    return (
-        array.dtype,
-        array.shape,
-        hashlib.blake2b(array.tobytes()).digest() if array.ndim else array.tobytes(),
-    )
-
-
-def _whole(closed: Any, within: _Within) -> Key:
+def _whole(closed: ClosedJaxpr | Jaxpr, within: _Within) -> Key:
     """With every number taken by its content."""
-    return structure(
+    return flow_key(
         closed,
-        lambda _, value: content(value),
-        lambda *place: content(place[2].val),
-        lambda e: operation_key(e, within),
+        constant=lambda _, value: content(value),
+        literal=lambda _owner, _position, atom: content(atom.val),
+        operation=lambda equation: operation_key(equation, within),
     )
 
 
-def operation_key(equation: Any, within: _Within) -> Hashable:
-    name, params = equation.primitive.name, equation.params
+def operation_key(equation: JaxprEqn, within: _Within = ()) -> Hashable:
+    name = equation.primitive.name
+    params = equation.params
     if name == "jit":
-        return _jitted(params["jaxpr"]), parameter_key(
-            {k: v for k, v in params.items() if k not in ("jaxpr", "name")}, ()
-        )
+        rest = {key: value for key, value in params.items() if key not in ("jaxpr", "name")}
+        return _jitted(params["jaxpr"]), parameter_key(rest)
     if name not in _RULES:
         return parameter_key(params, within)
     if within is None:
@@ -107,8 +100,8 @@ def operation_key(equation: Any, within: _Within) -> Hashable:
     return primal if is_known else (primal, _rule(equation, (*within, primal)))
 
 
-def _jitted(closed: Any) -> Hashable:
-    """A jitted function is pure, so it is read once. JAX gives the same jaxpr each time that it is called."""
+def _jitted(closed: ClosedJaxpr) -> Hashable:
+    """A jitted function is pure, so it is read once. JAX gives the same jaxpr for each call."""
     if (key := _jitted_keys.get(closed)) is None:
         try:
             key = _whole(closed, None)
@@ -118,29 +111,24 @@ def _jitted(closed: Any) -> Hashable:
     return key
 
 
-def _rule(equation: Any, within: _Within) -> Hashable:
+def _rule(equation: JaxprEqn, within: _Within) -> Hashable:
     """A custom derivative is a closure, so it is compared by what it traces to."""
     avals = [atom.aval for atom in equation.invars]
     varied = [
-        i
-        for i, aval in enumerate(avals)
-        if i >= equation.params["num_consts"] and jnp.issubdtype(aval.dtype, jnp.inexact)
+        index
+        for index, aval in enumerate(avals)
+        if index >= equation.params["num_consts"] and _is_inexact(aval)
     ]
 
-    def derivative(*operands: Any) -> Any:
-        def function(changed: dict[int, Any]) -> list[Any]:
-            return apply(equation, *(changed.get(i, operand) for i, operand in enumerate(operands)))
+    def derivative(*operands: Tensor) -> PyTree:
+        def function(changed: dict[int, Tensor]) -> list[Tensor]:
+            return apply(equation, *(changed.get(i, old) for i, old in enumerate(operands)))
 
-        at = {i: operands[i] for i in varied}
+        at = {index: operands[index] for index in varied}
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(function, (at,), (at,))
         outputs, backward = jax.vjp(function, at)
-        return outputs, backward(
-            [
-                o if jnp.issubdtype(o.dtype, jnp.inexact) else np.zeros(o.shape, jax.dtypes.float0)
-                for o in outputs
-            ]
-        )
+        return outputs, backward([_as_cotangent(output) for output in outputs])
 
     try:
         traced = jax.make_jaxpr(derivative)(*map(abstract, avals))
@@ -149,7 +137,15 @@ def _rule(equation: Any, within: _Within) -> Hashable:
     return _whole(traced, within)
 
 
-def parameter_key(value: Any, within: _Within) -> Hashable:
+def _is_inexact(array: PyTree) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _as_cotangent(output: Tensor) -> Tensor:
+    return output if _is_inexact(output) else np.zeros(output.shape, jax.dtypes.float0)
+
+
+def parameter_key(value: object, within: _Within = ()) -> Hashable:
     if value is None or type(value) in (int, bool, str):
         return value
     if isinstance(value, ClosedJaxpr | Jaxpr):
@@ -165,10 +161,3 @@ def parameter_key(value: Any, within: _Within) -> Hashable:
     except TypeError:
         return Callback(value)
     return Callback(value) if callable(value) else value
-
-
-def apply(equation: Any, *operands: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(outputs) if primitive.multiple_results else [outputs]

@@ -1,91 +1,90 @@
-"""What the user's function returns: a value, or residuals and the loss that makes a value of them."""
+"""Reads and checks what the user's functions return."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from hessagd._backend.arrays import PyTree, epsilon, is_array, is_number
-from hessagd._problem.layout import layout_of
-
-#: SciPy's losses, as functions of the squared residual.
-LOSSES: dict[str, Callable[[Array], Array]] = {
-    "linear": lambda z: z,
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
-}
-
-
-class Returns(NamedTuple):
-    """How to read the output. With a `loss` it holds residuals."""
-
-    has_aux: bool = False
-    loss: str | None = None
-    f_scale: Any = 1.0
-
-
-class Outputs:
-    """Checks what `fun` returns while it is traced, and remembers how to put `aux` together again."""
-
-    def __init__(self, returns: Returns) -> None:
-        self._has_aux, self._loss = returns[:2]
-
-    def flatten(self, output: Any, f_scale: Any) -> list[Array]:
-        """The value, and the arrays of `aux`. With a loss, two weights and the flat residuals come between them."""
-        is_pair = isinstance(output, tuple | list) and len(output) == 2
-        if self._has_aux and not is_pair:
-            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
-        value, aux = output if self._has_aux else (output, None)
-        leaves, self._structure = jax.tree.flatten(aux)
-        self._settings = {index: leaf for index, leaf in enumerate(leaves) if not is_array(leaf)}
-        if self._loss is None:
-            return [_checked_value(value), *filter(is_array, leaves)]
-        parts, structure = jax.tree.flatten(value)
-        for part in parts:
-            if not (is_array(part) or is_number(part)) or jnp.result_type(part) == jnp.bool_:
-                raise OutputError(f"`residuals` must return numbers, but it returned {part!r}.")
-        parts = list(map(jnp.asarray, parts))
-        #: Where each leaf of the residuals lies in their vector.
-        self.layout = layout_of(structure, parts, [True] * len(parts))
-        if not self.layout.size:
-            raise OutputError("`residuals` returned no numbers, so there is nothing to fit.")
-        residuals = self.layout.ravel(parts)
-        return [*_cost(residuals, self._loss, f_scale), residuals, *filter(is_array, leaves)]
-
-    def aux(self, arrays: Sequence[Array]) -> PyTree:
-        leaves = list(arrays[self._loss is not None :])
-        for index, leaf in self._settings.items():
-            leaves.insert(index, leaf)
-        return jax.tree.unflatten(self._structure, leaves)
+from hessagd._backend.arrays import is_array
+from hessagd._backend.types import Matrix, PyTree, Scalar, SciPySparse, Tensor, Vector
+from hessagd._problem.layout import Layout
 
 
 class OutputError(TypeError, ValueError):
     """A function ran, and returned the wrong kind of thing: a wrong type or a wrong shape."""
 
 
-def _checked_value(value: Any) -> Array:
+class Output(NamedTuple):
+    value: Scalar
+    aux: PyTree  # for the user. Its arrays travel with every point.
+    parts: Sequence[Tensor] = ()  # of the value, for a source of Hessians: see `Problem.parts`
+
+
+class Reader(Hashable, Protocol):
+    """How to make an objective of what the user's function returns."""
+
+    @property
+    def name(self) -> str:
+        """Of the argument that holds the function, for errors."""
+
+    def read(self, returned: PyTree) -> Output:
+        """It is called while the function is traced."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ScalarValue:
+    """The function returns the objective itself."""
+
+    has_aux: bool = False
+    name = "fun"
+
+    def read(self, returned: PyTree) -> Output:
+        value, aux = split_aux(returned, self.has_aux)
+        return Output(checked_value(value), aux)
+
+
+def split_aux(returned: PyTree, has_aux: bool) -> tuple[PyTree, PyTree]:
+    if not has_aux:
+        return returned, None
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
+    value, aux = returned
+    return value, aux
+
+
+class AuxForm:
+    """All of `aux` but its arrays."""
+
+    def __init__(self, aux: PyTree) -> None:
+        leaves, self._structure = jax.tree.flatten(aux)
+        self._settings = {index: leaf for index, leaf in enumerate(leaves) if not is_array(leaf)}
+
+    def filled(self, arrays: Sequence[Tensor]) -> PyTree:
+        leaves = list(arrays)
+        for index, leaf in self._settings.items():
+            leaves.insert(index, leaf)
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def checked_value(value: PyTree) -> Scalar:
     if not (is_array(value) or isinstance(value, int | float | complex)):
-        hint = (
-            " If it returns (value, aux), pass `has_aux=True`."
-            if isinstance(value, tuple | list)
-            else ""
-        )
+        hint = " If it returns (value, aux), pass `has_aux=True`."
         raise OutputError(
-            f"`fun` must return a real scalar, but it returned a {type(value).__name__}.{hint}"
+            f"`fun` must return a real scalar, but it returned a {type(value).__name__}."
+            + (hint if isinstance(value, tuple | list) else "")
         )
     value = jnp.asarray(value)
     if value.size != 1:
         raise OutputError(
-            f"`fun` must return a real scalar, but it returned shape {value.shape}. Reduce it to one number: for "
-            "residuals r, return jnp.sum(r**2)."
+            f"`fun` must return a real scalar, but it returned shape {value.shape}. Reduce it to "
+            "one number: for residuals r, return jnp.sum(r**2)."
         )
     if jnp.iscomplexobj(value):
         raise OutputError(
-            "`fun` must return a real scalar, but it returned a complex one. Take jnp.real or jnp.abs."
+            "`fun` must return a real scalar, but it returned a complex one. Take jnp.real or "
+            "jnp.abs."
         )
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise OutputError(
@@ -94,22 +93,53 @@ def _checked_value(value: Any) -> Array:
     return value.reshape(())
 
 
-def _cost(residuals: Array, loss: str, f_scale: Any) -> list[Array]:
-    """The cost, and two weights of each residual in the Gauss-Newton matrix (Triggs and others, 2000).
+def checked_sparse(matrix: SciPySparse, size: int) -> SciPySparse:
+    if matrix.shape != (size, size) or jnp.issubdtype(matrix.dtype, jnp.complexfloating):
+        raise OutputError(
+            f"`hessian` must return a real matrix of shape ({size}, {size}), but it returned "
+            f"{matrix!r}."
+        )
+    return matrix
 
-    Those for steps leave out the curvature of the loss, and so never vanish. Those for error bars are SciPy's.
-    """
-    if loss == "linear":
-        return [jnp.sum(residuals**2) / 2, *[jnp.ones((), residuals.dtype)] * 2]
-    f_scale = jnp.asarray(f_scale, residuals.dtype)
-    z = (residuals / f_scale) ** 2
 
-    def slope(z: Array) -> Array:
-        return jax.jvp(LOSSES[loss], (z,), (jnp.ones_like(z),))[1]
+def checked_hessian(hessian: PyTree, layout: Layout) -> Matrix | tuple[Tensor, Vector]:
+    """A (d, d) matrix, or the indices and the values of a sparse one."""
+    if any(hasattr(hessian, method) for method in ("tocoo", "to_bcoo", "update_layout")):
+        return _entries(checked_sparse(hessian, layout.size), layout)
+    blocks = [jnp.asarray(block) for block in jax.tree.leaves(hessian)]
+    matrix = None if any(map(jnp.iscomplexobj, blocks)) else _assembled(blocks, layout)
+    if matrix is None:
+        shapes = [block.shape for block in blocks]
+        raise OutputError(
+            f"`hessian` must return a real matrix of shape ({layout.size}, {layout.size}), or what "
+            "`jax.hessian(fun)` returns, but it returned shape "
+            f"{shapes[0] if len(shapes) == 1 else shapes}."
+        )
+    return matrix
 
-    first, second = jax.jvp(slope, (z,), (z,))
-    return [
-        f_scale**2 * jnp.sum(LOSSES[loss](z)) / 2,
-        first,
-        jnp.maximum(first + 2 * second, epsilon(z.dtype)),
-    ]
+
+def _entries(matrix: SciPySparse, layout: Layout) -> tuple[Tensor, Vector]:
+    """Of a sparse matrix of SciPy's, or of JAX's."""
+    if hasattr(matrix, "tocoo"):
+        entries = matrix.tocoo()
+        indices = jnp.stack(entries.coords)
+    else:
+        entries = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        entries = entries.update_layout(n_batch=0, n_dense=0)
+        indices = entries.indices.T
+    return indices.astype(jnp.int32), jnp.asarray(entries.data, layout.dtype)
+
+
+def _assembled(blocks: list[jax.Array], layout: Layout) -> Matrix | None:
+    """From one matrix, from nested lists, or from the blocks that `jax.hessian` gives."""
+    d = layout.size
+    slots = layout.slots
+    shapes = [block.shape for block in blocks]
+    if shapes == [(d, d)] or (d == 1 and [block.size for block in blocks] == [1]):
+        return blocks[0].reshape(d, d).astype(layout.dtype)
+    if len(shapes) == d**2 and not any(shapes):
+        return jnp.stack(blocks).reshape(d, d).astype(layout.dtype)
+    if layout.has_complex or shapes != [a.shape + b.shape for a in slots for b in slots]:
+        return None
+    pieces = (block.astype(layout.dtype) for block in blocks)
+    return jnp.block([[next(pieces).reshape(a.size, b.size) for b in slots] for a in slots])

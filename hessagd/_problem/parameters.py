@@ -1,82 +1,125 @@
 """Which leaves of a start are parameters."""
 
+import enum
 import functools
 import sys
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hessagd._backend.arrays import PyTree, is_array, is_number, is_traced
+from hessagd._backend.arrays import is_array, is_number
+from hessagd._backend.types import Leaf, PyTree
 from hessagd._problem.layout import Layout, layout_of
-
-#: As `trainable`: every numeric array, as optax has it. The shapes of stored optax state follow from this choice.
-EVERY_ARRAY = object()
-_UNNAMED = object()
+from hessagd._problem.prefixes import Choice, wanted
 
 
 class Start(NamedTuple):
     """One way to read a start."""
 
     layout: Layout
-    leaves: list[Any]
+    leaves: list[Leaf]
 
 
-def starts(tree: PyTree, trainable: Any = None, name: str = "x0") -> Iterator[Start]:
+class _Kind(enum.Enum):
+    """Of the numbers in a leaf."""
+
+    FLOAT = enum.auto()  # or complex
+    INTEGER = enum.auto()
+    UNSIGNED = enum.auto()
+    NONE = enum.auto()
+
+
+def starts(tree: PyTree, trainable: Choice = None, name: str = "x0") -> Iterator[Start]:
     """The readings of a start, in the order in which to try them on `fun`.
 
-    Integers and tables are parameters if `fun` allows it, and fixed if it needs them as they are. A list of numbers
-    is a pytree if `fun` allows it, and otherwise the vector that a SciPy user means by it.
+    Integers and tables are parameters if `fun` allows it, and fixed if it needs them as they are.
+    A list of numbers is a pytree if `fun` allows it, and otherwise the vector that a SciPy user
+    means by it.
     """
     given, structure = jax.tree.flatten(tree)
     leaves = [leaf if is_array(leaf) or is_number(leaf) else _as_array(leaf) for leaf in given]
-    kinds = list(map(_kind, leaves))
-    if trainable is None or trainable is EVERY_ARRAY:
-        chosen = _by_default(tree, given, kinds, trainable is EVERY_ARRAY)
-    else:
-        flags = zip(
-            wanted(tree, trainable), kinds, _by_default(tree, given, kinds, False), strict=True
-        )
-        chosen = [usual if flag is None else flag and bool(kind) for flag, kind, usual in flags]
-    if (
-        "u" in kinds and trainable is not EVERY_ARRAY
-    ):  # random keys and counters, unless there is nothing else
-        chosen = _without(chosen, [kind == "u" for kind in kinds])
+    kinds = [_kind(leaf) for leaf in leaves]
+    chosen = _chosen(tree, given, kinds, trainable)
     layout = layout_of(structure, leaves, chosen)
-    if layout.size == 0 and trainable is not EVERY_ARRAY:
-        if trainable is not None:
-            raise ValueError(
-                f"`trainable` chooses no numeric leaf of `{name}`, so there is nothing to optimise."
-            )
+    if layout.size == 0:
         raise ValueError(
-            f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of arrays."
+            f"`{name}` is empty: it holds no numbers to optimise. Pass an array or a pytree of "
+            "arrays."
+            if trainable is None
+            else f"`trainable` chooses no numeric leaf of `{name}`, so there is nothing to "
+            "optimise."
         )
-    yield Start(
-        layout,
-        [
-            new if is_chosen else old
-            for new, old, is_chosen in zip(leaves, given, chosen, strict=True)
-        ],
-    )
+    both = zip(leaves, given, chosen, strict=True)
+    yield Start(layout, [new if is_chosen else old for new, old, is_chosen in both])
 
-    if (
-        isinstance(tree, list | tuple)
-        and all(chosen)
-        and all(is_number(v) or isinstance(v, np.number) for v in given)
-    ):
+    are_numbers = all(is_number(leaf) or isinstance(leaf, np.number) for leaf in given)
+    if isinstance(tree, list | tuple) and all(chosen) and are_numbers:
         yield from _as_vector(tree)
-    elif trainable is not EVERY_ARRAY:
-        is_doubtful = [
-            kind in ("i", "I") or new is not old
-            for kind, new, old in zip(kinds, leaves, given, strict=True)
+        return
+    is_doubtful = [
+        kind is _Kind.INTEGER or new is not old
+        for kind, new, old in zip(kinds, leaves, given, strict=True)
+    ]
+    if (fewer := _without(chosen, is_doubtful)) != chosen:
+        yield Start(layout_of(structure, given, fewer), given)
+
+
+def every_array(tree: PyTree) -> Start:
+    """The reading of optax, which the shapes of stored state follow. It may be empty."""
+    leaves, structure = jax.tree.flatten(tree)
+    chosen = [_kind(leaf) is not _Kind.NONE for leaf in leaves]
+    is_weight = [
+        is_chosen and is_array(leaf) for leaf, is_chosen in zip(leaves, chosen, strict=True)
+    ]
+    return Start(layout_of(structure, leaves, _without_settings(tree, chosen, is_weight)), leaves)
+
+
+def _chosen(tree: PyTree, given: list[Leaf], kinds: list[_Kind], trainable: Choice) -> list[bool]:
+    flags = None if trainable is None else wanted(tree, trainable)
+    chosen = _by_default(tree, given, kinds)
+    if flags is not None:
+        chosen = [
+            usual if flag is None else flag and kind is not _Kind.NONE
+            for flag, kind, usual in zip(flags, kinds, chosen, strict=True)
         ]
-        if (fewer := _without(chosen, is_doubtful)) != chosen:
-            yield Start(layout_of(structure, given, fewer), given)
+    if _Kind.UNSIGNED in kinds:  # random keys and counters
+        return _without(chosen, [kind is _Kind.UNSIGNED for kind in kinds])
+    return chosen
 
 
-def _as_vector(numbers: Any) -> Iterator[Start]:
+def _by_default(tree: PyTree, given: list[Leaf], kinds: list[_Kind]) -> list[bool]:
+    """All numbers, but for what a model holds beside its weights: settings, buffers, statistics."""
+    chosen = [kind is not _Kind.NONE for kind in kinds]
+    if len(given) < 2:
+        return chosen
+    of_arrays = [
+        kind if is_array(leaf) else _Kind.NONE for leaf, kind in zip(given, kinds, strict=True)
+    ]
+    if _Kind.FLOAT in of_arrays:
+        is_weight = [kind is _Kind.FLOAT for kind in of_arrays]
+    else:
+        is_weight = [kind is not _Kind.NONE for kind in of_arrays]
+    return _without(_without_settings(tree, chosen, is_weight), _statistics(tree))
+
+
+def _without_settings(tree: PyTree, chosen: list[bool], is_weight: list[bool]) -> list[bool]:
+    """If there are weights, the other numbers inside a model are its settings."""
+    if all(is_weight) or not any(is_weight):
+        return chosen
+    pairs = zip(_inside_models(tree), is_weight, strict=True)
+    return _without(chosen, [is_inside and not weight for is_inside, weight in pairs])
+
+
+def _without(chosen: list[bool], dropped: list[bool]) -> list[bool]:
+    """Fewer leaves, unless none would be left."""
+    fewer = [keeps and not drops for keeps, drops in zip(chosen, dropped, strict=True)]
+    return fewer if any(fewer) else chosen
+
+
+def _as_vector(numbers: Sequence[PyTree]) -> Iterator[Start]:
     try:
         array = np.array(numbers)
     except ValueError:  # ragged
@@ -85,57 +128,27 @@ def _as_vector(numbers: Any) -> Iterator[Start]:
         yield from starts(array)
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: Leaf) -> Leaf:
     """The numbers of a pandas Series or the like. Any other leaf stays as it is."""
-    array = np.asarray(leaf) if hasattr(leaf, "__array__") and not isinstance(leaf, type) else leaf
+    if not hasattr(leaf, "__array__") or isinstance(leaf, type):
+        return leaf
+    array = np.asarray(leaf)
     return array if is_array(array) else leaf
 
 
-def _kind(leaf: Any) -> str:
-    """f, i or u for an array of floats, integers or unsigned integers; F or I for a Python number; or nothing."""
+def _kind(leaf: Leaf) -> _Kind:
     if is_number(leaf):
-        return "I" if type(leaf) is int else "F"
-    return _kind_of(leaf.dtype) if is_array(leaf) else ""
+        return _Kind.INTEGER if type(leaf) is int else _Kind.FLOAT
+    return _kind_of_dtype(leaf.dtype) if is_array(leaf) else _Kind.NONE
 
 
 @functools.cache
-def _kind_of(dtype: Any) -> str:
-    return (
-        "f"
-        if jnp.issubdtype(dtype, jnp.inexact)
-        else dtype.kind
-        if jnp.issubdtype(dtype, jnp.integer)
-        else ""
-    )
-
-
-def _without(chosen: list[bool], dropped: list[bool]) -> list[bool]:
-    """Fewer leaves, unless none would be left."""
-    fewer = [a and not b for a, b in zip(chosen, dropped, strict=True)]
-    return fewer if any(fewer) else chosen
-
-
-def _by_default(tree: PyTree, given: list[Any], kinds: list[str], every_array: bool) -> list[bool]:
-    """Numbers are parameters, except what a model holds beside its float arrays: settings, buffers and statistics."""
-    chosen = [
-        bool(kind) and (is_array(a) or is_number(a) or not every_array)
-        for a, kind in zip(given, kinds, strict=True)
-    ]
-    if len(given) < 2:
-        return chosen
-    is_weight = [
-        kind in ("fiu" if every_array else "f") and is_array(a)
-        for a, kind in zip(given, kinds, strict=True)
-    ]
-    is_weight = [a and b for a, b in zip(is_weight, chosen, strict=True)]
-    if not all(is_weight):
-        if not any(is_weight):
-            is_weight = [is_array(a) and b for a, b in zip(given, chosen, strict=True)]
-        if any(is_weight):
-            chosen = _without(
-                chosen, [a and not b for a, b in zip(_inside_models(tree), is_weight, strict=True)]
-            )
-    return chosen if every_array else _without(chosen, _statistics(tree))
+def _kind_of_dtype(dtype: np.dtype) -> _Kind:
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return _Kind.FLOAT
+    if jnp.issubdtype(dtype, jnp.unsignedinteger):
+        return _Kind.UNSIGNED
+    return _Kind.INTEGER if jnp.issubdtype(dtype, jnp.integer) else _Kind.NONE
 
 
 def _inside_models(tree: PyTree) -> list[bool]:
@@ -145,12 +158,10 @@ def _inside_models(tree: PyTree) -> list[bool]:
 
 
 def _statistics(tree: PyTree) -> list[bool]:
-    """For each leaf, whether Flax marks it as state: a variable that is no `nnx.Param`, or Linen's "batch_stats"."""
+    """For each leaf, whether it is Flax's state: Linen's "batch_stats", or no `nnx.Param`."""
     if isinstance(tree, Mapping) and {"params", "batch_stats"} <= tree.keys():
-        return [
-            getattr(path[0], "key", None) == "batch_stats"
-            for path, _ in jax.tree.leaves_with_path(tree)
-        ]
+        paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+        return [getattr(path[0], "key", None) == "batch_stats" for path in paths]
     nnx = sys.modules.get("flax.nnx")
     if nnx is None:
         return [False] * len(jax.tree.leaves(tree))
@@ -160,70 +171,3 @@ def _statistics(tree: PyTree) -> list[bool]:
         for node in nodes
         for _ in jax.tree.leaves(node)
     ]
-
-
-def wanted(tree: PyTree, trainable: Any, name: str = "trainable") -> list[bool | None]:
-    """For each leaf. It is None under a key that a dict leaves out."""
-    # A model of booleans may be callable too, but it is no leaf.
-    if callable(trainable) and jax.tree_util.all_leaves([trainable]):
-        flags = [trainable(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
-    else:
-        flags = spread(name, trainable, tree, _UNNAMED)
-    for index, flag in enumerate(flags):
-        if (
-            flag is not None
-            and flag is not _UNNAMED
-            and (is_traced(flag) or np.shape(flag) != () or np.asarray(flag).dtype != bool)
-        ):
-            raise TypeError(
-                f"`{name}` must give True or False for whole leaves, known before tracing, but for "
-                f"{leaf_name(tree, index)} it gives {flag!r}."
-            )
-    return [None if flag is _UNNAMED else bool(flag) for flag in flags]
-
-
-def _completed(name: str, prefix: PyTree, tree: PyTree, unnamed: Any) -> PyTree:
-    """With the keys that its dicts leave out."""
-    if isinstance(prefix, dict) and isinstance(tree, Mapping):
-        if unknown := [key for key in prefix if key not in tree]:
-            raise ValueError(
-                f"`{name}` must have the structure of `x0`, but it names {unknown[0]!r}. Its keys are {list(tree)}."
-            )
-        parts = {
-            key: _completed(name, prefix[key], tree[key], unnamed) if key in prefix else unnamed
-            for key in tree
-        }
-        children, structure = jax.tree.flatten_with_path(
-            tree, is_leaf=lambda node: node is not tree
-        )
-        keys = [getattr(path[0], "key", unnamed) for path, _ in children]
-        return (
-            jax.tree.unflatten(structure, [parts[key] for key in keys])
-            if set(keys) == set(parts)
-            else prefix
-        )
-    if isinstance(prefix, list | tuple) and type(prefix) is type(tree) and len(prefix) == len(tree):
-        structure = jax.tree.structure(prefix, is_leaf=lambda node: node is not prefix)
-        return jax.tree.unflatten(
-            structure, [_completed(name, *pair, unnamed) for pair in zip(prefix, tree, strict=True)]
-        )
-    return prefix
-
-
-def spread(name: str, prefix: PyTree, tree: PyTree, unnamed: Any = None) -> list[Any]:
-    """For each leaf of `tree`, the leaf of `prefix` above it. None is a leaf."""
-    structure: Any
-    values, structure = jax.tree.flatten(
-        _completed(name, prefix, tree, unnamed), is_leaf=lambda node: node is None
-    )
-    try:
-        parts = structure.flatten_up_to(tree)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"`{name}` must have the structure of `x0`, or of its upper levels. {error}"
-        ) from error
-    return [value for value, part in zip(values, parts, strict=True) for _ in jax.tree.leaves(part)]
-
-
-def leaf_name(tree: PyTree, position: int) -> str:
-    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[position][0])

@@ -1,74 +1,141 @@
-"""Recovers a sparse symmetric matrix from few products: columns that share no row share a product."""
+"""Recovers a sparse matrix from few products: columns that share no row share a product.
+
+See Curtis, Powell and Reid (1974).
+"""
 
 import functools
 import hashlib
-from typing import Any
+import itertools
+from collections.abc import Iterable
 
+import jax
 import numpy as np
 import scipy.sparse
+
+from hessagd._backend.namespace import is_jax, xp
+from hessagd._backend.types import Mask, Matrix, SciPySparse, Vector
 
 # Columns are converted to Python integers this many at a time, which bounds the memory.
 _BATCH = 2**15
 
 
-def hubs_of(pattern: Any) -> np.ndarray:
-    """The columns, such as shared parameters, that are so full that each is best given its own product."""
+def hubs_of(pattern: SciPySparse) -> np.ndarray:
+    """The columns, such as shared parameters, so full that each is best given its own product."""
     degrees = np.diff(pattern.indptr)
-    order = np.argsort(-degrees, kind="stable")
+    fullest_first = np.argsort(-degrees, kind="stable")
+    # With k hubs, the products number at least k plus the largest degree that is left.
+    n_hubs = np.argmin(np.arange(degrees.size) + degrees[fullest_first])
     is_hub = np.zeros(degrees.size, bool)
-    is_hub[order[: np.argmin(np.arange(degrees.size) + degrees[order])]] = True
+    is_hub[fullest_first[:n_hubs]] = True
     return is_hub
 
 
-def greedy(pattern: Any) -> np.ndarray:
-    """Each column takes the lowest colour that none of its rows has seen. The pattern is given transposed."""
-    size = pattern.shape[0]
-    seen, colours = [0] * pattern.shape[1], []
-    for first in range(0, size, _BATCH):
-        bounds = pattern.indptr[first : first + _BATCH + 1]
-        indices, ends = (
-            pattern.indices[bounds[0] : bounds[-1]].tolist(),
-            (bounds - bounds[0]).tolist(),
-        )
-        for rows in map(indices.__getitem__, map(slice, ends, ends[1:])):
+def greedy(transposed: SciPySparse) -> np.ndarray:
+    """The group of each column of a pattern: the lowest that none of its rows has seen."""
+    n_columns, n_rows = transposed.shape
+    seen = [0] * n_rows  # a bit for each group
+    groups = []
+    for first in range(0, n_columns, _BATCH):
+        bounds = transposed.indptr[first : first + _BATCH + 1]
+        indices = transposed.indices[bounds[0] : bounds[-1]].tolist()
+        for start, end in itertools.pairwise((bounds - bounds[0]).tolist()):
+            rows = indices[start:end]
             taken = 0
             for row in rows:
                 taken |= seen[row]
-            bit = ~taken & (taken + 1)
+            lowest_free = ~taken & (taken + 1)
             for row in rows:
-                seen[row] |= bit
-            colours.append(bit.bit_length() - 1)
-    return np.array(colours, np.int32)
+                seen[row] |= lowest_free
+            groups.append(lowest_free.bit_length() - 1)
+    return np.array(groups, np.int32)
 
 
-class Colouring:
-    """A pattern, with the group of each column. Equal patterns are equal, so that they share compiled code."""
+class Recovery:
+    """Which product, and which row of it, gives each entry of a matrix."""
 
-    def __init__(self, pattern: Any) -> None:
-        self.pattern, self.size, is_hub = pattern, pattern.shape[0], hubs_of(pattern)
-        plain = np.flatnonzero(~is_hub)
-        self.groups = np.empty(self.size, np.int32)
-        self.groups[plain] = greedy(pattern[plain][:, plain] if is_hub.any() else pattern)
-        self.groups[is_hub] = self.groups[plain].max() + 1 + np.arange(is_hub.sum())
-        self.count = int(self.groups.max()) + 1
-        #: The entries of the upper triangle, column by column.
-        self.columns, self.rows = (
-            part.astype(np.int32) for part in scipy.sparse.tril(pattern, format="coo").coords
-        )
-        #: Each entry is read from this row of the product with this group. The row of a hub is read as its column.
-        self.source_rows = np.where(is_hub[self.rows], self.columns, self.rows)
-        self.source_groups = self.groups[np.where(is_hub[self.rows], self.rows, self.columns)]
-        self.starts = np.searchsorted(self.columns, np.arange(self.size + 1)).astype(np.int32)
-        self._key = hashlib.blake2b(np.stack([self.rows, self.columns]).tobytes()).digest()
+    def __init__(self, groups: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> None:
+        """Each entry is read in one of the `rows`, from the group of one of the `columns`."""
+        #: The group of each column.
+        self.groups = groups
+        #: How many groups there are, and so products.
+        self.count = int(groups.max()) + 1
+        self.source_groups = groups[columns]
+        self.source_rows = rows
+        self._places: np.ndarray | None = None
+
+    def entries(self, images: Matrix) -> Vector:
+        """From the product with each group's sum of unit vectors, in rows. More rows may follow."""
+        if isinstance(images, jax.Array):
+            return images[self.source_groups, self.source_rows]
+        if self._places is None:
+            self._places = self.source_groups.astype(np.int64) * images.shape[1] + self.source_rows
+        return images.take(self._places)
+
+    def streamed_entries(self, images: Iterable[np.ndarray]) -> np.ndarray:
+        """The same from products that arrive in turn, and that together may not fit in memory."""
+        values = np.empty(self.source_rows.size)
+        for image, (entries, rows) in zip(images, self._by_group, strict=True):
+            values[entries] = image[rows]
+        return values
 
     @functools.cached_property
-    def by_group(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _by_group(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each group: the entries that its product gives, and the rows in which they stand."""
         order = np.argsort(self.source_groups, kind="stable")
-        parts = np.split(
-            order, np.searchsorted(self.source_groups[order], np.arange(1, self.count))
+        starts = np.searchsorted(self.source_groups[order], np.arange(1, self.count))
+        return [(entries, self.source_rows[entries]) for entries in np.split(order, starts)]
+
+
+def wrong_rows(image: Vector, terms: Vector, rows: np.ndarray, tolerance: float) -> Mask:
+    """Where a true product differs from that with the recovered matrix.
+
+    The latter is given as its `terms`, each with the row to which it adds.
+    """
+
+    def by_row(values: Vector) -> Vector:
+        if is_jax(values):
+            return jax.ops.segment_sum(values, rows, image.size)
+        return np.bincount(rows, values, image.size)
+
+    return xp.abs(image - by_row(terms)) > tolerance * by_row(xp.abs(terms))
+
+
+class Colouring(Recovery):
+    """Of a symmetric pattern. Its entries are those of the upper triangle, column by column.
+
+    Equal patterns are equal, so that they share compiled code.
+    """
+
+    def __init__(self, pattern: SciPySparse) -> None:
+        self.pattern = pattern
+        self.size = pattern.shape[0]
+        lower = scipy.sparse.tril(pattern, format="coo")
+        self.rows = lower.col.astype(np.int32)
+        self.columns = lower.row.astype(np.int32)
+        self._starts = np.searchsorted(self.columns, np.arange(self.size + 1)).astype(np.int32)
+        #: Which of the entries lie on the diagonal.
+        self.diagonal = self._starts[1:] - 1
+        self._key = hashlib.blake2b(np.stack([self.rows, self.columns]).tobytes()).digest()
+
+        is_hub = hubs_of(pattern)
+        plain = np.flatnonzero(~is_hub)
+        groups = np.empty(self.size, np.int32)
+        groups[plain] = greedy(pattern[plain][:, plain] if is_hub.any() else pattern)
+        groups[is_hub] = groups[plain].max() + 1 + np.arange(is_hub.sum())
+        # The row of a hub is read as its column.
+        is_mirrored = is_hub[self.rows]
+        super().__init__(
+            groups,
+            columns=np.where(is_mirrored, self.rows, self.columns),
+            rows=np.where(is_mirrored, self.columns, self.rows),
         )
-        return [(entries, self.source_rows[entries]) for entries in parts]
+
+    @property
+    def source_columns(self) -> np.ndarray:
+        return self.rows + self.columns - self.source_rows
+
+    def upper(self, entries: np.ndarray) -> SciPySparse:
+        return scipy.sparse.csc_array((entries, self.rows, self._starts), self.pattern.shape)
 
     def __hash__(self) -> int:
         return hash(self._key)

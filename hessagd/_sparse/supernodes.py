@@ -1,30 +1,43 @@
-"""The plan of a supernodal Cholesky factor: which columns share a dense panel, and where each update lands.
+"""The plan of a supernodal Cholesky factor: which columns share a panel, and where updates land.
 
-A supernode is a set of columns that are stored with the same rows, zeros included (Ashcraft and Grimes, 1989). Those
-at one height of the elimination tree are independent. So they are padded to a few shapes, and each shape is one batch
-for NumPy: the time in Python follows the height of the tree, and not the number of columns.
+A supernode is a set of columns that are stored with the same rows, zeros included (Ashcraft and
+Grimes, 1989). Its *width* is the number of those columns, and its *depth* that of the rows below
+them. Supernodes at one height of the elimination tree are independent. So they are padded to a few
+shapes, and each shape is one batch for NumPy: the time in Python follows the height of the tree,
+and not the number of columns.
 """
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-# Nanoseconds for a multiply-add in a panel, an entry of its update, an entry of the panel itself over a factorisation
-# and the solves with it, and a member of a batch.
-_MULTIPLY_ADD, _UPDATE, _STORED, _MEMBER = 0.06, 4.0, 6.0, 3e3
-# A batch costs this much, which its members share. Merging for that reason alone stops at this many columns.
-_BATCH, _NARROW = 2e5, 48
-# Padded sizes grow by this factor, and the updates of a batch hold about this many numbers, so that they stay in cache.
-_PADDING, _BATCH_NUMBERS = 1.3, 2**18
-#: From this many columns on a supernode is factorised in place by LAPACK, and not in a batch.
-WIDE = 48
+from hessagd._backend.types import SciPySparse
+from hessagd._sparse.ordering import EliminationTree
+
+# In nanoseconds: a multiply-add in a panel, and an entry of its update.
+_MULTIPLY_ADD = 0.06
+_UPDATE = 4.0
+# An entry of the panel itself, over a factorisation and the solves with it.
+_STORED = 6.0
+# A member of a batch, and the batch itself, whose cost the members share.
+_MEMBER = 3e3
+_BATCH = 2e5
+
+# Merging only to save batches stops at this width.
+_NARROW = 48
+# From this width on a supernode is factorised in place by LAPACK, and not in a batch.
+_WIDE = 48
+# Padded sizes grow by this factor.
+_PADDING = 1.3
+# The updates of a batch hold about this many numbers, so that they stay in cache.
+_BATCH_NUMBERS = 2**18
 
 
 class Batch(NamedTuple):
-    """Supernodes with k columns and r further rows each. Their panels, of shape (k + r, k), lie end to end."""
+    """Supernodes of one shape. Their panels, each (width + depth, width), lie end to end."""
 
     start: int
     columns: np.ndarray  # padded with the size of the matrix
@@ -33,13 +46,15 @@ class Batch(NamedTuple):
 
     def panels(self, storage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of the diagonal blocks, and of what lies below them."""
-        (members, k), r = self.columns.shape, self.rows.shape[1]
-        whole = storage[self.start : self.start + members * (k + r) * k].reshape(members, k + r, k)
-        return whole[:, :k], whole[:, k:]
+        members, width = self.columns.shape
+        height = width + self.rows.shape[1]
+        end = self.start + members * height * width
+        whole = storage[self.start : end].reshape(members, height, width)
+        return whole[:, :width], whole[:, width:]
 
     @property
     def is_wide(self) -> bool:
-        return self.columns.shape[1] >= WIDE
+        return self.columns.shape[1] >= _WIDE
 
 
 class Plan(NamedTuple):
@@ -52,43 +67,55 @@ class Plan(NamedTuple):
 
 def lower_triangle(size: int) -> np.ndarray:
     """Its places in a flat square matrix."""
-    return _small_triangle(size) if size <= 4 * WIDE else np.flatnonzero(np.tri(size, dtype=bool))
+    return _small_triangle(size) if size <= 4 * _WIDE else _triangle(size)
 
 
-@functools.cache
-def _small_triangle(size: int) -> np.ndarray:
+def _triangle(size: int) -> np.ndarray:
     return np.flatnonzero(np.tri(size, dtype=bool))
 
 
-def _cost(k: Any, r: Any) -> Any:
+_small_triangle = functools.cache(_triangle)
+
+
+def _cost(width: int, depth: int) -> float:
+    height = width + depth
     return (
-        _MULTIPLY_ADD * k * (k * k / 3 + r * (k + r)) / 2
-        + _UPDATE * r * r / 2
-        + _STORED * k * (k + r)
+        _MULTIPLY_ADD * width * (width * width / 3 + depth * height) / 2
+        + _UPDATE * depth * depth / 2
+        + _STORED * width * height
         + _MEMBER
     )
 
 
-def amalgamate(parents: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, float]:
-    """For each column the last one of its supernode, and the estimated time of a factorisation.
+class Supernodes(NamedTuple):
+    tops: np.ndarray  # for each column, the last one of its supernode
+    cost: float  # of a factorisation
 
-    A supernode joins its parent's where that saves time.
-    """
-    size, heights = len(parents), [*counts.tolist(), 0]
-    widths, below, tops, total = [1] * (size + 1), [1] * (size + 1), list(range(size)), 0.0
-    for column, parent in enumerate(parents.tolist()):
-        k, merged = widths[column], widths[column] + widths[parent]
-        below[parent] += below[column]
-        # A subtree has at most size / below others like it beside it.
-        own, shared = _cost(k, heights[column]), _BATCH * below[column] / size
-        extra = _cost(merged, heights[parent]) - _cost(widths[parent], heights[parent])
-        if parent < size and extra <= own + shared * (merged < _NARROW):
-            widths[parent], tops[column] = merged, parent
+
+def amalgamate(tree: EliminationTree) -> Supernodes:
+    """A supernode joins that of its parent where this saves time."""
+    size = len(tree.parents)
+    depths = [*tree.counts.tolist(), 0]
+    widths = [1] * (size + 1)
+    subtree_sizes = [1] * (size + 1)
+    tops = list(range(size))
+    total = 0.0
+    for column, parent in enumerate(tree.parents.tolist()):
+        subtree_sizes[parent] += subtree_sizes[column]
+        own = _cost(widths[column], depths[column])
+        # A subtree has at most size / its own size others like it beside it.
+        shared = _BATCH * subtree_sizes[column] / size
+        merged = widths[column] + widths[parent]
+        extra = _cost(merged, depths[parent]) - _cost(widths[parent], depths[parent])
+        saved = own + shared if merged < _NARROW else own
+        if parent < size and extra <= saved:
+            widths[parent] = merged
+            tops[column] = parent
         else:
             total += own + shared
     for column in reversed(range(size)):
         tops[column] = tops[tops[column]]
-    return np.array(tops), total
+    return Supernodes(np.array(tops), total)
 
 
 def _padded(sizes: np.ndarray) -> np.ndarray:
@@ -96,109 +123,136 @@ def _padded(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, np.maximum(sizes, np.floor(_PADDING**steps)), 0).astype(int)
 
 
-def _structure(
-    keys: np.ndarray, node: np.ndarray, above: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of all supernodes, as sorted keys node * size + row, from those of the matrix. Also their heights."""
-    size, parents = node.size, above.tolist()
-    depths, heights = [0] * (len(parents) + 1), [0] * (len(parents) + 1)
-    for child in reversed(range(len(parents))):
-        depths[child] = depths[parents[child]] + 1
-    for child, parent in enumerate(parents):
+def _heights(parents: np.ndarray) -> np.ndarray:
+    """Of each supernode, above the deepest leaf of its subtree."""
+    heights = [0] * (len(parents) + 1)
+    for child, parent in enumerate(parents.tolist()):
         heights[parent] = max(heights[parent], heights[child] + 1)
-    levels = np.array(depths)[keys // size]
-    order, found = np.argsort(-levels, kind="stable"), [keys[:0]]
-    for own in np.split(
-        keys[order], np.cumsum(np.bincount(levels, minlength=max(depths) + 1)[::-1])
-    ):
+    return np.array(heights[:-1])
+
+
+def _rows_below(keys: np.ndarray, nodes: np.ndarray, parents: np.ndarray) -> np.ndarray:
+    """Of all supernodes, as sorted keys node * size + row, from the same keys of the matrix.
+
+    Each supernode has its own entries and those of its children, so they are passed up the tree.
+    """
+    size = nodes.size
+    from_root = [0] * (len(parents) + 1)
+    for child, parent in reversed(list(enumerate(parents.tolist()))):
+        from_root[child] = from_root[parent] + 1
+    levels = np.array(from_root)[keys // size]
+    deepest_first = keys[np.argsort(-levels, kind="stable")]
+    ends = np.cumsum(np.bincount(levels, minlength=max(from_root) + 1)[::-1])
+    found = [keys[:0]]
+    for own in np.split(deepest_first, ends):
         children, rows = np.divmod(found[-1], size)
-        both = np.sort(np.append(own, above[children] * size + rows))
+        both = np.sort(np.append(own, parents[children] * size + rows))
         both = both[np.diff(both, prepend=-1) > 0]
-        found.append(both[node[both % size] != both // size])
-    return np.sort(np.concatenate(found)), np.array(heights[:-1])
+        is_below = nodes[both % size] != both // size
+        found.append(both[is_below])
+    return np.sort(np.concatenate(found))
 
 
 def _groups(heights: np.ndarray, widths: np.ndarray, depths: np.ndarray) -> Iterator[np.ndarray]:
     """The members of each batch."""
     shapes = np.stack([_padded(depths), _padded(widths), heights])
     order = np.lexsort(shapes)
-    for group in np.split(order, np.flatnonzero(np.diff(shapes[:, order]).any(axis=0)) + 1):
-        r, k, _ = shapes[:, group[0]]
-        most = 1 if widths[group].max() >= WIDE else max(_BATCH_NUMBERS // (k + r) ** 2, 1)
-        yield from (group[first : first + most] for first in range(0, len(group), most))
+    starts = np.flatnonzero(np.diff(shapes[:, order]).any(axis=0)) + 1
+    for group in np.split(order, starts):
+        depth, width, _ = shapes[:, group[0]]
+        is_wide = widths[group].max() >= _WIDE
+        most = 1 if is_wide else max(_BATCH_NUMBERS // (width + depth) ** 2, 1)
+        for first in range(0, len(group), most):
+            yield group[first : first + most]
 
 
-def plan(upper: Any, order: np.ndarray, parents: np.ndarray, tops: np.ndarray) -> Plan:
-    """For matrices with the pattern of this upper triangle. The tree and its supernodes are for this `order`."""
-    size, (last, node), by_node = (
-        len(order),
-        np.unique(tops, return_inverse=True),
-        np.argsort(tops, kind="stable"),
-    )
-    above = np.append(node, len(last))[parents[last]]
-    # From here on variables are numbered so that each supernode is a range.
-    variables, node = order[by_node], node[by_node]
-    number, widths = np.argsort(variables), np.bincount(node)
-    firsts, pairs = (
-        np.cumsum(widths) - widths,
-        number[np.stack(scipy.sparse.coo_array(upper).coords)],
-    )
-    columns, rows = pairs.min(axis=0), pairs.max(axis=0)
-    keys, heights = _structure(node[columns] * size + rows, node, above)
-    starts, within = (
-        np.searchsorted(keys, np.arange(len(last) + 1) * size),
-        np.arange(size) - firsts[node],
-    )
-    depths, offsets, strides, length = (
-        np.diff(starts),
-        np.zeros_like(widths),
-        np.zeros_like(widths),
-        0,
-    )
-    groups = list(_groups(heights, widths, depths))
-    for group in groups:
-        strides[group], r = widths[group].max(), depths[group].max()
-        k = strides[group[0]]
-        offsets[group], length = (
-            length + np.arange(len(group)) * (k + r) * k,
-            length + len(group) * (k + r) * k,
-        )
-    index = np.int32 if length < 2**31 else np.int64
+class _Storage:
+    """Where each panel lies. Variables are numbered so that each supernode is a range."""
 
-    def row_start(nodes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        further = np.searchsorted(keys, nodes * size + rows) - starts[nodes] + strides[nodes]
-        return (
-            offsets[nodes] + np.where(node[rows] == nodes, within[rows], further) * strides[nodes]
-        )
+    def __init__(self, nodes: np.ndarray, parents: np.ndarray, entry_keys: np.ndarray) -> None:
+        """`nodes` has the supernode of each variable, and `parents` the tree of the supernodes."""
+        self._size = nodes.size
+        self._nodes = nodes
+        self._widths = np.bincount(nodes)
+        self._firsts = np.cumsum(self._widths) - self._widths
+        #: The place of each variable within its supernode.
+        self._within = np.arange(self._size) - self._firsts[nodes]
+        self._keys = _rows_below(entry_keys, nodes, parents)
+        self._starts = np.searchsorted(self._keys, np.arange(len(parents) + 1) * self._size)
+        self._depths = np.diff(self._starts)
 
-    def batch(group: np.ndarray) -> Batch:
-        own, r = np.arange(strides[group[0]]), depths[group].max()
-        columns = np.where(
-            own < widths[group, None], variables.take(firsts[group, None] + own, mode="clip"), size
-        )
-        rows = keys[starts[group, None] + np.minimum(np.arange(r), depths[group, None] - 1)] % size
-        # The rows come in runs that belong to one supernode each, and a run needs each row looked up only once.
-        is_first = np.diff(node[rows], prepend=-1) != 0
-        runs = row_start(node[rows][is_first][:, None], rows[np.nonzero(is_first)[0]]).astype(index)
-        square = (
-            runs[np.cumsum(is_first).reshape(rows.shape) - 1].transpose(0, 2, 1)
-            + within[rows].astype(index)[:, None]
-        )
+        self.groups = list(_groups(_heights(parents), self._widths, self._depths))
+        self.length = 0
+        self._offsets = np.zeros_like(self._widths)
+        self._strides = np.zeros_like(self._widths)  # the padded widths
+        for group in self.groups:
+            width = self._widths[group].max()
+            panel = (width + self._depths[group].max()) * width
+            self._strides[group] = width
+            self._offsets[group] = self.length + np.arange(len(group)) * panel
+            self.length += len(group) * panel
+
+    def _row_start(self, nodes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Where each row begins in the panel of a supernode."""
+        rank = np.searchsorted(self._keys, nodes * self._size + rows) - self._starts[nodes]
+        row = np.where(self._nodes[rows] == nodes, self._within[rows], self._strides[nodes] + rank)
+        return self._offsets[nodes] + row * self._strides[nodes]
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Of entries in the lower triangle."""
+        return self._row_start(self._nodes[columns], rows) + self._within[columns]
+
+    def diagonal(self) -> np.ndarray:
+        return self._offsets[self._nodes] + self._within * (self._strides[self._nodes] + 1)
+
+    def padded_diagonal(self) -> np.ndarray:
+        extra = self._strides - self._widths
+        nodes = np.repeat(np.arange(extra.size), extra)
+        columns = np.arange(extra.sum()) - (np.cumsum(extra) - extra)[nodes] + self._widths[nodes]
+        return self._offsets[nodes] + columns * (self._strides[nodes] + 1)
+
+    def batch(self, group: np.ndarray, variables: np.ndarray) -> Batch:
+        """`variables` turns the numbers that are used here into those of the matrix."""
+        own = np.arange(self._strides[group[0]])
+        columns = variables.take(self._firsts[group, None] + own, mode="clip")
+        ranks = np.minimum(np.arange(self._depths[group].max()), self._depths[group, None] - 1)
+        rows = self._keys[self._starts[group, None] + ranks] % self._size
         return Batch(
-            offsets[group[0]],
-            columns,
-            variables[rows],
-            square.reshape(len(group), -1).take(lower_triangle(r), 1),
+            start=self._offsets[group[0]],
+            columns=np.where(own < self._widths[group, None], columns, self._size),
+            rows=variables[rows],
+            targets=self._targets(rows),
         )
 
-    padded = np.repeat(np.arange(len(last)), extra := strides - widths)
-    spare = np.arange(extra.sum()) - (np.cumsum(extra) - extra)[padded] + widths[padded]
-    diagonal = (offsets[node] + within * (strides[node] + 1))[number]
-    entries = row_start(node[columns], rows) + within[columns]
+    def _targets(self, rows: np.ndarray) -> np.ndarray:
+        """The rows come in runs that belong to one supernode each, which looks each row up once."""
+        members, depth = rows.shape
+        index = np.int32 if self.length < 2**31 else np.int64
+        nodes = self._nodes[rows]
+        begins_run = np.diff(nodes, prepend=-1) != 0
+        member_of_run, _ = np.nonzero(begins_run)
+        starts = self._row_start(nodes[begins_run][:, None], rows[member_of_run]).astype(index)
+        run_of_row = np.cumsum(begins_run).reshape(rows.shape) - 1
+        square = starts[run_of_row].transpose(0, 2, 1) + self._within[rows].astype(index)[:, None]
+        return square.reshape(members, -1).take(lower_triangle(depth), 1)
+
+
+def plan(upper: SciPySparse, order: np.ndarray, parents: np.ndarray, tops: np.ndarray) -> Plan:
+    """For the pattern of this upper triangle. The tree and its supernodes are for this `order`."""
+    last_columns, nodes = np.unique(tops, return_inverse=True)
+    parent_nodes = np.append(nodes, len(last_columns))[parents[last_columns]]
+    by_node = np.argsort(tops, kind="stable")
+    variables = order[by_node]
+    nodes = nodes[by_node]
+    numbers = np.argsort(variables)
+    ends = numbers[np.stack(scipy.sparse.coo_array(upper).coords)]
+    columns = ends.min(axis=0)
+    rows = ends.max(axis=0)
+    storage = _Storage(nodes, parent_nodes, entry_keys=nodes[columns] * len(order) + rows)
     return Plan(
-        list(map(batch, groups)),
-        length,
-        entries,
-        diagonal,
-        offsets[padded] + spare * (strides[padded] + 1),
+        batches=[storage.batch(group, variables) for group in storage.groups],
+        length=storage.length,
+        entries=storage.places(rows, columns),
+        diagonal=storage.diagonal()[numbers],
+        padding=storage.padded_diagonal(),
     )

@@ -1,341 +1,313 @@
-"""Whether a run has succeeded. `is_converged` decides that, for every method and every driver.
+"""The test that ends a run with no `tol`. It only decides: nothing here calls the objective.
 
-With a `tol` it is a matter of the gradient norm. Without one the inner loop runs to the usual norm, or until rounding
-stops it. Then `test` measures the Newton decrement, and the run ends or goes on with a lower aim.
+The inner loop runs to the usual gradient norm, or until it stalls. The driver then has the Newton
+decrement measured (measurement.py), and goes through three steps:
+
+1. `doubts` says what a decrement cannot show, and so calls for trial points.
+2. `next_ray` gives the rays that settle those doubts, one by one, and the driver probes each.
+3. `verdict` ends the run, or lets it go on with a lower tolerance or from a lower point.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, dots, is_coarse, norm, select
-from hessagd._backend.control import either_way, varied, when
+from hessagd._backend.arrays import count, select
+from hessagd._backend.control import when
 from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
-from hessagd._curvature.decrement import Decrement, decrement
-from hessagd._curvature.derivatives import Derivatives
-from hessagd._problem.run import Counts, Level, Limits, Run, Stats
+from hessagd._backend.types import Count, Flag, Mask, Scalar, Tensor, Vector
+from hessagd._curvature.decrement import Decrement
+from hessagd._problem.box import Box
+from hessagd._problem.point import Level, Point
+from hessagd._problem.run import Counts, Limits, Stats
 from hessagd._status import RUNNING, Note, Status
 from hessagd._stopping import suspects
-from hessagd._stopping.probe import Probe, across_plateau, is_one_sided, probe
+from hessagd._stopping.assessment import Assessment, is_converged, is_critical
+from hessagd._stopping.probe import CLEAR_OF_NOISE, Probe, Ray
 
-# A decrement below this share of the value, and of the decrease so far, is negligible. It leaves the parameters of a
-# fit right to about five digits. Below float64 the share is one epsilon.
-_NEGLIGIBLE = 1e-11
-# A long valley may have no end. So the share grows with the cube of the gradients beyond these, up to the limit.
-_BRIEF_RUN, _MOST_LEFT = 30, 1e-5
-# The value tends to 0 if the decrement is more than this share of it.
-_VANISHING = 0.01
-# That is believed once it has fallen by this factor since an earlier test that found the same.
-_CONFIRMING = 1e-3
-# Rounding has stopped a run at the answer if the gradient, and the decrement, are this many epsilons.
-_AT_ROUNDING = 64
-# After this many failed tests in a row with a variable that may diverge, there is no minimum.
-_DIVERGING_ROUNDS = 5
-# Each round lowers the aim tenfold or more, so no sound run needs as many. One that has stalled gets fewer.
-_MOST_ROUNDS, _MOST_STALLS = 100, 4
-#: After this many failed tests with the Gauss-Newton matrix, the true Hessian is asked too. Then the tolerance grows.
-GAUSS_NEWTON_ROUNDS = 2
-# Lanczos takes at least this many products, and a probe, or one across a plateau, at most this many gradients.
-_FEWEST_PRODUCTS, _PROBE_TRIALS, _CROSSING_TRIALS = 16, 12, 7
+# After this many failed tests in a row with a variable that diverges, there is no minimum.
+_DIVERGING_TESTS = 5
+# Each test lowers the tolerance tenfold or more, so no sound run needs as many as this.
+_MOST_TESTS = 100
+# After this many stalls, Newton's step is not tried again.
+_MOST_STALLS = 4
+# The gradients of a probe downhill, and of one across a plateau.
+_DOWNHILL_TRIALS = 12
+_CROSSING_TRIALS = 7
+# Where a variable diverges, the value rises this many times more on the way back than further out.
+_ONE_SIDED = 100
+# What each test says anew.
 _NOTES = (
     Note.NOTHING_LEFT | Note.AT_ROUNDING | Note.RUNS_OFF | Note.SINGULAR | Note.INDEFINITE
 ).value
 
-
-class Info(NamedTuple):
-    """What the Newton decrement says about a point."""
-
-    decrement: Array  # NaN if it could not be measured
-    tolerance: Array
-    is_negligible: Array
-    is_rounding: Array  # rounding stopped the run, and explains what is left
-    vanishing: Array  # the value, if it seems to tend to 0, and otherwise 0
+# The rays, in the order in which they are probed.
+_DOWNHILL, _ACROSS, _OUTWARDS, _BACKWARDS, _DONE = range(5)
 
 
-def is_converged(best: Level, tol: Any, info: Info | None = None) -> Array:
-    """Success depends on the point alone, whatever ended the run and whatever its method aimed at."""
-    is_critical = (abs(best.value) < np.inf) & (best.grad_norm <= tol)
-    return is_critical if info is None else info.is_rounding | (is_critical & info.is_negligible)
+class Tally(NamedTuple):
+    """The scalars that one test leaves for the next."""
+
+    next_tol: Scalar  # the gradient norm at which to test again
+    tests: Count
+    stalls: Count  # the tests that followed a stall
+    diverging_tests: Count  # those in a row that failed with a variable that diverges
+    vanishing: Scalar  # as in `Assessment`
 
 
-def with_success(stats: Stats, best: Level, tol: Any) -> Stats:
-    """The last word on a run that was given a `tol`."""
-    succeeds = is_converged(best, tol) & (stats.status != Status.NON_FINITE.value)
-    failure = select(
-        stats.status == Status.CONVERGED.value, count(Status.PRECISION_LIMIT.value), stats.status
-    )
-    return Stats(select(succeeds, count(Status.CONVERGED.value), failure), *stats[1:])
-
-
-def assess(
-    eps: float, left: Array, best: Level, start: Level, stats: Stats, sizes: Any, vanishing: Array
-) -> Info:
-    """`sizes` are, in the scales of the Hessian, |x|, |grad| and how far Newton's step exceeds the last digits of x.
-
-    `vanishing` comes from the test before.
-    """
-    (length, slope, excess), share, size = sizes, max(_NEGLIGIBLE, eps), abs(best.value)
-    decrease, age = (
-        xp.maximum(start.value - best.value, 0),
-        stats.counts.n_grad.astype(left.dtype) / _BRIEF_RUN,
-    )
-    # A wild start makes the decrease so far a poor measure. It is the only one for a value that tends to 0.
-    vanishes, has_stalled = left > _VANISHING * size, stats.status == Status.PRECISION_LIMIT.value
-    tolerance = xp.where(vanishes, decrease, xp.minimum(size, decrease)) * xp.clip(
-        share * age**3, share, _MOST_LEFT
-    )
-    confirmed = _CONFIRMING * xp.where(vanishing > 0, vanishing, left)
-    tolerance = xp.where(vanishes & ~has_stalled, xp.minimum(tolerance, confirmed), tolerance)
-    is_close = (
-        excess <= _AT_ROUNDING * eps * length
-    )  # one variable may be far smaller than the rounding of the others
-    is_negligible = (left <= tolerance) | (
-        is_close & (left <= xp.maximum(1e-6 * decrease, share * size))
-    )
-    # A kink and a wrong gradient also stop a run, but they leave far more of the gradient than rounding does.
-    is_rounding = slope <= _AT_ROUNDING * eps * (length + xp.sqrt(xp.minimum(size, decrease)))
-    is_rounding &= is_negligible | is_close | (left <= _AT_ROUNDING * eps * size)
-    is_rounding |= is_negligible & (best.grad_norm <= 1e-3 * start.grad_norm)
-    is_negligible |= best.grad_norm == 0
-    return Info(
-        left, tolerance, is_negligible, is_rounding & has_stalled, xp.where(vanishes, size, 0)
-    )
-
-
-class Termination(NamedTuple):
-    """What the tests so far have found."""
-
-    aim: Array  # the gradient norm at which to test again
-    rounds: Array
-    stalls: Array  # how many of them followed a stall
-    streak: Array  # of failed tests with a variable that diverges
-    vanishing: Array  # as in `Info`
-    diverging: Any  # indices of variables, padded with -1
-    cornered: Any = (
-        None  # with bounds: the variables that Newton's step would take most of the way to one
-    )
+class PastTests(NamedTuple):
+    tally: Tally
+    diverging: Tensor  # indices of variables, padded with -1
+    cornered: Mask | None  # the variables that Newton's step would take most of the way to a bound
 
     @classmethod
-    def first(cls, x: Array, tol: Array, is_bounded: bool) -> "Termination":
+    def first(cls, x: Vector, tol: Scalar, is_bounded: bool) -> "PastTests":
         return cls(
-            tol,
-            count(0),
-            count(0),
-            count(0),
-            x.dtype.type(0),
-            suspects.none_diverging(x),
-            xp.zeros_like(x, bool) if is_bounded else None,
+            tally=Tally(tol, count(0), count(0), count(0), x.dtype.type(0)),
+            diverging=suspects.none_diverging(x),
+            cornered=xp.zeros_like(x, bool) if is_bounded else None,
         )
+
+
+class Case(NamedTuple):
+    """A run that is up for the test."""
+
+    point: Point  # the best
+    stats: Stats  # a run that has only ceased to gain counts as stalled
+    is_early: Flag  # it is such a run, and goes on unless it passes
+    start: Level
+    noise: Scalar  # of a value
+    past: PastTests
+    limits: Limits
+    box: Box | None
+    may_query: Flag | bool  # as in `Criteria`
+
+
+class Finding(NamedTuple):
+    """What the curvature at the point has shown."""
+
+    decrement: Decrement
+    assessment: Assessment
+    tol: Scalar  # the gradient norm that success needs besides
+
+
+class Doubts(NamedTuple):
+    """What only trial points can settle."""
+
+    is_due: Flag  # whether the test counts at all
+    is_on_edge: Flag  # a slight slope that steepens may be the edge of a plateau
+    tries_downhill: Flag  # along that slope, or else along Newton's step
+    no_effect: Mask  # the large variables that the function seems to ignore
+    tries_across: Flag  # back along those
+    runaway: suspects.Runaway
+    tries_runaway: Flag
+    has_settled: Flag  # no variable seems to diverge
+    tries_settled: Flag  # those that did in an earlier test
+
+    @property
+    def need_probes(self) -> Flag:
+        return self.tries_downhill | self.tries_across | self.tries_runaway | self.tries_settled
+
+
+class Probed(NamedTuple):
+    """What the probes have found so far."""
+
+    stage: Count
+    spent: Count  # gradients
+    point: Point  # lower than that of the case if `has_fallen`
+    has_fallen: Flag
+    has_left_plateau: Flag
+    has_both_sides: Flag  # whether the two rises were measured
+    rise_outwards: Scalar
+    rise_backwards: Scalar
+
+    @classmethod
+    def first(cls, case: Case, doubts: Doubts) -> "Probed":
+        zero = case.point.x.dtype.type(0)
+        return cls(
+            stage=select(doubts.need_probes, count(_DOWNHILL), count(_DONE)),
+            spent=count(0),
+            point=case.point,
+            has_fallen=np.False_,
+            has_left_plateau=np.False_,
+            has_both_sides=np.False_,
+            rise_outwards=zero,
+            rise_backwards=zero,
+        )
+
+    @property
+    def is_open(self) -> Flag:
+        return self.stage < _DONE
+
+    def after(self, probe: Probe, doubts: Doubts) -> "Probed":
+        was_on_plateau = doubts.is_on_edge | (self.stage == _ACROSS)
+        return Probed(
+            stage=self.stage + 1,
+            spent=self.spent + probe.spent,
+            point=select(probe.has_fallen, probe.point, self.point),
+            has_fallen=self.has_fallen | probe.has_fallen,
+            has_left_plateau=self.has_left_plateau | (probe.has_fallen & was_on_plateau),
+            has_both_sides=(self.stage >= _OUTWARDS) & (probe.spent > 0),
+            rise_outwards=xp.where(self.stage == _OUTWARDS, probe.last_rise, self.rise_outwards),
+            rise_backwards=probe.last_rise,
+        )
+
+
+def doubts(case: Case, finding: Finding) -> Doubts:
+    decrement, assessment, tol = finding
+    level = case.point.level
+    tally = case.past.tally
+    passes = is_converged(level, tol, assessment)
+    is_within_noise = assessment.is_rounding & (decrement.value <= case.noise)
+    is_surely_done = assessment.is_negligible & (is_critical(level, tol) | is_within_noise)
+    is_due = ~case.is_early | is_surely_done
+    is_known = ~xp.isnan(decrement.value)
+    counts = is_due & is_known
+
+    looks_done = assessment.is_rounding | assessment.is_negligible
+    is_on_edge = looks_done & xp.any(xp.abs(decrement.concave_step) > 0)
+    is_unconfirmed = (assessment.vanishing > 0) & (tally.vanishing == 0) & assessment.is_rounding
+    may_gain = (~passes | is_unconfirmed) & ~case.stats.has(Status.UNBOUNDED)
+
+    no_effect = suspects.on_plateau(decrement, case.point)
+    runaway = suspects.running_away(decrement, case.point.x, case.box)
+    may_diverge = counts & xp.any(runaway.reach > 0)
+    # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
+    has_settled = is_known & ~may_diverge & case.stats.has(Status.CONVERGED)
+    return Doubts(
+        is_due=is_due,
+        is_on_edge=is_on_edge,
+        tries_downhill=counts & (is_on_edge | (may_gain & (tally.stalls < _MOST_STALLS))),
+        no_effect=no_effect,
+        tries_across=counts & passes & xp.any(no_effect),
+        runaway=runaway,
+        tries_runaway=may_diverge,
+        has_settled=has_settled,
+        # Noise in a curvature can look like settling too, so the value must rise further out.
+        tries_settled=has_settled & (case.past.diverging[0] >= 0),
+    )
+
+
+def next_ray(case: Case, finding: Finding, doubts: Doubts, probed: Probed) -> Ray:
+    """The ray of this stage. If it is not needed, it has no budget."""
+    left = case.stats.gradients_left(case.limits) - probed.spent - finding.decrement.spent.n_grad
+    off_plateau = xp.maximum(CLEAR_OF_NOISE * case.noise, finding.assessment.tolerance)
+    x = case.point.x
+    decrement = finding.decrement
+
+    downhill = Ray(
+        step=select(doubts.is_on_edge, decrement.concave_step, decrement.step),
+        expected=decrement.value,
+        least=xp.where(
+            doubts.is_on_edge, off_plateau, xp.maximum(case.noise, decrement.value / 100)
+        ),
+        budget=count(doubts.tries_downhill) * xp.minimum(_DOWNHILL_TRIALS, left),
+        grows=doubts.is_on_edge,
+    )
+    across = Ray.across_plateau(
+        step=xp.where(doubts.no_effect, -x, 0),
+        least=off_plateau,
+        budget=count(doubts.tries_across & ~probed.has_fallen) * xp.minimum(_CROSSING_TRIALS, left),
+    )
+    follows = (doubts.tries_runaway & ~probed.has_left_plateau) | doubts.tries_settled
+    way_out = select(
+        doubts.tries_runaway, doubts.runaway.step, suspects.further(x, case.past.diverging)
+    )
+    outwards = Ray.single_trial(way_out, follows & (left >= 2))
+    backwards = Ray.single_trial(-way_out, probed.has_both_sides)
+
+    sides = select(probed.stage == _OUTWARDS, outwards, backwards)
+    return select(
+        probed.stage == _DOWNHILL, downhill, select(probed.stage == _ACROSS, across, sides)
+    )
+
+
+def is_one_sided(outwards: Scalar, backwards: Scalar, noise: Scalar, ratio: float) -> Flag:
+    """From the rises of the value: whether it rises on the way back, and hardly further out.
+
+    Around a minimum it rises both ways, and along a variable that is ignored it rises neither way.
+    """
+    allowed = noise + xp.where(backwards < np.inf, backwards / ratio, 0)
+    return (backwards > CLEAR_OF_NOISE * noise) & (outwards <= allowed)
+
+
+def verdict(
+    case: Case, finding: Finding, doubts: Doubts, probed: Probed
+) -> tuple[PastTests, Stats]:
+    """The run comes back ended for good, or running."""
+    decrement = finding.decrement
+    rises = probed.rise_outwards, probed.rise_backwards, case.noise
+    diverges = doubts.tries_runaway & probed.has_both_sides & is_one_sided(*rises, _ONE_SIDED)
+    still_falls = probed.has_both_sides & is_one_sided(*rises, np.inf)
+    uncleared = xp.where(doubts.has_settled & ~still_falls, -1, case.past.diverging)
+    diverging = when(diverges, lambda _: suspects.largest(doubts.runaway.reach), uncleared)
+    cornered = None if case.box is None else case.box.excludes(case.point.x + 2 * decrement.step)
+
+    before = case.stats.spent(decrement.spent).spent(Counts(n_grad=probed.spent))
+    tally, stats = fused(
+        _decided,
+        case.past.tally,
+        before,
+        case.point.level,
+        finding.assessment,
+        probed.has_fallen,
+        diverges,
+        case.limits._replace(tol=finding.tol),
+    )
+    stats = stats.noted(decrement.is_singular, Note.SINGULAR)
+    stats = stats.noted(decrement.is_indefinite, Note.INDEFINITE)
+    stats = stats.noted(diverging[0] >= 0, Note.RUNS_OFF)
+    decided = PastTests(tally, diverging, cornered), stats
+    return select(doubts.is_due, decided, (case.past, before.resumed()))
 
 
 def _decided(
-    now: Termination,
+    tally: Tally,
     stats: Stats,
     best: Level,
-    info: Info,
-    has_fallen: Array,
-    diverges: Array,
+    assessment: Assessment,
+    found_lower: Flag,
+    diverges: Flag,
     limits: Limits,
-) -> tuple[Termination, Stats]:
-    status, has_room, is_critical = (
-        stats.status,
-        stats.counts.n_grad < limits.max_grads,
-        is_converged(best, limits.tol),
-    )
-    passes, is_known = is_converged(best, limits.tol, info) & ~has_fallen, ~xp.isnan(info.decrement)
+) -> tuple[Tally, Stats]:
+    has_gradients_left = stats.gradients_left(limits) > 0
+    has_decrement = ~xp.isnan(assessment.decrement)
+    has_small_gradient = is_critical(best, limits.tol)
+    has_stalled = ~stats.has(Status.CONVERGED)
+    diverging_tests = xp.where(diverges, tally.diverging_tests + 1, 0)
+
+    passes = is_converged(best, limits.tol, assessment) & ~found_lower
     # Without a finite curvature there is only the gradient to go by.
-    succeeds = passes | (is_critical & ~is_known & has_room & (now.streak == 0))
-    streak, has_stalled = xp.where(diverges, now.streak + 1, 0), status != Status.CONVERGED.value
-    goes_on = has_room & (has_fallen | ~has_stalled) & (now.rounds < _MOST_ROUNDS)
-    # A run that met its aim, and can neither succeed nor go on, has no gradients left.
-    failure = xp.where(goes_on, RUNNING, xp.where(has_stalled, status, Status.MAX_GRADS.value))
-    status = xp.where(
-        succeeds,
-        Status.CONVERGED.value,
-        xp.where(streak < _DIVERGING_ROUNDS, failure, Status.UNBOUNDED.value),
+    passes_on_gradient = (
+        has_small_gradient & ~has_decrement & has_gradients_left & (tally.diverging_tests == 0)
     )
-    stats = Stats(
-        count(status),
-        stats.notes & ~(_NOTES | count(goes_on) * Note.NO_MINIMUM.value),
-        stats.counts,
+    goes_on = has_gradients_left & (found_lower | ~has_stalled) & (tally.tests < _MOST_TESTS)
+
+    # A run that met its tolerance, and can neither succeed nor go on, has no gradients left.
+    status = xp.where(has_stalled, stats.status, Status.MAX_GRADS.value)
+    status = xp.where(goes_on, RUNNING, status)
+    status = xp.where(diverging_tests < _DIVERGING_TESTS, status, Status.UNBOUNDED.value)
+    status = xp.where(passes | passes_on_gradient, Status.CONVERGED.value, status)
+    outdated = _NOTES | count(goes_on) * Note.NO_MINIMUM.value
+    stats = Stats(count(status), stats.notes & ~outdated, stats.counts)
+    stats = stats.noted(passes, Note.NOTHING_LEFT)
+    stats = stats.noted(passes & ~(has_small_gradient & assessment.is_negligible), Note.AT_ROUNDING)
+
+    lower_tol = best.grad_norm * _tightening(assessment)
+    next_tol = xp.where(has_small_gradient & has_decrement, lower_tol, tally.next_tol)
+    vanishing = xp.maximum(assessment.vanishing, tally.vanishing)
+    tally = Tally(
+        next_tol=xp.where(assessment.is_negligible, limits.tol, next_tol),
+        tests=tally.tests + 1,
+        stalls=tally.stalls + count(has_stalled),
+        diverging_tests=diverging_tests,
+        vanishing=xp.where(assessment.vanishing > 0, vanishing, 0),
     )
-    stats = stats.noted(passes, Note.NOTHING_LEFT).noted(
-        passes & ~(is_critical & info.is_negligible), Note.AT_ROUNDING
-    )
-    # The decrement goes with the square of the gradient.
-    lower = xp.clip(
-        0.1 * xp.sqrt(xp.where(info.tolerance > 0, info.tolerance / info.decrement, 0)), 1e-6, 0.1
-    )
-    aim = xp.where(
-        info.is_negligible,
-        limits.tol,
-        xp.where(is_critical & is_known, best.grad_norm * lower, now.aim),
-    )
-    vanishing = xp.where(info.vanishing > 0, xp.maximum(info.vanishing, now.vanishing), 0)
-    return Termination(
-        aim, now.rounds + 1, now.stalls + count(has_stalled), streak, vanishing, None
-    ), stats
+    return tally, stats
 
 
-def _level(best: Any, start: Level) -> Array:
-    return abs(best.value) + (start.value - best.value)
-
-
-def _measured(
-    derivatives: Derivatives, exact: bool, run: Run, start: Level, limits: Limits
-) -> Decrement:
-    best, n_grad = run.best, run.stats.counts.n_grad
-    budget = count(2**20) if exact else limits.max_grads - n_grad - int(derivatives.box is not None)
-    level, wanted = _level(best, start), n_grad // (2 if exact else 10)
-    found = decrement(derivatives, exact, best, level, xp.maximum(wanted, _FEWEST_PRODUCTS), budget)
-    spent = found.spent._replace(n_grad=xp.minimum(found.spent.n_grad, limits.max_grads - n_grad))
-    return varied(found._replace(spent=spent), derivatives.problem.axes)
-
-
-def test(
-    now: Any,
-    derivatives: Derivatives,
-    exact: Any,
-    run: Run,
-    start: Level,
-    noise: Array,
-    limits: Limits,
-    gauss_newton: Any,
-) -> tuple[Termination, Stats, Probe]:
-    """Test a run. It comes back ended for good, or running, and perhaps with a lower point.
-
-    One that is still running does not end for want of progress, unless what is left is within the noise.
-    """
-    is_early, run = run.stats.running, run.ended(True, Status.PRECISION_LIMIT)
-    # The norm is taken afresh, from the gradient itself.
-    best, stats = run = Run(run.best._replace(grad_norm=norm(run.best.grad)), run.stats)
-    eps = derivatives.problem.value_epsilon
-    # A point with a large gradient and no budget to go on needs no curvature.
-    is_open = (stats.status != Status.MAX_GRADS.value) | (best.grad_norm <= limits.tol)
-    measure = functools.partial(_measured, derivatives, run=run, start=start, limits=limits)
-
-    def assessed(found: Decrement) -> tuple[Decrement, Info]:
-        x, grad = found.scales * best.x, best.grad / found.scales
-        excess = xp.max(
-            abs(found.scales * found.step) - (1e-4 if is_coarse(eps) else 1e-6) * abs(x)
-        )
-        aged = stats.spent(found.spent)
-        if gauss_newton:  # a long run is not yet a valley without an end
-            is_late = count(now.rounds > GAUSS_NEWTON_ROUNDS)
-            aged = aged._replace(counts=aged.counts._replace(n_grad=is_late * aged.counts.n_grad))
-        scalars = found.value, best.level, start, aged
-        return found, fused(
-            assess,
-            *scalars,
-            (*map(xp.sqrt, dots((x, x), (grad, grad))), excess),
-            now.vanishing,
-            options=(eps,),
-        )
-
-    def by_hessian(before: Decrement) -> Decrement:
-        found = either_way(
-            exact, lambda: measure(derivatives.problem.has_products), lambda: measure(False)
-        )
-        return found._replace(spent=found.spent.plus(before.spent))
-
-    found = Decrement.unknown(best.x)
-    if gauss_newton:
-        is_taken = is_open & exact & (stats.counts.n_grad < limits.max_grads)
-        found, info = assessed(
-            when(is_taken, lambda _: gauss_newton(best, _level(best, start)), found)
-        )
-        # Where the Jacobian loses rank at the answer, only the true Hessian can tell that it is one.
-        is_doubted = ((stats.status == Status.PRECISION_LIMIT.value) & ~is_early) | (
-            now.rounds >= GAUSS_NEWTON_ROUNDS
-        )
-        is_open &= xp.isnan(found.value) | (is_doubted & ~(info.is_negligible | info.is_rounding))
-        run = run.spent(found.spent)
-        measure = functools.partial(measure, run=run)
-        found, info = when(is_open, lambda both: assessed(by_hessian(both[0])), (found, info))
-    else:
-        found, info = assessed(when(is_open, by_hessian, found))
-    best, stats, left = best._replace(sizes=None), stats.spent(found.spent), found.value
-    is_known = ~xp.isnan(left)
-    if (
-        gauss_newton
-    ):  # whose decrement is no mere bound, so that the gradient norm has nothing to add
-        limits = limits._replace(tol=xp.where(info.is_negligible, np.inf, limits.tol))
-
-    is_due = ~is_early | (
-        info.is_negligible
-        & (is_converged(best.level, limits.tol) | (info.is_rounding & (left <= noise)))
-    )
-
-    # A slight slope that steepens may be the edge of a plateau, and then the decrement says little.
-    may_be_plateau = (info.is_rounding | info.is_negligible) & xp.any(abs(found.concave) > 0)
-    is_unconfirmed = (info.vanishing > 0) & (now.vanishing == 0) & info.is_rounding
-    helps = (~is_converged(best.level, limits.tol, info) | is_unconfirmed) & (
-        stats.status != Status.UNBOUNDED.value
-    )
-    tries = is_due & is_known & (may_be_plateau | (helps & (now.stalls < _MOST_STALLS)))
-    step = select(may_be_plateau, found.concave, found.step)
-    least = xp.where(
-        may_be_plateau, xp.maximum(8 * noise, info.tolerance), xp.maximum(noise, left / 100)
-    )
-    budget = count(tries) * xp.minimum(_PROBE_TRIALS, limits.max_grads - stats.counts.n_grad)
-    lower = probe(derivatives, best, step, left, least, noise, budget, may_be_plateau)
-    stats = stats.spent(Counts(n_grad=lower.spent))
-
-    is_unfelt = suspects.on_plateau(found, best)
-    crosses = (
-        is_due
-        & is_known
-        & is_converged(best.level, limits.tol, info)
-        & ~lower.has_fallen
-        & xp.any(is_unfelt)
-    )
-    budget = count(crosses) * xp.minimum(_CROSSING_TRIALS, limits.max_grads - stats.counts.n_grad)
-    least = xp.maximum(8 * noise, info.tolerance)
-    beyond = across_plateau(derivatives, best, xp.where(is_unfelt, -best.x, 0), least, budget)
-    stats, lower = stats.spent(Counts(n_grad=beyond.spent)), select(crosses, beyond, lower)
-
-    reach, outwards = suspects.diverging(found, best.x, derivatives.box)
-    is_suspect = is_due & is_known & xp.any(reach > 0)
-    follows = (
-        is_suspect
-        & ~((may_be_plateau | crosses) & lower.has_fallen)
-        & (stats.counts.n_grad + 2 <= limits.max_grads)
-    )
-    diverges = when(follows, lambda _: is_one_sided(derivatives, best, outwards, noise), follows)
-    # A variable is cleared only by a test that saw it settle: far out, its gradient underflows.
-    has_settled = is_known & ~is_suspect & (stats.status == Status.CONVERGED.value)
-    checks = has_settled & (now.diverging[0] >= 0) & (stats.counts.n_grad + 2 <= limits.max_grads)
-    # Noise in a curvature can look like settling too, so the value must also rise further out.
-    further = xp.where(
-        xp.any(np.arange(best.x.size)[:, None] == now.diverging[None, :], axis=1),
-        suspects.WAY_BACK * best.x,
-        0,
-    )
-    has_settled &= ~when(
-        checks, lambda _: is_one_sided(derivatives, best, further, noise, np.inf), checks
-    )
-    named = when(
-        diverges, lambda _: suspects.largest(reach), xp.where(has_settled, -1, now.diverging)
-    )
-
-    scalars = (
-        now._replace(diverging=None, cornered=None),
-        stats.spent(Counts(n_grad=2 * count(follows | checks))),
-        best.level,
-        info,
-    )
-    tested, stats = fused(_decided, *scalars, lower.has_fallen, diverges, limits)
-    stats = stats.noted(found.is_singular, Note.SINGULAR).noted(
-        found.is_indefinite, Note.INDEFINITE
-    )
-    box, twice = derivatives.box, best.x + 2 * found.step
-    decided = (
-        tested._replace(
-            diverging=named, cornered=box and (twice < box.lower) | (twice > box.upper)
-        ),
-        stats.noted(named[0] >= 0, Note.RUNS_OFF),
-    )
-    return *select(is_due, decided, (now, scalars[1].resumed())), lower
+def _tightening(assessment: Assessment) -> Scalar:
+    """By how much the gradient must fall, with a margin. The decrement goes with its square."""
+    share = xp.where(assessment.tolerance > 0, assessment.tolerance / assessment.decrement, 0)
+    return xp.clip(0.1 * xp.sqrt(share), 1e-6, 0.1)

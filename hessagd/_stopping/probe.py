@@ -1,129 +1,135 @@
-"""Trials along a ray: off a plateau, a saddle or a bound, along Newton's step, or after a variable that diverges."""
+"""The one search along a ray, for a point that is lower by a margin that matters.
 
-from typing import Any, NamedTuple
+It takes a run off a plateau, a saddle or a bound, and tries Newton's step. Unlike the line search
+it needs no slope at its origin.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from hessagd._backend.arrays import count, dot, select
-from hessagd._backend.control import loop, map_in_chunks
+from hessagd._backend.arrays import count, select
+from hessagd._backend.control import loop
 from hessagd._backend.namespace import xp
+from hessagd._backend.sums import dot
+from hessagd._backend.types import Count, Flag, Scalar, Vector
 from hessagd._curvature.derivatives import Derivatives
-from hessagd._problem.run import Point
+from hessagd._problem.box import clipped
+from hessagd._problem.point import Point
 
-# On an exponential's tail each of Newton's steps gains a factor e, and 700 span float64. Trials that grow by this
-# factor and then bisect find the edge of such a plateau in a dozen.
+# On an exponential's tail each of Newton's steps gains a factor e, and 700 span float64. Trials
+# that grow by this factor and then bisect find the edge of such a plateau in a dozen.
 _GROWTH = 4
-# Where a parameter diverges, the value rises this many times more on the way back than further out.
-_ONE_SIDED = 100
-# Trials that grow by `_GROWTH` then span 24 orders of magnitude.
+#: So many such trials span 24 orders of magnitude.
 MOST_TRIALS = 40
+#: A change of the value stands out if it is this many times the noise.
+CLEAR_OF_NOISE = 8
+# A decrease that is this many times what the slopes explain is noise, or the far side of a valley.
+_CREDIBLE = 4
 
 
-def _trial(derivatives: Derivatives, origin: Point, step: Array) -> tuple[Point, Array]:
-    """The point, and how much lower it is. That is -inf if it is not finite."""
-    x, box = origin.x + step, derivatives.box
-    point = derivatives.evaluate(x if box is None else box.project(x))
-    return point, xp.where(point.finite, origin.value - point.value, -np.inf)
+class Ray(NamedTuple):
+    """The first trial is `step`. Later ones shrink, for as long as that could bring enough."""
+
+    step: Vector
+    expected: Scalar  # the decrease that `step` should bring
+    least: Scalar  # the decrease that is enough
+    budget: Count  # of trials
+    grows: Flag = np.False_  # trials first grow while the value goes down, and then bisect
+    bisects: Flag = np.False_  # they close in on where a level value starts to rise
+
+    @classmethod
+    def across_plateau(cls, step: Vector, least: Scalar, budget: Count) -> "Ray":
+        """Where no slope is left to follow, a valley may lie between plateau and higher ground."""
+        return cls(step, step.dtype.type(np.inf), least, budget, bisects=np.True_)
+
+    @classmethod
+    def single_trial(cls, step: Vector, is_wanted: Flag) -> "Ray":
+        """It only measures the rise."""
+        infinity = step.dtype.type(np.inf)
+        return cls(step, expected=infinity, least=infinity, budget=count(is_wanted))
 
 
 class Probe(NamedTuple):
+    """Lengths are in multiples of the ray's step."""
+
     point: Point  # lower than the origin if `has_fallen`, and otherwise the origin
-    has_fallen: Any
-    spent: Array
-    length: Array  # of the next trial, in steps
-    short: Array  # the longest at which the value still went down
-    long: Array  # the shortest at which it did not
-    decrease: Array  # at `short`
+    has_fallen: Flag
+    spent: Count
+    last_rise: Scalar  # of the value at the last trial, or infinity if that was not finite
+    length: Scalar  # of the next trial
+    short: Scalar  # the longest known to be too short
+    long: Scalar  # the shortest known to be too long
+    decrease_at_short: Scalar
 
 
-def probe(
-    derivatives: Derivatives,
-    origin: Point,
-    step: Array,
-    expected: Array,
-    least: Array,
-    noise: Array,
-    budget: Any,
-    grows: Any = False,
-) -> Probe:
-    """Look for a point that is lower by more than `least`. `expected` is the decrease that `step` should bring.
+def probe(derivatives: Derivatives, origin: Point, ray: Ray, noise: Scalar) -> Probe:
+    def goes_on(search: Probe) -> Flag:
+        is_found = search.has_fallen & (search.long < np.inf)
+        could_gain = (search.short > 0) | (search.length * ray.expected > ray.least)
+        is_promising = (search.spent == 0) | (could_gain & (search.short < search.long))
+        return is_promising & ~is_found & (search.spent < ray.budget)
 
-    Trials shrink while that could still bring enough. With `grows` they first grow while the value goes down, and
-    bisect if that has not brought enough.
+    def one_trial(search: Probe) -> Probe:
+        x = clipped(derivatives.box, origin.x + search.length * ray.step)
+        return _after(search, derivatives.evaluate(x), origin, ray, noise)
+
+    zero = ray.step.dtype.type(0)
+    first = Probe(
+        point=origin,
+        has_fallen=np.False_,
+        spent=count(0),
+        last_rise=zero,
+        length=zero + 1,
+        short=zero,
+        long=xp.where(ray.bisects, zero + 1, np.inf),
+        decrease_at_short=zero,
+    )
+    return loop(goes_on, one_trial, first)
+
+
+def _after(search: Probe, trial: Point, origin: Point, ray: Ray, noise: Scalar) -> Probe:
+    decrease = xp.where(trial.is_finite, origin.value - trial.value, -np.inf)
+    descent = -dot(trial.grad, ray.step)
+    explained = search.length * xp.where(search.length > 1, descent, ray.expected)
+    is_credible = decrease <= _CREDIBLE * explained + noise
+    is_lowest = is_credible & (decrease > xp.maximum(ray.least, origin.value - search.point.value))
+
+    is_falling = is_credible & (descent > 0) & (decrease >= search.decrease_at_short - noise)
+    is_level = decrease >= -ray.least
+    is_short = (ray.grows & is_falling) | (ray.bisects & is_level)
+    short = xp.where(is_short, search.length, search.short)
+    long = xp.where(is_short, search.long, search.length)
+    within = xp.where((short > 0) | ray.bisects, (short + long) / 2, long / _GROWTH)
+    return Probe(
+        point=select(is_lowest, trial, search.point),
+        has_fallen=search.has_fallen | is_lowest,
+        spent=search.spent + 1,
+        last_rise=-decrease,
+        length=xp.where(long == np.inf, _GROWTH * short, within),
+        short=short,
+        long=long,
+        decrease_at_short=xp.where(is_short, decrease, search.decrease_at_short),
+    )
+
+
+def inwards_ray(
+    derivatives: Derivatives, origin: Point, inwards: Vector, noise: Scalar, budget: Count
+) -> Ray:
+    """Off the bounds along which the slope steepens, as it does for a standard deviation of 0.
+
+    `inwards` has the sign of the way in. Finding the ray takes one gradient of the budget.
     """
-
-    def one(now: Probe) -> Probe:
-        point, decrease = _trial(derivatives, origin, now.length * step)
-        descent = -dot(point.grad, step)
-        # Far more than the slopes explain is rounding noise, or the far side of a valley.
-        is_credible = (
-            decrease <= 4 * now.length * xp.where(now.length > 1, descent, expected) + noise
-        )
-        is_short = grows & is_credible & (descent > 0) & (decrease >= now.decrease - noise)
-        is_lowest = is_credible & (decrease > xp.maximum(least, origin.value - now.point.value))
-        short, long, decrease = select(
-            is_short, (now.length, now.long, decrease), (now.short, now.length, now.decrease)
-        )
-        length = xp.where(
-            long == np.inf, _GROWTH * short, xp.where(short > 0, (short + long) / 2, long / _GROWTH)
-        )
-        point, has_fallen = select(is_lowest, point, now.point), now.has_fallen | is_lowest
-        return Probe(point, has_fallen, now.spent + 1, length, short, long, decrease)
-
-    def goes_on(now: Probe) -> Array:
-        is_promising = (now.spent == 0) | (now.short > 0) | (now.length * expected > least)
-        return ~(now.has_fallen & (now.long < np.inf)) & is_promising & (now.spent < budget)
-
-    zero = step.dtype.type(0)
-    return loop(
-        goes_on, one, Probe(origin, np.False_, count(0), zero + 1, zero, zero + np.inf, zero)
-    )
-
-
-def across_plateau(
-    derivatives: Derivatives, origin: Point, step: Array, least: Array, budget: Any
-) -> Probe:
-    """Where no slope is left to follow: bisect between a level value and a higher one, for a valley between them."""
-
-    def one(now: Probe) -> Probe:
-        point, decrease = _trial(derivatives, origin, now.length * step)
-        short, long = select(decrease >= -least, (now.length, now.long), (now.short, now.length))
-        point = select(decrease > least, point, origin)
-        return Probe(
-            point, decrease > least, now.spent + 1, (short + long) / 2, short, long, now.decrease
-        )
-
-    zero = step.dtype.type(0)
-    first = Probe(origin, np.False_, count(0), zero + 1, zero, zero + 1, zero)
-    return loop(
-        lambda now: ~now.has_fallen & (now.short < now.long) & (now.spent < budget), one, first
-    )
-
-
-def is_one_sided(
-    derivatives: Derivatives, origin: Point, step: Array, noise: Array, ratio: float = _ONE_SIDED
-) -> Array:
-    """Whether the value rises against `step` and not along it, from two gradients.
-
-    Around a minimum it rises both ways, and along a variable that the function ignores it rises neither way.
-    """
-    out, back = -map_in_chunks(
-        lambda step: _trial(derivatives, origin, step)[1], xp.stack([step, -step]), 0
-    )
-    return (back > 8 * noise) & (out <= noise + xp.where(back < np.inf, back / ratio, 0))
-
-
-def off_bounds(
-    derivatives: Derivatives, origin: Point, inwards: Array, noise: Array, budget: Any
-) -> Probe:
-    """Follow those variables inwards along which the slope steepens, as it does for a standard deviation of 0."""
-    box: Any = derivatives.box
-    step = inwards * xp.minimum(
-        derivatives.error**0.75 * xp.maximum(abs(origin.x), 1), (box.upper - box.lower) / 4
-    )
-    slope = inwards * _trial(derivatives, origin, step)[0].grad
+    box = derivatives.box
+    assert box is not None
+    slight = derivatives.error**0.75 * xp.maximum(abs(origin.x), 1)
+    step = inwards * xp.minimum(slight, (box.upper - box.lower) / 4)
+    slope = inwards * derivatives.evaluate(box.project(origin.x + step)).grad
     step = xp.where(slope < xp.minimum(inwards * origin.grad, 0), step, 0)
-    budget = count(xp.any(step != 0)) * xp.minimum(MOST_TRIALS, budget - 1)
-    found = probe(derivatives, origin, _GROWTH * step, noise, 8 * noise, noise, budget, True)
-    return found._replace(spent=found.spent + 1)
+    return Ray(
+        step=_GROWTH * step,
+        expected=noise,
+        least=CLEAR_OF_NOISE * noise,
+        budget=count(xp.any(step != 0)) * xp.minimum(MOST_TRIALS, budget - 1),
+        grows=np.True_,
+    )

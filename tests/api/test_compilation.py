@@ -1,4 +1,7 @@
-"""What a plain call compiles. The user's function goes into the inner loop, and into one kernel for products."""
+"""What a plain call compiles.
+
+The user's function goes into the inner loop, and into one kernel for products.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +19,10 @@ OFTEN = Adaptive(hessian_cost=5)
 
 @pytest.fixture
 def marked():
-    """An identity, and the programs that it has been lowered into. A function that uses it is new to every cache."""
+    """An identity, and the programs that it has been lowered into.
+
+    A function that uses it is new to every cache.
+    """
     primitive, programs = Primitive("marked"), []
 
     def lowered(context, x):

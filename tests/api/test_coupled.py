@@ -1,4 +1,4 @@
-"""Hessians that are sparse but for a term of low rank, and sparse runs under limits of time and threads."""
+"""Hessians that are sparse but for a term of low rank, and limits of time and threads."""
 
 import os
 
@@ -97,7 +97,8 @@ solve = jax.jit(lambda x: hessagd.minimize_critical(fun, x, hessian=pattern, tol
 first = solve(jnp.zeros(d))
 fit = hessagd.laplace(fun, first.x, hessian=pattern)
 draw = jax.jit(lambda key: fit.sample(key, 20).std())
+works = lambda k: bool(solve(jnp.zeros(d)).n_hess * draw(jax.random.key(k)) > 0)
 with ThreadPoolExecutor(4) as pool:
-    print(sum(pool.map(lambda k: bool(solve(jnp.zeros(d)).n_hess * draw(jax.random.key(k)) > 0), range(12))))
+    print(sum(pool.map(works, range(12))))
 """
     assert python("-W", "ignore", "-c", script).strip() == "12"

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import hessagd
 from hessagd import SparseHessian, laplace
-from hessagd._api import laplace as module
+from hessagd._inference import error_bars
 from tests.helpers import from_numpy
 
 pytestmark = pytest.mark.once
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.once
 
 @pytest.fixture(autouse=True)
 def no_dense_fallback(monkeypatch):
-    monkeypatch.setattr(module, "_DENSE_FALLBACK", 0)
+    monkeypatch.setattr(error_bars, "_DENSE_FALLBACK", 0)
 
 
 def errors_of(hessian):

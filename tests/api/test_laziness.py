@@ -1,4 +1,7 @@
-"""Compiled code computes only the Hessians that it counts. The test counts calls that XLA is free to move."""
+"""Compiled code computes only the Hessians that it counts.
+
+The test counts calls that XLA is free to move.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -11,7 +11,7 @@ import scipy.optimize
 from benchmarks.problems.curves import CURVES
 from benchmarks.problems.residuals import michaelis_menten, rough_peaks
 from hessagd import Adaptive, Status, least_squares
-from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._adaptive.compiled_loop import CompiledLoop
 from hessagd._curvature import derivatives
 from hessagd._least_squares import gauss_newton
 from tests.helpers import START
@@ -70,8 +70,8 @@ def test_robust_losses_are_scipys(loss):
 
 
 def test_the_final_test_uses_the_last_matrix_of_the_loop(monkeypatch):
-    calls, advance = [], InnerLoop.advance
-    monkeypatch.setattr(InnerLoop, "advance", lambda *args: calls.append(1) or advance(*args))
+    calls, advance = [], CompiledLoop.call
+    monkeypatch.setattr(CompiledLoop, "call", lambda *args: calls.append(1) or advance(*args))
     result = least_squares(lambda p: 1e4 * decay(p, NOISY), ONES)
     assert (result.success, len(calls), result.n_hvp) == (True, 1, 3 * result.n_hess)
     np.testing.assert_allclose(result.x, curve_fit(NOISY)[0], rtol=1e-7)
@@ -274,7 +274,7 @@ def test_a_jacobian_that_would_not_fit_is_not_formed(monkeypatch):
 
     monkeypatch.setattr(gauss_newton, "_WHOLE_BYTES", 1e5)
     monkeypatch.setattr(gauss_newton, "_BLOCK_NUMBERS", 1)
-    monkeypatch.setattr(derivatives, "_BLOCK_NUMBERS", 1e5)
+    monkeypatch.setattr(derivatives, "_BLOCK_NUMBERS", 100_000)
     program = jax.make_jaxpr(lambda x: least_squares(residuals, x).x)(np.ones(13))
     assert "[13,20000]" not in str(program)
     result = least_squares(residuals, np.ones(13))

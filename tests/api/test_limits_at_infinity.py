@@ -1,4 +1,7 @@
-"""Models whose best value is a limit, or that have none. Rounding noise on the way is not progress."""
+"""Models whose best value is a limit, or that have none.
+
+Rounding noise on the way is not progress.
+"""
 
 import jax
 import jax.numpy as jnp

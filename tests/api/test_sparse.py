@@ -11,7 +11,7 @@ from jax.experimental import sparse
 import hessagd
 from benchmarks.problems.brief import counts_map
 from hessagd import SparseHessian, Status, minimize_critical
-from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._adaptive.compiled_loop import CompiledLoop
 from tests.helpers import python, rosenbrock
 
 SIZE = 1200
@@ -69,8 +69,8 @@ def test_with_ample_gradients_a_search_waits_until_the_steps_have_cost_as_much()
 
 
 def test_a_brief_run_of_a_few_hundred_variables_spends_nothing_on_curvature(monkeypatch):
-    calls, advance, (loss, start) = [], InnerLoop.advance, counts_map()
-    monkeypatch.setattr(InnerLoop, "advance", lambda *args: calls.append(1) or advance(*args))
+    calls, advance, (loss, start) = [], CompiledLoop.call, counts_map()
+    monkeypatch.setattr(CompiledLoop, "call", lambda *args: calls.append(1) or advance(*args))
     result = minimize_critical(loss, start, tol=1e-5)
     assert (result.success, result.n_hvp, len(calls)) == (True, 0, 1)
 
@@ -173,8 +173,10 @@ def test_float64_that_only_a_context_turns_on():
     script = """
 import jax, jax.numpy as jnp, hessagd
 with jax.enable_x64(True):
-    fun = lambda x: 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(jnp.cosh(x - jnp.sin(jnp.arange(5000) / 100)))
-    print(hessagd.minimize_critical(fun, jnp.zeros(5000), hessian="sparse", tol=1e-5, max_grads=150).success)
+    heights = lambda: jnp.sin(jnp.arange(5000) / 100)
+    fun = lambda x: 1e6 * jnp.sum(jnp.diff(x, 2) ** 2) + jnp.sum(jnp.cosh(x - heights()))
+    options = {"hessian": "sparse", "tol": 1e-5, "max_grads": 150}
+    print(hessagd.minimize_critical(fun, jnp.zeros(5000), **options).success)
 """
     assert python("-c", script).strip() == "True"
 

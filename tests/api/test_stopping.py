@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from hessagd import Adaptive, Status, minimize_critical
-from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._adaptive.compiled_loop import CompiledLoop
 from hessagd._stopping import monitor
 from tests.helpers import START, Calls, rosenbrock
 
@@ -174,11 +174,11 @@ def test_max_seconds_trusts_no_estimate_of_a_gradients_cost(monkeypatch):
 
 
 def test_a_distant_deadline_does_not_cut_up_a_brief_warm_run(monkeypatch):
-    ticks, slices, advance = itertools.count(), [], InnerLoop.advance
+    ticks, slices, advance = itertools.count(), [], CompiledLoop.call
     monkeypatch.setattr(
         monitor, "time", types.SimpleNamespace(perf_counter=lambda: 1e-5 * next(ticks))
     )
-    monkeypatch.setattr(InnerLoop, "advance", lambda *args: slices.append(1) or advance(*args))
+    monkeypatch.setattr(CompiledLoop, "call", lambda *args: slices.append(1) or advance(*args))
     counts = []
     for _ in ("cold", "warm"):
         slices.clear()

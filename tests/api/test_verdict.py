@@ -115,7 +115,7 @@ TIMES = np.arange(1.0, 11)
 
 @jax.jit
 def saturating(p):
-    """From a high rate the curve is flat to forty digits, and the best constant looks like an answer."""
+    """From a high rate the curve is flat to forty digits, and a constant looks like an answer."""
     return jnp.sum((p[0] * (1 - jnp.exp(-p[1] * TIMES)) - 3 * (1 - np.exp(-0.2 * TIMES))) ** 2)
 
 

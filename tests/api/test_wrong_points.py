@@ -1,4 +1,4 @@
-"""Fits that tempt a solver to succeed at a wrong point, or to fail at the right one, by every route."""
+"""Fits that tempt a solver to succeed at a wrong point or fail at the right one, by each route."""
 
 import jax
 import jax.numpy as jnp
@@ -191,7 +191,10 @@ def test_an_error_at_a_trial_of_the_curvature_test_does_not_end_the_run():
 @pytest.mark.parametrize("way", ["exact", "finite_difference", "jit"])
 @pytest.mark.parametrize("far_out", [-90.0, -900.0])
 def test_a_log_variance_that_lies_far_past_its_valley_is_brought_back(way, far_out):
-    """The slope has underflowed, or is lost beside larger terms. The total variance of the answer is 9."""
+    """The slope has underflowed, or is lost beside larger terms.
+
+    The total variance of the answer is 9.
+    """
 
     def nll(x):
         variance = 1 + jnp.exp(2 * x[0])

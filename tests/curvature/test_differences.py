@@ -25,7 +25,7 @@ PEAKS = [
 
 
 def peak(centre, width, numpy=np):
-    """The loss of a Gaussian peak's height and position, its minimum, and the standard errors there."""
+    """The loss of a Gaussian peak's height and position, its minimum, and the errors there."""
     t = centre + width * OFFSETS
     shape = np.exp(-(((t - centre) / width) ** 2) / 0.02)
 

@@ -8,10 +8,9 @@ import pytest
 import hessagd
 from hessagd._curvature import oracles
 from hessagd._curvature.dense import DenseHessian
-from hessagd._curvature.derivatives import Derivatives
-from hessagd._curvature.metric import Context
-from hessagd._problem.binding import bind
-from hessagd._problem.outputs import Returns
+from hessagd._curvature.derivatives import StagedDerivatives
+from hessagd._curvature.metric import Situation
+from hessagd._problem.binding import Statement, bind
 from tests.helpers import quadratic, rosenbrock, with_spectrum
 
 pytestmark = pytest.mark.once
@@ -19,17 +18,19 @@ pytestmark = pytest.mark.once
 
 def test_the_metric_is_newton_when_convex_and_the_step_is_allowed():
     matrix = with_spectrum(np.logspace(-3, 3, 6))
-    metric = DenseHessian(jnp.asarray(matrix)).metric(Context(jnp.ones(6), jnp.full(6, 1e6))).metric
+    metric = (
+        DenseHessian(jnp.asarray(matrix)).metric(Situation(jnp.ones(6), jnp.full(6, 1e6))).metric
+    )
     np.testing.assert_allclose(metric.inverse @ matrix, np.eye(6), atol=1e-6)
 
 
 def test_the_metric_is_positive_and_does_not_depend_on_units():
     matrix, units = with_spectrum([1e-9, 1, 2, 3]), np.array([1e-6, 1, 1e3, 1e6])
     grad, last = jnp.ones(4), jnp.full(4, 0.01)
-    plain = DenseHessian(jnp.asarray(matrix)).metric(Context(grad, last)).metric
+    plain = DenseHessian(jnp.asarray(matrix)).metric(Situation(grad, last)).metric
     scaled = (
         DenseHessian(jnp.asarray(matrix * np.outer(units, units)))
-        .metric(Context(grad * units, last / units))
+        .metric(Situation(grad * units, last / units))
         .metric
     )
     np.testing.assert_allclose(scaled.inverse * np.outer(units, units), plain.inverse, rtol=1e-8)
@@ -37,23 +38,23 @@ def test_the_metric_is_positive_and_does_not_depend_on_units():
     assert (
         np.linalg.eigvalsh(
             DenseHessian(jnp.asarray(with_spectrum([-2, 0, 1, 5])))
-            .metric(Context(grad, last))
+            .metric(Situation(grad, last))
             .metric.inverse
         )[0]
         > 0
     )
 
 
-def query(oracle, fun, x, args=()):
-    binding = bind(fun, x, args, None, Returns())
-    problem = binding.problem
-    return jax.jit(
-        lambda x, data: oracles.query(
-            oracle,
-            Derivatives(problem, data, oracles.block_size(oracle, x.size)),
-            problem.evaluate(x, data),
-        )
-    )(binding.x, binding.data)
+def query(option, fun, x, args=()):
+    binding = bind(Statement(fun, x, args))
+    oracle = oracles.named_oracle(option)
+    block = oracles.staged_block(option, oracle, x.size)
+
+    def answer(x, data):
+        derivatives = StagedDerivatives(binding.problem, data, block)
+        return oracle.query(derivatives, derivatives.evaluate(x), np.int32(0))
+
+    return jax.jit(answer)(binding.x, binding.data)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +71,7 @@ def test_dense_oracles_give_the_hessian(oracle, dtype, error):
     x = np.linspace(-1, 2, 7)
     expected = jax.hessian(rosenbrock)(x)
     np.testing.assert_allclose(
-        query(oracle, rosenbrock, x.astype(dtype)).matrix,
+        query(oracle, rosenbrock, x.astype(dtype)).as_matrix(),
         expected,
         atol=error * np.abs(expected).max(),
     )
@@ -103,5 +104,5 @@ def test_a_few_stiff_directions_keep_their_low_rank_metric_beside_an_odd_variabl
     matrix = np.zeros((81, 81))
     matrix[:80, :80], matrix[80, 80] = with_spectrum(np.r_[1e4, 1e3, np.ones(78)]), 1e-9
     sketch = query(hessagd.LowRankHessian(10), quadratic, np.zeros(81), (matrix, np.ones(81)))
-    metric = sketch.metric(Context(jnp.ones(81), jnp.full(81, 1e6))).metric
+    metric = sketch.metric(Situation(jnp.ones(81), jnp.full(81, 1e6))).metric
     assert np.linalg.eigvals(jax.vmap(metric.apply)(matrix)).real.max() < 3

@@ -1,4 +1,7 @@
-"""What users stored with a release still opens. The files in tests/data come from releases: never regenerate them."""
+"""What users stored with a release still opens.
+
+The files in tests/data come from releases: never regenerate them.
+"""
 
 import functools
 import pickle

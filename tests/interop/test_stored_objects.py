@@ -4,6 +4,7 @@ write_fixtures.py made the files, each under its release.
 """
 
 import functools
+import io
 import pickle
 import zipfile
 
@@ -157,3 +158,23 @@ def test_the_bits_of_the_notes_stay_where_results_have_stored_them():
     """
     for bit, name in enumerate(names.split()):
         assert Note[name] == 1 << bit
+
+
+class _NamingUnpickler(pickle.Unpickler):
+    def __init__(self, thing):
+        super().__init__(io.BytesIO(pickle.dumps(thing)))
+        self.names = set()
+
+    def find_class(self, module, name):
+        self.names.add(f"{module}.{name}")
+        return super().find_class(module, name)
+
+
+def test_what_is_stored_now_names_no_private_class():
+    """So moving or changing one cannot break it."""
+    for name, facts in fixtures(2).items():
+        if name.endswith("hess_inv"):  # an operator of SciPy's kind, which has no public name
+            continue
+        unpickler = _NamingUnpickler(pickle.loads(facts["pickle"]))
+        unpickler.load()
+        assert not [found for found in unpickler.names if found.startswith("hessagd._")], name

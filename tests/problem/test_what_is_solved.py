@@ -1,4 +1,4 @@
-"""A call solves what an eager `jax.grad(fun)(x, *args)` would see at that moment, and compiles only new programs."""
+"""A call solves what an eager `jax.grad` would see at that moment. Only new programs compile."""
 
 import functools
 import gc

@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks.problems.cosines import Cosines, objective
 from hessagd import Certified, FiniteDifferenceHessian, Status, minimize_critical, theory
+from tests.certified import paper_reference as reference
 from tests.helpers import Calls
-from tests.methods import paper_reference as reference
 
 pytestmark = pytest.mark.once
 
@@ -142,7 +142,8 @@ def test_a_full_solve_with_the_proved_constants():
     assert bounds.proved
     assert 1e5 < result.n_grad <= bounds.n_grad
     assert result.n_hess == 1 <= bounds.n_hess
-    # That bound lies far beyond any budget. What shows that the proved constants were used is the path.
+    # That bound lies far beyond any budget. What shows that the proved constants were used is the
+    # path.
     limits = problem.L1, 1, problem.gap, 10
     x = reference.restarted_agd(
         *derivatives(problem), problem.start, 1e-2, *limits, polylog=True, max_grads=300

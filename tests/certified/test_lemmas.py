@@ -15,9 +15,9 @@ from hessagd._certified import parameters
 from hessagd._certified.critical_or_progress import banded_metric, phi
 from hessagd._curvature.differences import difference_hessian
 from hessagd._curvature.low_rank import Spectrum
-from hessagd._problem.run import Point
+from hessagd._problem.point import Point
+from tests.certified import paper_reference as reference
 from tests.helpers import with_spectrum
-from tests.methods import paper_reference as reference
 
 pytestmark = pytest.mark.once
 
@@ -77,7 +77,10 @@ def test_stiff_subspaces_survive_the_change_of_norm(seed, q):
 
 
 def cubic(x, grad, hessian, third):
-    """f(0) = 0, so that decreases far below the rounding of a typical value still show. L2 = max|third| <= 1."""
+    """f(0) = 0, so that decreases far below the rounding of a typical value still show.
+
+    L2 = max|third| <= 1.
+    """
     return grad @ x + x @ hessian @ x / 2 + third @ (x - jnp.sin(x))
 
 

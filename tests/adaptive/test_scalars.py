@@ -7,18 +7,21 @@ import pytest
 
 from hessagd import Status
 from hessagd._adaptive.line_search import LineSearch, Trial, cubic_minimum
-from hessagd._adaptive.noise import Noise
+from hessagd._adaptive.noise import Noise, Slopes
 from hessagd._adaptive.schedule import RefreshCost, Schedule, steps_to_reach
-from hessagd._adaptive.stall_watch import Progress
+from hessagd._adaptive.stall_watch import StallWatch
 from hessagd._backend.checks import UNLIMITED
-from hessagd._problem.run import Counts, Level, Limits, Point, Stats
+from hessagd._problem.point import Level, Point
+from hessagd._problem.run import Counts, Limits, Stats
 from hessagd._status import RUNNING
-from hessagd._stopping.final_test import assess, is_converged, with_success
-from hessagd._stopping.probe import is_one_sided, probe
+from hessagd._stopping.assessment import Lengths, assess, is_converged, with_success
+from hessagd._stopping.final_test import is_one_sided
+from hessagd._stopping.probe import Ray, probe
 
 pytestmark = pytest.mark.once
 
 FLOAT, EPS = np.dtype(float), np.finfo(float).eps
+NOISE = np.float64(1e-15)
 
 
 @pytest.fixture(autouse=True)
@@ -79,7 +82,8 @@ def test_steps_grow_by_at_most_ten_at_first_and_shrink_after_nan():
     ids=["noise", "bend", "jump"],
 )
 def test_only_a_small_rise_on_a_straight_step_is_noise(rise, after, measured):
-    noise = Noise.first(FLOAT).after_rise(*floats(rise, -1e-12, after, 1, 2), EPS)
+    slopes = Slopes(*floats(-1e-12, after))
+    noise = Noise.first(FLOAT).after_rise(np.float64(rise), slopes, *floats(1, 2), EPS)
     assert noise.level(np.float64(1), EPS) == max(measured, 8 * EPS)
 
 
@@ -90,7 +94,9 @@ def test_a_sudden_decrease_must_agree_with_the_slopes_unless_the_run_is_steep(
     slope, steepness, doubted
 ):
     noise = Noise.first(FLOAT)._replace(credible=np.float64(1e-2))
-    assert noise.after_decrease(*floats(1, slope, slope, 100, steepness), EPS)[1] == doubted
+    slopes = Slopes(*floats(slope, slope))
+    _, is_noise = noise.after_decrease(np.float64(1), slopes, *floats(100, steepness), EPS)
+    assert is_noise == doubted
 
 
 @pytest.mark.parametrize(
@@ -105,7 +111,7 @@ def test_a_sudden_decrease_must_agree_with_the_slopes_unless_the_run_is_steep(
 )
 def test_the_best_point_is_the_lowest_and_within_noise_the_flattest(trial, is_best, idle):
     best, trial, (noise, tol) = level(1, 1), level(*trial), floats(1e-9, 0)
-    progress = Progress.at(best, np.float64(1))
+    progress = StallWatch.at(best, np.float64(1))
     progress, replaces = progress.after(trial, progress.is_low(trial, noise, EPS), best, noise, tol)
     assert (replaces, progress.idle) == (is_best, idle)
 
@@ -120,13 +126,13 @@ def test_the_best_point_is_the_lowest_and_within_noise_the_flattest(trial, is_be
     ],
 )
 def test_the_reason_for_a_stall(best, obstacle, status):
-    progress = Progress.at(level(1, 1), np.float64(1))._replace(obstacle=np.float64(obstacle))
+    progress = StallWatch.at(level(1, 1), np.float64(1))._replace(obstacle=np.float64(obstacle))
     assert progress.diagnosed(level(*best), stats()).status == status
 
 
 @pytest.mark.parametrize(("idle", "is_stall"), [(10, False), (30, True)])
 def test_a_few_hessians_without_progress_end_the_patience_of_a_long_run(idle, is_stall):
-    progress = Progress.at(level(1, 1), np.float64(1))._replace(idle=np.int32(idle))
+    progress = StallWatch.at(level(1, 1), np.float64(1))._replace(idle=np.int32(idle))
     assert not progress.is_idle(12_000)
     for _ in range(6):
         progress = progress.refreshed()
@@ -195,14 +201,14 @@ def test_hessians_that_do_not_help_become_rare(norm, usable, backoff):
 )
 def test_an_escape_needs_a_slope_that_matches_its_value(start, best, size, outwards, escaped):
     assert (
-        Progress.at(level(*start), np.float64(300)).has_escaped(level(*best), size, outwards)
+        StallWatch.at(level(*start), np.float64(300)).has_escaped(level(*best), size, outwards)
         == escaped
     )
 
 
 @pytest.mark.parametrize(("earlier", "converged"), [(0, False), (3e-13, False), (1e-8, True)])
 def test_a_value_that_seems_to_vanish_must_have_been_seen_to_fall(earlier, converged):
-    left, best, sizes = np.float64(1e-13), level(2e-13, 1e-7), tuple(floats(1, 1e-4, 1))
+    left, best, sizes = np.float64(1e-13), level(2e-13, 1e-7), Lengths(*floats(1, 1e-4, 1))
     info = assess(EPS, left, best, level(2, 1), stats(Status.CONVERGED), sizes, np.float64(earlier))
     assert (is_converged(best, 1e-6, info), info.vanishing) == (converged, 2e-13)
 
@@ -235,7 +241,7 @@ def test_success_without_a_tol(decrement, best, start, status, converged):
         level(*best),
         level(start, 1),
         stats(status),
-        tuple(floats(1, 1e-4, 1)),
+        Lengths(*floats(1, 1e-4, 1)),
         np.float64(1),
     )
     assert is_converged(level(*best), 1e-6, info) == converged
@@ -265,11 +271,13 @@ def along(fun):
 
 def test_a_probe_grows_to_the_edge_of_a_plateau_and_shrinks_into_a_well():
     plateau = along(lambda x: (1 - np.exp(x - 100)) ** 2)
-    found = probe(*plateau, np.ones(1), *floats(1e-43, 1e-10, 1e-15), 12, np.True_)
+    ray = Ray(np.ones(1), *floats(1e-43, 1e-10), budget=12)
+    found = probe(*plateau, ray._replace(grows=np.True_), NOISE)
     assert found.has_fallen
     assert 77 < found.point.x[0] < 101
-    assert not probe(*plateau, np.ones(1), *floats(1e-43, 1e-10, 1e-15), 12).has_fallen
-    found = probe(*along(lambda x: (x - 0.01) ** 2), np.ones(1), *floats(0.02, 1e-9, 1e-15), 12)
+    assert not probe(*plateau, ray, NOISE).has_fallen
+    ray = Ray(np.ones(1), *floats(0.02, 1e-9), budget=12)
+    found = probe(*along(lambda x: (x - 0.01) ** 2), ray, NOISE)
     assert (found.has_fallen, found.spent, found.point.x[0]) == (True, 4, 1 / 64)
 
 
@@ -279,4 +287,21 @@ def test_a_probe_grows_to_the_edge_of_a_plateau_and_shrinks_into_a_well():
     ids=["tail", "minimum", "ignored"],
 )
 def test_a_variable_diverges_if_the_value_rises_on_one_side_only(fun, diverges):
-    assert is_one_sided(*along(fun), np.full(1, 10.0), np.float64(1e-15)) == diverges
+    rays = [Ray.single_trial(np.full(1, step), np.True_) for step in (10.0, -10.0)]
+    outwards, backwards = (probe(*along(fun), ray, NOISE) for ray in rays)
+    assert (outwards.spent, outwards.has_fallen) == (1, False)
+    assert is_one_sided(outwards.last_rise, backwards.last_rise, NOISE, ratio=100) == diverges
+
+
+@pytest.mark.parametrize(
+    ("fun", "spent", "has_fallen"),
+    [
+        (lambda x: (1 - np.exp(40 * (x - 0.7))) ** 2, 2, True),
+        (lambda x: np.exp(40 * (x - 0.7)), 7, False),
+        (lambda x: 0 * x, 1, False),
+    ],
+    ids=["a valley before the wall", "only a wall", "level throughout"],
+)
+def test_a_probe_across_a_plateau_bisects_towards_where_it_ends(fun, spent, has_fallen):
+    found = probe(*along(fun), Ray.across_plateau(np.ones(1), np.float64(1e-6), 7), NOISE)
+    assert (found.spent, found.has_fallen) == (spent, has_fallen)

@@ -10,7 +10,8 @@ from hessagd._sparse import fill, ordering
 from hessagd._sparse.cholesky import Cholesky
 from hessagd._sparse.colouring import Colouring
 from hessagd._sparse.coupling import Coupling
-from hessagd._sparse.factor import Factor, Matrix, Shifts, upper_of
+from hessagd._sparse.factor import Factor, Shifts
+from hessagd._sparse.matrix import SparseMatrix, upper_of
 from hessagd._sparse.search import DenseError, as_pattern, search
 
 pytestmark = pytest.mark.once
@@ -66,8 +67,9 @@ def test_few_products_recover_every_entry():
     images = np.array(
         list(products_of(matrix, [])(colouring.groups, np.ones(2000), colouring.count))
     )
-    recovered = images[colouring.source_groups, colouring.source_rows]
+    recovered = colouring.entries(images)
     np.testing.assert_allclose(recovered, matrix[colouring.rows, colouring.columns])
+    np.testing.assert_array_equal(colouring.streamed_entries(iter(images)), recovered)
     assert colouring.count < 25
 
 
@@ -75,7 +77,7 @@ def test_few_products_recover_every_entry():
 def test_predicted_column_counts_are_those_of_the_factor(links):
     matrix = symmetric(100, links)
     counts = np.count_nonzero(np.linalg.cholesky(matrix.toarray()), axis=0) - 1
-    np.testing.assert_array_equal(ordering.tree_and_counts(matrix.astype(bool))[1], counts)
+    np.testing.assert_array_equal(ordering.elimination_tree(matrix.astype(bool)).counts, counts)
 
 
 @pytest.mark.parametrize("lowest", [1.0, 0.0, -1e-6, -0.5])
@@ -84,7 +86,7 @@ def test_the_shift_makes_the_factor_definite_and_is_not_far_too_large(lowest):
     matrix /= np.sqrt(np.outer(*[np.diag(matrix)] * 2))
     matrix += (lowest - np.linalg.eigvalsh(matrix)[0]) * np.eye(200)
     factor = Factor()
-    assert factor.load(Matrix(upper_of(scipy.sparse.csr_array(matrix), 200)), 2e-16)
+    assert factor.load(SparseMatrix(upper_of(scipy.sparse.csr_array(matrix), 200)), 2e-16)
     assert factor.prepare(np.ones(200, bool), Shifts(), np.ones(200), np.zeros(200))
     needed = max(-np.linalg.eigvalsh(matrix / np.outer(factor.scales, factor.scales))[0], 0)
     assert needed <= factor.shift + 1e-15 <= 10 * needed + 1e-9
@@ -98,7 +100,7 @@ def test_a_bad_spot_that_stays_gets_a_shift_of_its_own():
     diagonal = np.where(np.arange(200) == 100, -2.0, 2.0)
     matrix = scipy.sparse.diags_array([-np.ones(199), diagonal, -np.ones(199)], offsets=[-1, 0, 1])
     factor, free, history = Factor(), np.ones(200, bool), [Shifts()]
-    factor.load(Matrix(upper_of(matrix, 200)), 2e-16)
+    factor.load(SparseMatrix(upper_of(matrix, 200)), 2e-16)
     for _ in range(12):
         history.append(factor.prepare(free, history[-1], np.ones(200), np.zeros(200)))
     assert history[1].uniform > 1
@@ -168,7 +170,7 @@ def test_thinning_a_tangled_graph_adds_little_fill(monkeypatch):
     plain, thinned = (ordering.minimum_degree(pattern, is_tangled) for is_tangled in (False, True))
     np.testing.assert_array_equal(np.sort(thinned), np.arange(2000))
     entries = [
-        ordering.tree_and_counts(ordering.part(pattern, order))[1].sum()
+        ordering.elimination_tree(ordering.part(pattern, order)).counts.sum()
         for order in (plain, thinned)
     ]
     assert entries[1] < 1.6 * entries[0]
@@ -184,6 +186,6 @@ def test_a_singular_sparse_part_with_a_coupling_that_mends_it(is_supernodal):
     )
     factor = Factor(is_supernodal)
     assert len(coupling.weights) == 2
-    assert factor.load(Matrix(upper_of(walk.T @ walk, 200), coupling), 2e-16)
+    assert factor.load(SparseMatrix(upper_of(walk.T @ walk, 200), coupling), 2e-16)
     assert factor.attempt(np.ones(200, bool), 0.0)
     np.testing.assert_allclose(factor.solve(whole @ v), v, atol=1e-6)

@@ -1,4 +1,4 @@
-"""The paper's algorithms in plain NumPy, line by line: the oracle for the iterates of `hessagd.theory`."""
+"""The paper's algorithms in plain NumPy, line by line: the oracle for `hessagd.theory`."""
 
 import math
 
@@ -35,7 +35,10 @@ def critical_or_progress(grad, x0, hessian, eps, L2, d1, p, polylog, clip=True):
 def restarted_agd(
     grad, hess, x, eps, L1, L2, gap, n_H, delta=0.0, polylog=False, max_grads=math.inf
 ):
-    """Returns the output and the counts of gradients, Hessians and curvature steps. With `polylog`, p must be 16."""
+    """Returns the output and the counts of gradients, Hessians and curvature steps.
+
+    With `polylog`, p must be 16.
+    """
     R = max(3 * gap * (16**8 if polylog else 1) / (n_H * eps), 1.5 * math.sqrt(eps / L2))
     delta_tilde = min(delta + L2 * R, 2 * L1)
     p = max(16 if polylog else 1, math.ceil(math.log2(L1 / (4 * delta_tilde))))

@@ -10,10 +10,10 @@ import pytest
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 import hessagd
-from hessagd._adaptive import step as solver
+from hessagd._adaptive import step
 from hessagd._backend import cache, cost
-from hessagd._backend.arrays import dots, maxima, norm
 from hessagd._backend.kernels import fused, rewritten
+from hessagd._backend.sums import dots, norm
 from hessagd._problem import tracing
 from tests.helpers import rosenbrock
 
@@ -68,11 +68,16 @@ def test_the_norm_holds_over_the_whole_range(dtype, size):
     assert measure(zeros.at[0].set(-np.inf)) == np.inf
 
 
-def test_sums_and_maxima_of_several_arrays():
-    a, b = np.random.default_rng(0).normal(size=(2, 4, 70))
-    np.testing.assert_allclose(dots((a[0], b[0]), (a[1], a[1])), [a[0] @ b[0], a[1] @ a[1]])
-    b[2, 5] = np.nan
-    np.testing.assert_array_equal(jax.jit(maxima)(a, b), [a.max(axis=1), b.max(axis=1)])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["numpy", "jit"])
+@pytest.mark.parametrize("size", [70, 5000])
+def test_several_sums_and_a_maximum_come_back_by_name(size, wrap):
+    a, b = np.random.default_rng(0).normal(size=(2, size))
+    sums = wrap(lambda a, b: dots(abs(b), mixed=(a, b), square=(a, a)))
+    expected = {"mixed": a @ b, "square": a @ a, "largest": abs(b).max()}
+    chex.assert_trees_all_close(sums(a, b), expected, rtol=1e-12)
+    b[5] = np.nan
+    assert np.isnan(sums(a, b)["mixed"])
+    assert np.isfinite(sums(a, b)["square"])
 
 
 def test_a_run_does_not_depend_on_the_start_of_an_earlier_one(monkeypatch):
@@ -127,7 +132,7 @@ def test_the_cost_of_a_scan_grows_with_its_length():
 
 
 def test_the_reducer_of_a_fused_function_has_an_identity():
-    """`lax.reduce` may combine its initial value with anything, any number of times and in any order."""
+    """`lax.reduce` may combine its initial value with anything, however often and in any order."""
     inputs = ((jnp.float64(4), jnp.int32(7)), jnp.asarray(True))
     (reduction,) = (
         e
@@ -159,13 +164,14 @@ def test_a_kernel_that_reports_no_gradient_cannot_claim_success(wrap, tol, monke
         new, *flags = fused(*args, **options)
         return new._replace(best=new.best._replace(grad_norm=0 * new.best.grad_norm)), *flags
 
-    monkeypatch.setattr(solver, "fused", faulty)
+    monkeypatch.setattr(step, "fused", faulty)
     monkeypatch.setattr(
         tracing, "_problems", cache.Recent()
     )  # so that the fault is compiled in, and not kept
     result = wrap(
         lambda x0: hessagd.minimize_critical(lambda x: jnp.sum(jnp.cosh(x)), x0, tol=tol)
     )(jnp.ones(2))
-    # The loop stops at once. With a `tol` that is a failure, and without one the final test's own steps go on.
+    # The loop stops at once. With a `tol` that is a failure, and without one the final test's own
+    # steps go on.
     assert result.n_hvp > 2 if tol is None else result.n_grad == 1
     assert result.success == (np.linalg.norm(np.sinh(result.x)) <= 1e-6) == (tol is None)

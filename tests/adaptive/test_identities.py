@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from hessagd._adaptive.bfgs import BFGS
 from hessagd._adaptive.epoch import Epoch
-from hessagd._adaptive.quasi_newton import BFGS, LBFGS, Initial, Update
+from hessagd._adaptive.lbfgs import LBFGS, BoundedLBFGS
+from hessagd._adaptive.quasi_newton import Initial, Update
 from hessagd._curvature.dense import Dense, DenseMetric
 from hessagd._curvature.low_rank import LowRankMetric
 from hessagd._problem.box import Box
@@ -52,7 +54,7 @@ def test_lbfgs_is_bfgs_on_the_last_pairs(is_sketch, wrap):
     values, vectors = np.linalg.eigh(w0)
     metric = LowRankMetric(vectors.T, values - 2, np.full(8, 2.0)) if is_sketch else DenseMetric(w0)
     for pairs, grad, direction in visit_random_points(
-        LBFGS.empty(np.zeros(8), 3, None), MATRIX, metric, wrap
+        LBFGS.empty(np.zeros(8), 3), MATRIX, metric, wrap
     ):
         inverse = w0 * (
             pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ w0 @ pairs[-1][1]) if pairs else 1
@@ -67,7 +69,7 @@ def test_with_bounds_lbfgs_is_bfgs_on_the_free_variables(wrap):
     free = np.arange(8) % 3 > 0
     box, memory = (
         Box(*np.where(free, [[-np.inf], [np.inf]], 1.0)),
-        LBFGS.empty(np.zeros(8), 3, Dense().blank_block(np.zeros(8))),
+        BoundedLBFGS.empty(np.zeros(8), 3, Dense().blank_block(np.zeros(8))),
     )
     for pairs, grad, direction in visit_random_points(memory, MATRIX, None, wrap, box):
         pairs = [(s[free], y[free]) for s, y in pairs[-3:]]

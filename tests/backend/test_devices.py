@@ -13,7 +13,7 @@ import pytest
 from jax.sharding import AxisType
 
 import hessagd
-from hessagd._adaptive.compiled_loop import InnerLoop
+from hessagd._adaptive.compiled_loop import CompiledLoop
 from tests import sharded_fit
 from tests.helpers import START, python, quadratic, rosenbrock, with_spectrum
 from tests.sharded_fit import FEATURES, TARGETS, fit, loss, sharded
@@ -57,14 +57,14 @@ def test_the_solve_stays_on_the_device_of_its_data():
 
 
 def test_only_scalars_leave_the_device_and_only_by_explicit_transfers(monkeypatch):
-    transfers, stages, device_get, advance = [], [], jax.device_get, InnerLoop.advance
+    transfers, stages, device_get, advance = [], [], jax.device_get, CompiledLoop.call
     monkeypatch.setattr(
         jax, "default_backend", lambda: "gpu"
     )  # a CPU's memory is read with no transfer
     monkeypatch.setattr(
         jax, "device_get", lambda array: transfers.append(array.nbytes) or device_get(array)
     )
-    monkeypatch.setattr(InnerLoop, "advance", lambda *args: stages.append(1) or advance(*args))
+    monkeypatch.setattr(CompiledLoop, "call", lambda *args: stages.append(1) or advance(*args))
     data = with_spectrum(np.logspace(0, 3, 64)), np.ones(64)
     with jax.transfer_guard("disallow"):
         result = hessagd.minimize_critical(
@@ -76,7 +76,8 @@ def test_only_scalars_leave_the_device_and_only_by_explicit_transfers(monkeypatc
         )
     assert result.success
     assert 0 < result.n_hess < len(stages) < result.n_grad / 2
-    # The solver's floats and its integers, three flags for each Hessian, and the final value and norm.
+    # The solver's floats and its integers, three flags for each Hessian, and the final value and
+    # norm.
     assert len(transfers) == 2 * len(stages) + 3 * result.n_hess + 2
     assert max(transfers) < result.x["w"].nbytes / 2
 

@@ -1,0 +1,118 @@
+"""The seam between the driver and the Hessians that it is given."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+
+from hessagd._adaptive.schedule import RefreshCost
+from hessagd._adaptive.state import Iterate, State, fetched, situation, sized_point
+from hessagd._backend.control import when
+from hessagd._backend.devices import Placement, fetch
+from hessagd._backend.types import ABSENT, Count
+from hessagd._curvature.decrement import Decrement
+from hessagd._curvature.derivatives import Derivatives, JaxDerivatives
+from hessagd._curvature.metric import Built, Hessian
+from hessagd._curvature.oracles import Oracle
+from hessagd._problem.box import Box
+from hessagd._problem.run import Counts, Stats
+from hessagd._stopping.final_test import Case, Finding
+from hessagd._stopping.measurement import finding_of, measured, needs_curvature
+from hessagd._stopping.request import is_exact
+
+
+class Answer(NamedTuple):
+    state: State  # a source may have changed the kind of its memory
+    built: Built | None  # None if the driver is to go on without a new metric
+    spent: Counts = Counts()
+
+
+class HessianSource(abc.ABC):
+    """Where the Hessians of one run come from. Only `query` has no default."""
+
+    def __init__(self, derivatives: Derivatives, cost: RefreshCost) -> None:
+        self.derivatives = derivatives
+        #: Of the next refresh.
+        self.cost = cost
+
+    @abc.abstractmethod
+    def query(self, state: State, counts: Counts) -> Answer:
+        """The metric of a new Hessian at `state.x`."""
+
+    def finding(self, case: Case, state: State) -> Finding:
+        """For the final test."""
+        decrement = when(
+            needs_curvature(case),
+            lambda _: self.true_decrement(case, state),
+            Decrement.unknown(case.point.x),
+        )
+        stats = case.stats.spent(decrement.spent)
+        return finding_of(decrement, case, stats, self.derivatives.value_epsilon)
+
+    def true_decrement(self, case: Case, state: State) -> Decrement:
+        """From the true Hessian, whatever the metric is made from."""
+        exact = is_exact(self.derivatives, case.may_query)
+        if exact is not True:
+            sizes = sized_point(fetched(state)).sizes
+            case = case._replace(point=case.point._replace(sizes=sizes))
+        return measured(self.derivatives, exact, case)
+
+    def counted(self, stats: Stats, before: State, after: State) -> Stats:
+        """After a run of the inner loop: with what the source has spent outside `query`."""
+        return stats
+
+    def next_look(self, iterate: Iterate, proposed: Count) -> Count:
+        """The count of gradients at which the loop hands back, so that the source can `review`."""
+        return proposed
+
+    def reviewed(self, iterate: Iterate) -> Iterate:
+        """At the end of each round. A source may change its mind here."""
+        return iterate
+
+
+class OracleSource(HessianSource):
+    """Asks one oracle, under a trace or on a CPU's host."""
+
+    derivatives: JaxDerivatives
+
+    def __init__(self, oracle: Oracle, derivatives: JaxDerivatives, cost: RefreshCost) -> None:
+        super().__init__(derivatives, cost)
+        self._oracle = oracle
+
+    def query(self, state: State, counts: Counts) -> Answer:
+        state = fetched(state)
+        hessian = self._oracle.query(self.derivatives, sized_point(state), counts.n_hess)
+        built = hessian.metric(situation(state, self.derivatives.box))
+        return Answer(state, built, self._oracle.counts(self.derivatives.problem))
+
+
+@jax.jit
+def _built_on_device(hessian: Hessian, state: State, box: Box | None) -> Built:
+    return hessian.metric(situation(state, box))
+
+
+class DeviceSource(HessianSource):
+    """The same for a Python driver off a CPU. Only three flags of a refresh come to the host."""
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        derivatives: Derivatives,
+        cost: RefreshCost,
+        on_device: JaxDerivatives,
+        placement: Placement,
+    ) -> None:
+        super().__init__(derivatives, cost)
+        self._oracle = oracle
+        self._on_device = on_device
+        self._placement = placement
+
+    def query(self, state: State, counts: Counts) -> Answer:
+        # Eager operations upload their indices and constants.
+        with jax.transfer_guard_host_to_device("allow"):
+            hessian = self._oracle.query(self._on_device, sized_point(state), counts.n_hess)
+        small = state._replace(memory=ABSENT, metric=ABSENT)
+        built = _built_on_device(*self._placement.arguments((hessian, small, self._on_device.box)))
+        flags = fetch((built.had_finite_hessian, built.is_finite, built.is_informative))
+        spent = self._oracle.counts(self._on_device.problem)
+        return Answer(state, Built(built.metric, *flags), spent)

@@ -1,0 +1,137 @@
+"""Derivatives for a Python driver.
+
+All products come from one compiled kernel. They are returned as NumPy's arrays, so that the code
+around them needs no compilation.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hessagd._backend.arrays import count
+from hessagd._backend.devices import fetch
+from hessagd._backend.namespace import xp
+from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Scalar, Vector
+from hessagd._curvature.derivatives import BLOCK, JaxDerivatives
+from hessagd._problem.binding import Binding
+from hessagd._problem.objective import Data, Problem
+from hessagd._problem.point import Point
+
+# Taking the products of a block together doubles what is compiled, so it must save this factor.
+_BATCH_GAIN = 1.5
+
+
+class _Products(NamedTuple):
+    images: Matrix
+    value: Scalar
+    grad: Vector
+
+
+def _kernel(problem: Problem, x: Vector, data: Data, rows: Matrix, used: Count) -> _Products:
+    """H times the first `used` rows."""
+    block, size = rows.shape
+    if block == 1 or block == size <= BLOCK:
+        product = functools.partial(problem.product_outputs, x, data)
+        return _Products(*jax.vmap(product, out_axes=[0, None, None])(rows))
+    function = functools.partial(problem.value_and_gradient, data=data)
+    (value, grad), linear = jax.linearize(function, x)
+
+    def image(v: Vector) -> Vector:
+        _, change = linear(v)
+        return change
+
+    def one_by_one() -> Matrix:
+        def add(row: Count, images: jax.Array) -> jax.Array:
+            return images.at[row].set(image(rows[row]))
+
+        return jax.lax.fori_loop(0, used, add, jnp.zeros_like(rows))
+
+    gain = problem.product_cost(1) / problem.product_cost(block)
+    if gain < _BATCH_GAIN:
+        return _Products(one_by_one(), value, grad)
+    images = jax.lax.cond(used > int(block / gain), lambda: jax.vmap(image)(rows), one_by_one)
+    return _Products(images, value, grad)
+
+
+class CompiledDerivatives(JaxDerivatives):
+    def __init__(
+        self,
+        binding: Binding,
+        block: int | None = None,
+        evaluate: Callable[[Vector], Point] | None = None,
+        on_device: bool = False,
+    ) -> None:
+        """`evaluate` is code that the caller has compiled already.
+
+        With `on_device`, results are left there.
+        """
+        super().__init__(binding.problem, binding.data, block)
+        self._binding = binding
+        self._evaluate = evaluate
+        self._on_device = on_device
+        if self.box is not None:
+            self.box = self._returned(self.box)
+
+    def _returned(self, result: PyTree) -> PyTree:
+        return result if self._on_device else fetch(result)
+
+    def call(
+        self,
+        function: Callable[..., PyTree],
+        x: Vector,
+        *rest: PyTree,
+        options: tuple[Hashable, ...] = (),
+    ) -> PyTree:
+        placement = self._binding.placement
+        compiled = self.problem.jitted(function, *options)
+        x, rest = placement.arguments((x, rest))
+        with placement.transfers():
+            return self._returned(compiled(x, self._data, *rest))
+
+    def of(self, problem: Problem) -> Self:
+        binding = self._binding._replace(problem=problem)
+        return type(self)(binding, self._asked_block, self._evaluate, self._on_device)
+
+    def evaluate(self, x: Vector) -> Point:
+        if self._evaluate is None:
+            return self.call(Problem.evaluate, x)
+        return self._returned(self._evaluate(x))
+
+    def evaluate_by_kernel(self, x: Vector) -> Point:
+        """For a caller that compiles the kernel and no inner loop. The point has no extras."""
+        found = self.call(_kernel, x, self._blank_rows(self.block), count(0))
+        point = Point.of(x, found.value, found.grad)
+        return point if self.box is None else self.box.projected(point)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.evaluate(x).full_grad
+
+    def hessian(self, point: Point) -> Matrix:
+        return self._products(point.x, np.eye(point.x.size, dtype=point.x.dtype))
+
+    def lowered_kernel(self) -> jax.stages.Lowered:
+        rows = self._blank_rows(self.block)
+        x, rows, used = self._binding.placement.arguments((rows[0], rows, count(0)))
+        return self.problem.jitted(_kernel).lower(x, self._data, rows, used)
+
+    def _blank_rows(self, number: int) -> np.ndarray:
+        return np.zeros((number, self.problem.size), self.problem.dtype)
+
+    def _linearised(self, x: Vector) -> LinearMap:
+        return lambda v: self._one_block(x, v[None])[0]
+
+    def _products(self, x: Vector, rows: Matrix) -> Matrix:
+        firsts = range(0, len(rows), self.block)
+        parts = [self._one_block(x, rows[first : first + self.block]) for first in firsts]
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+    def _one_block(self, x: Vector, rows: Matrix) -> Matrix:
+        used = len(rows)
+        if used == self.block:
+            return self.call(_kernel, x, rows, count(used)).images
+        padded = xp.concatenate([rows, self._blank_rows(self.block - used)])
+        return self.call(_kernel, x, padded, count(used)).images[:used]

@@ -1,0 +1,91 @@
+"""Measures the Newton decrement for the final test, from fresh products with the true Hessian."""
+
+from hessagd._backend.arrays import count, is_coarse
+from hessagd._backend.control import either_way, varied
+from hessagd._backend.kernels import fused
+from hessagd._backend.namespace import xp
+from hessagd._backend.sums import dots
+from hessagd._backend.types import Flag, Scalar
+from hessagd._curvature.decrement import Decrement, by_lanczos, of_matrix
+from hessagd._curvature.derivatives import BLOCK, Derivatives
+from hessagd._problem.run import Counts, Stats
+from hessagd._status import Status
+from hessagd._stopping.assessment import Lengths, assess
+from hessagd._stopping.final_test import Case, Finding
+
+# Lanczos's method takes at least this many products,
+_FEWEST_PRODUCTS = 16
+# or one for so many gradients of the run: by differentiation, and by differences.
+_GRADIENTS_PER_PRODUCT = 2
+_GRADIENTS_PER_DIFFERENCE = 10
+# Stands for no budget. Products by differentiation do not count against `max_grads`.
+_MANY = 2**20
+# A step within this share of a variable changes only its last digits: in float64, and below.
+_LAST_DIGITS = 1e-6
+_LAST_COARSE_DIGITS = 1e-4
+
+
+def needs_curvature(case: Case) -> Flag:
+    """A point with a large gradient, and no budget to go on, needs none."""
+    return ~case.stats.has(Status.MAX_GRADS) | (case.point.grad_norm <= case.limits.tol)
+
+
+def level_of(case: Case) -> Scalar:
+    """A typical change of the value."""
+    return xp.abs(case.point.value) + (case.start.value - case.point.value)
+
+
+def measured(derivatives: Derivatives, exact: Flag | bool, case: Case) -> Decrement:
+    """By differentiation where `exact` holds, and otherwise by differences of gradients."""
+    return either_way(
+        exact,
+        lambda: _measured(derivatives, True, case),
+        lambda: _measured(derivatives, False, case),
+    )
+
+
+def _measured(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
+    point = case.point
+    if exact and point.x.size <= BLOCK:
+        found = of_matrix(derivatives.hessian(point), point, case.box, level_of(case))
+        found = found._replace(spent=Counts.of(n_grad=1, n_hvp=point.x.size))
+    else:
+        found = _by_lanczos(derivatives, exact, case)
+    n_grad = xp.minimum(found.spent.n_grad, case.stats.gradients_left(case.limits))
+    return varied(found._replace(spent=found.spent._replace(n_grad=n_grad)), derivatives.axes)
+
+
+def _by_lanczos(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
+    n_grad = case.stats.counts.n_grad
+    if exact:
+        earned = n_grad // _GRADIENTS_PER_PRODUCT
+        budget = count(_MANY)
+    else:
+        earned = n_grad // _GRADIENTS_PER_DIFFERENCE
+        budget = case.stats.gradients_left(case.limits) - int(case.box is not None)
+    wanted = xp.maximum(earned, _FEWEST_PRODUCTS)
+    return by_lanczos(derivatives, exact, case.point, level_of(case), wanted, budget)
+
+
+def finding_of(decrement: Decrement, case: Case, stats: Stats, eps: float) -> Finding:
+    """The tolerance grows with the gradients that `stats` counts. `eps` is a value's rounding."""
+    x = decrement.scales * case.point.x
+    grad = case.point.grad / decrement.scales
+    squares = dots(position=(x, x), slope=(grad, grad))
+    last_digits = (_LAST_COARSE_DIGITS if is_coarse(eps) else _LAST_DIGITS) * xp.abs(x)
+    lengths = Lengths(
+        position=xp.sqrt(squares["position"]),
+        slope=xp.sqrt(squares["slope"]),
+        excess=xp.max(xp.abs(decrement.scales * decrement.step) - last_digits),
+    )
+    assessment = fused(
+        assess,
+        decrement.value,
+        case.point.level,
+        case.start,
+        stats,
+        lengths,
+        case.past.tally.vanishing,
+        options=(eps,),
+    )
+    return Finding(decrement, assessment, case.limits.tol)
