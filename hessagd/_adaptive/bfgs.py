@@ -17,18 +17,7 @@ from hessagd._backend.types import Flag, Matrix, Scalar, Vector
 from hessagd._curvature.dense import DenseMetric
 
 
-class _Passed(NamedTuple):
-    """These go through the kernel unchanged. What uses them then waits for it, and XLA has no
-    reason to copy the matrix."""
-
-    restarts: Flag
-    forgets: Flag
-    reuses: Flag
-    scale: Scalar
-
-
 class _Coefficients(NamedTuple):
-    passed: _Passed
     learns: Flag
     is_fitted: Flag
     rescale: Scalar
@@ -38,17 +27,18 @@ class _Coefficients(NamedTuple):
     v_grad: Scalar
 
 
-def _coefficients(passed: _Passed, is_fitted: Flag, sums: dict[str, Scalar]) -> _Coefficients:
+def _coefficients(
+    restarts: Flag, forgets: Flag, is_fitted: Flag, sums: dict[str, Scalar]
+) -> _Coefficients:
     sy = sums["sy"]
     fit = sy / sums["ywy"]
-    learns = passed.restarts & is_usable(sy, fit)
+    learns = restarts & is_usable(sy, fit)
     # W is fitted to the first pair, and later only grows: BFGS is slow to mend a small one.
     rescale = xp.where(learns, xp.where(is_fitted, xp.maximum(fit, 1), fit), 1)
     s_in_v = (1 + rescale / fit) / 2
     return _Coefficients(
-        passed=passed,
         learns=learns,
-        is_fitted=~passed.forgets & (is_fitted | learns),
+        is_fitted=~forgets & (is_fitted | learns),
         rescale=rescale,
         s_in_u=1 / sy,
         s_in_v=s_in_v,
@@ -76,20 +66,21 @@ class BFGS(NamedTuple):
         old_direction = dot(self.inverse, at.grad)
         wy = old_direction - self.direction
         sums = dots(sy=(at.s, at.y), ywy=(at.y, wy), sg=(at.s, at.grad), wyg=(wy, at.grad))
-        passed = _Passed(at.restarts, at.forgets, at.reuses, initial.scale)
-        c = fused(_coefficients, passed, self.is_fitted, sums)
-        restarts, forgets, reuses, scale = c.passed
+        c = fused(_coefficients, at.restarts, at.forgets, self.is_fitted, sums)
         u = xp.where(c.learns, c.s_in_u * at.s, 0)
         v = xp.where(c.learns, c.s_in_v * at.s - c.rescale * wy, 0)
         indices = np.arange(u.size, dtype=np.int32)[:, None]
 
         def updated(rows: Matrix, own_u: Matrix, own_v: Matrix, own_indices: Matrix) -> Matrix:
             learnt = c.rescale * rows + (own_u * v[None] + own_v * u[None])
-            return xp.where(forgets, xp.where(own_indices == indices.T, scale, 0), learnt)
+            return xp.where(
+                at.forgets, xp.where(own_indices == indices.T, initial.scale, 0), learnt
+            )
 
-        changes = c.learns | forgets
+        changes = c.learns | at.forgets
         inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], indices, changes=changes)
         direction = c.rescale * old_direction + u * c.v_grad + v * c.u_grad
-        direction = xp.where(forgets, scale * at.grad, direction)
-        direction = select(reuses, self.direction, direction)
-        return BFGS(select(restarts, direction, self.direction), inverse, c.is_fitted), direction
+        direction = xp.where(at.forgets, initial.scale * at.grad, direction)
+        direction = select(at.reuses, self.direction, direction)
+        at_restart = select(at.restarts, direction, self.direction)
+        return BFGS(at_restart, inverse, c.is_fitted), direction

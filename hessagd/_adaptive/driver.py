@@ -17,7 +17,6 @@ from hessagd._backend.arrays import count, select
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.control import loop, masked, when
 from hessagd._backend.devices import fetch
-from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dot, norm
 from hessagd._backend.types import Count, Flag, Scalar
@@ -93,9 +92,7 @@ class Driver(NamedTuple):
             policy=self.inner.config.policy.refreshed(state.scalars.policy),
         )
         grad_norm = state.scalars.best.grad_norm
-        schedule = fused(
-            Schedule.refreshed, iterate.schedule, stats.counts, grad_norm, is_usable, cost
-        )
+        schedule = iterate.schedule.refreshed(stats.counts, grad_norm, is_usable, cost)
         return Iterate(state, stats, schedule, iterate.past_tests)
 
     def descended(self, iterate: Iterate, each_step: bool) -> Iterate:
@@ -113,7 +110,7 @@ class Driver(NamedTuple):
         state, stats = masked(scalars.has_stalled, _after_stall, (state, stats))
         limits = Limits(course.tol, limits.max_grads, limits.max_hessians)
         review = _Review(scalars, limits, cost, course.next_look)
-        stats, schedule = fused(_reviewed, review, stats, iterate.schedule, options=(config,))
+        stats, schedule = _reviewed(config, review, stats, iterate.schedule)
         return Iterate(state, stats, schedule, iterate.past_tests)
 
     def _orders(self, iterate: Iterate, course: Course, each_step: bool) -> Orders:

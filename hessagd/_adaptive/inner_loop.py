@@ -65,7 +65,7 @@ class InlineLoop:
         return tell(self.config, state, orders, pending, point, judge)
 
     def carried(self, state: State) -> State:
-        """Without a metric that no pass changes, which a loop would only copy."""
+        """Without a metric that no pass changes. Copying it would double a solve at d = 2,000."""
         return state if self.config.policy.refreshes_in_loop else state._replace(metric=ABSENT)
 
     def completed(self, carry: State, before: State) -> State:

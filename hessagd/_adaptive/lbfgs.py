@@ -15,7 +15,6 @@ import numpy as np
 from hessagd._adaptive.quasi_newton import Initial, Update, is_usable
 from hessagd._backend.arrays import count, select, with_row
 from hessagd._backend.control import either_way, when
-from hessagd._backend.kernels import fused
 from hessagd._backend.linalg import solve_triangular
 from hessagd._backend.namespace import namespace, xp
 from hessagd._backend.sums import dot, dots
@@ -40,16 +39,16 @@ class _Ring(NamedTuple):
 
 
 def _ring_after(
-    slots: int, restarts: Flag, forgets: Flag, taken: Count, gamma: Scalar, sums: dict[str, Scalar]
+    at: Update, slots: int, taken: Count, gamma: Scalar, sums: dict[str, Scalar]
 ) -> _Ring:
     fit = sums["sy"] / sums["ywy"]
-    learns = restarts & ~forgets & is_usable(sums["sy"], fit)
-    taken = xp.where(forgets, 0, taken)
+    learns = at.restarts & ~at.forgets & is_usable(sums["sy"], fit)
+    taken = xp.where(at.forgets, 0, taken)
     return _Ring(
         learns=learns,
         spare=taken % slots,
         taken=taken + count(learns),
-        gamma=xp.where(learns, fit, xp.where(forgets, 1, gamma)),
+        gamma=xp.where(learns, fit, xp.where(at.forgets, 1, gamma)),
     )
 
 
@@ -123,8 +122,7 @@ class LBFGS(NamedTuple):
     ) -> "LBFGS":
         slots = len(steps)
         sums = dots(sy=(at.s, at.y), ywy=(at.y, z))
-        scalars = at.restarts, at.forgets, self.taken, self.gamma, sums
-        ring = fused(_ring_after, *scalars, options=(slots,))
+        ring = _ring_after(at, slots, self.taken, self.gamma, sums)
         is_held = ring.holds_pair(slots)
         is_new = ring.learns & (np.arange(slots, dtype=np.int32) == ring.spare)
         s_grad = dot(steps, at.grad)
@@ -210,8 +208,7 @@ class BoundedLBFGS(NamedTuple):
 
         slots = len(steps)
         sums = dots(sy=(at.s, y), ywy=(y, initial.scale * y))
-        scalars = at.restarts, at.forgets, self.taken, self.gamma, sums
-        ring = fused(_ring_after, *scalars, options=(slots,))
+        ring = _ring_after(at, slots, self.taken, self.gamma, sums)
         products = dot(steps, changes.T)
         curvatures = xp.diagonal(products)
         is_held = ring.holds_pair(slots) & is_usable(curvatures, grad.dtype.type(1))

@@ -11,7 +11,6 @@ from hessagd._adaptive.reading import Reading
 from hessagd._adaptive.schedule import RefreshCost, Schedule
 from hessagd._adaptive.state import Iterate, Scalars, State
 from hessagd._backend.arrays import is_traced
-from hessagd._backend.kernels import fused
 from hessagd._backend.types import Count, Flag, PyTree, Scalar, Vector
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._problem.box import Box
@@ -110,7 +109,7 @@ class ByCost(RefreshPolicy):
             numbers: PyTree = schedule, counts, limits, cost  # NumPy's scalars can be hashed
             look = _first_look(limits.tol.dtype, *numbers)
         else:
-            look = fused(Schedule.next_look, schedule, counts, limits, cost)
+            look = schedule.next_look(counts, limits, cost)
         return Course(limits.tol, look)
 
 

@@ -1,4 +1,8 @@
-"""Two computations in forms that suit XLA's CPU back end. Other devices get the plain forms."""
+"""Two computations in forms that suit XLA's CPU back end. Other devices get the plain forms.
+
+Here and in the rest of this folder, a figure is the time of a solve of the chained Rosenbrock
+function without the work-around, over the time with it, taken in turns on two cores.
+"""
 
 import functools
 from collections import Counter
@@ -42,6 +46,10 @@ def fused(function: Callable[..., T], *scalars: PyTree, options: tuple[Hashable,
     XLA gives each result of a computation a kernel of its own, at some 10 ms to compile and 50 ns
     to launch. The exception is a reduction over several arrays, whose reducer is emitted whole. So
     the function is run as the reducer of two copies of its inputs.
+
+    It pays only within a step. Without it for the judgement of a trial, a small solve takes 1.15 to
+    1.5 times as long, and its first call 1.4 to 1.8 times. Without it for the coefficients of BFGS,
+    up to 1.5 times (at d = 40 and 60). In L-BFGS, the driver and the final test it gains nothing.
     """
     leaves, structure = jax.tree.flatten(scalars)
     if not has_tracers(leaves):
@@ -119,7 +127,7 @@ def rewritten(
 
     It is written in place and on one thread. Waking others takes longer than the work, and moves
     the matrix out of the cache from which the next step reads it. Where `changes` is false,
-    `function` must be the identity.
+    `function` must be the identity. Without this, BFGS at d = 170 takes 1.1 to 1.2 times as long.
     """
     rows = len(matrix)
     blocks = -(-matrix.size // _SERIAL_ENTRIES)

@@ -160,7 +160,7 @@ def _landing(x: Vector, target: Vector, box: Box) -> Vector:
     next one lands.
     """
     update = target - x
-    reached = jax.lax.optimization_barrier(x + jax.lax.optimization_barrier(update))
+    reached = x + update
     is_low = (reached <= box.lower) & (reached < target)
     is_high = (reached >= box.upper) & (reached > target)
     inwards = jnp.where(is_low, jnp.inf, jnp.where(is_high, -jnp.inf, update))

@@ -98,8 +98,7 @@ def matrix(problem: Problem, for_errors: bool, x: Vector, data: Data) -> Matrix:
     whole_bytes = n_residuals(problem) * x.size * x.dtype.itemsize
     if whole_bytes > min(_WHOLE_BYTES, memory.limit() / 4):
         return map_over_basis(lambda v: jacobian.backward(jacobian.forward(v)), x, block)
-    # XLA would otherwise work each column out again for every product with it.
-    columns = jax.lax.optimization_barrier(map_over_basis(jacobian.forward, x, block))
+    columns = map_over_basis(jacobian.forward, x, block)
     return dot(columns, columns.T)
 
 

@@ -169,9 +169,7 @@ class Problem:
 
     def evaluate(self, x: Vector, data: Data) -> Point:
         """One call of the value and the gradient."""
-        # Without barriers XLA fuses the solver into `fun`, which then rounds unlike a call alone.
-        x = jax.lax.optimization_barrier(x)
-        value, grad, *extras = jax.lax.optimization_barrier(self.gradient_outputs(x, data))
+        value, grad, *extras = self.gradient_outputs(x, data)
         point = Point.of(x, value, grad, tuple(extras))
         box = self.box(data)
         return point if box is None else box.projected(point)

@@ -14,7 +14,6 @@ import numpy as np
 
 from hessagd._backend.arrays import count, select
 from hessagd._backend.control import when
-from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
 from hessagd._backend.types import Count, Flag, Mask, Scalar, Tensor, Vector
 from hessagd._curvature.decrement import Decrement
@@ -245,16 +244,7 @@ def verdict(
     cornered = None if case.box is None else case.box.excludes(case.point.x + 2 * decrement.step)
 
     before = case.stats.spent(decrement.spent).spent(Counts(n_grad=probed.spent))
-    tally, stats = fused(
-        _decided,
-        case.past.tally,
-        before,
-        case.point.level,
-        finding.assessment,
-        probed.has_fallen,
-        diverges,
-        case.limits._replace(tol=finding.tol),
-    )
+    tally, stats = _decided(case, finding, before, probed.has_fallen, diverges)
     stats = stats.noted(decrement.is_singular, Note.SINGULAR)
     stats = stats.noted(decrement.is_indefinite, Note.INDEFINITE)
     stats = stats.noted(diverging[0] >= 0, Note.RUNS_OFF)
@@ -263,21 +253,19 @@ def verdict(
 
 
 def _decided(
-    tally: Tally,
-    stats: Stats,
-    best: Level,
-    assessment: Assessment,
-    found_lower: Flag,
-    diverges: Flag,
-    limits: Limits,
+    case: Case, finding: Finding, stats: Stats, found_lower: Flag, diverges: Flag
 ) -> tuple[Tally, Stats]:
-    has_gradients_left = stats.gradients_left(limits) > 0
+    """The status, and the tolerance of the next test. `stats` counts what this one has spent."""
+    tally = case.past.tally
+    best = case.point.level
+    assessment = finding.assessment
+    has_gradients_left = stats.gradients_left(case.limits) > 0
     has_decrement = ~xp.isnan(assessment.decrement)
-    has_small_gradient = is_critical(best, limits.tol)
+    has_small_gradient = is_critical(best, finding.tol)
     has_stalled = ~stats.has(Status.CONVERGED)
     diverging_tests = xp.where(diverges, tally.diverging_tests + 1, 0)
 
-    passes = is_converged(best, limits.tol, assessment) & ~found_lower
+    passes = is_converged(best, finding.tol, assessment) & ~found_lower
     # Without a finite curvature there is only the gradient to go by.
     passes_on_gradient = (
         has_small_gradient & ~has_decrement & has_gradients_left & (tally.diverging_tests == 0)
@@ -298,7 +286,7 @@ def _decided(
     next_tol = xp.where(has_small_gradient & has_decrement, lower_tol, tally.next_tol)
     vanishing = xp.maximum(assessment.vanishing, tally.vanishing)
     tally = Tally(
-        next_tol=xp.where(assessment.is_negligible, limits.tol, next_tol),
+        next_tol=xp.where(assessment.is_negligible, finding.tol, next_tol),
         tests=tally.tests + 1,
         stalls=tally.stalls + count(has_stalled),
         diverging_tests=diverging_tests,

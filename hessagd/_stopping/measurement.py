@@ -2,7 +2,6 @@
 
 from hessagd._backend.arrays import count, is_coarse
 from hessagd._backend.control import either_way, varied
-from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dots
 from hessagd._backend.types import Flag, Scalar
@@ -78,14 +77,13 @@ def finding_of(decrement: Decrement, case: Case, stats: Stats, eps: float) -> Fi
         slope=xp.sqrt(squares["slope"]),
         excess=xp.max(xp.abs(decrement.scales * decrement.step) - last_digits),
     )
-    assessment = fused(
-        assess,
+    assessment = assess(
+        eps,
         decrement.value,
         case.point.level,
         case.start,
         stats,
         lengths,
         case.past.tally.vanishing,
-        options=(eps,),
     )
     return Finding(decrement, assessment, case.limits.tol)
