@@ -180,3 +180,9 @@ def test_no_implicit_promotion_of_rank_or_dtype():
         )
     assert result.success
     assert result.n_hess > 1
+
+
+def test_a_hessian_of_infinite_cost_is_never_due():
+    result = minimize_critical(rosenbrock, START, method=Adaptive(hessian_cost=np.inf))
+    assert result.success
+    assert result.n_hess == 0
