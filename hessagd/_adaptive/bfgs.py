@@ -73,9 +73,8 @@ class BFGS(NamedTuple):
 
         def updated(rows: Matrix, own_u: Matrix, own_v: Matrix, own_indices: Matrix) -> Matrix:
             learnt = c.rescale * rows + (own_u * v[None] + own_v * u[None])
-            return xp.where(
-                at.forgets, xp.where(own_indices == indices.T, initial.scale, 0), learnt
-            )
+            scaled_identity = xp.where(own_indices == indices.T, initial.scale, 0)
+            return xp.where(at.forgets, scaled_identity, learnt)
 
         changes = c.learns | at.forgets
         inverse = rewritten(updated, self.inverse, u[:, None], v[:, None], indices, changes=changes)

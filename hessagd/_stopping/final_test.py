@@ -244,7 +244,7 @@ def verdict(
     cornered = None if case.box is None else case.box.excludes(case.point.x + 2 * decrement.step)
 
     before = case.stats.spent(decrement.spent).spent(Counts(n_grad=probed.spent))
-    tally, stats = _decided(case, finding, before, probed.has_fallen, diverges)
+    tally, stats = _decided(case, finding, before, found_lower=probed.has_fallen, diverges=diverges)
     stats = stats.noted(decrement.is_singular, Note.SINGULAR)
     stats = stats.noted(decrement.is_indefinite, Note.INDEFINITE)
     stats = stats.noted(diverging[0] >= 0, Note.RUNS_OFF)

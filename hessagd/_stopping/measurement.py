@@ -78,12 +78,12 @@ def finding_of(decrement: Decrement, case: Case, stats: Stats, eps: float) -> Fi
         excess=xp.max(xp.abs(decrement.scales * decrement.step) - last_digits),
     )
     assessment = assess(
-        eps,
-        decrement.value,
-        case.point.level,
-        case.start,
-        stats,
-        lengths,
-        case.past.tally.vanishing,
+        eps=eps,
+        decrement=decrement.value,
+        best=case.point.level,
+        start=case.start,
+        stats=stats,
+        lengths=lengths,
+        last_vanishing=case.past.tally.vanishing,
     )
     return Finding(decrement, assessment, case.limits.tol)
