@@ -56,9 +56,6 @@ class BFGS(NamedTuple):
     def empty(cls, x: Vector) -> "BFGS":
         return cls(xp.zeros_like(x), namespace(x).zeros((x.size, x.size), x.dtype), np.False_)
 
-    def with_direction(self, direction: Vector) -> "BFGS":
-        return self._replace(direction=direction)
-
     def refreshed(self, metric: DenseMetric, is_used: Flag) -> tuple["BFGS", None]:
         return select(is_used, BFGS(self.direction, metric.inverse, np.False_), self), None
 

@@ -12,8 +12,7 @@ from hessagd._adaptive.config import Config
 from hessagd._adaptive.inner_loop import InlineLoop
 from hessagd._adaptive.judge import Judgement, goes_on, judge
 from hessagd._adaptive.quasi_newton import Memory
-from hessagd._adaptive.state import Anchor, Orders, Scalars, State, fetched
-from hessagd._adaptive.step import direction
+from hessagd._adaptive.state import Anchor, Orders, Scalars, State
 from hessagd._backend.arrays import count
 from hessagd._backend.control import loop
 from hessagd._backend.devices import Placement, fetch
@@ -23,7 +22,6 @@ from hessagd._curvature.compiled_derivatives import CompiledDerivatives
 from hessagd._curvature.derivatives import StagedDerivatives
 from hessagd._curvature.sparse_metric import FactorMetric
 from hessagd._problem.binding import Binding
-from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.point import Point
 from hessagd._stopping.monitor import Pace
@@ -115,6 +113,7 @@ class CompiledLoop:
         self.has_raised = False
         self._binding = binding
         self._program = binding.problem.built(_Program, config, binding.placement)
+        self._has_left_program = False
         # A memory that no run needs, for passes that only evaluate.
         self._idle_memory: Memory | None = None
 
@@ -148,16 +147,14 @@ class CompiledLoop:
         return blank._replace(x=x, anchor=Anchor(x, blank.grad), memory=memory)
 
     def advance(self, state: State, orders: Orders) -> State:
-        try:
-            if not self.has_raised and not isinstance(state.metric, FactorMetric):
+        if not self.has_raised and not isinstance(state.metric, FactorMetric):
+            try:
                 return self.call(state, orders)
-            while not self.has_raised and goes_on(self.config, state.scalars, orders):
-                state = self._step_by_host(state, orders)
-        except _CALLBACK_ERRORS:
-            if not self._binding.problem.calls_host:
-                raise
-            self.has_raised = True
-        return self._advance_in_numpy(state, orders) if self.has_raised else state
+            except _CALLBACK_ERRORS:
+                if not self._binding.problem.calls_host:
+                    raise
+                self.has_raised = True
+        return self._advance_in_numpy(state, orders)
 
     def call(self, state: State, orders: Orders) -> State:
         """Run the program once."""
@@ -176,32 +173,28 @@ class CompiledLoop:
         carry, memory, orders = self._binding.placement.arguments((carry, state.memory, orders))
         return carry, memory, self._binding.data, orders
 
-    @functools.cached_property
-    def _box(self) -> Box | None:
-        return fetch(self._binding.box)
-
-    def _step_by_host(self, state: State, orders: Orders) -> State:
-        """A sparse factor and its pairs live on the host. The program follows their direction."""
-        memory, uphill = direction(fetched(state), self._box, orders.block_cost)
-        idle = self._program.empty_memory() if self._idle_memory is None else self._idle_memory
-        given = state._replace(
-            memory=idle.with_direction(uphill), metric=self._program.blank.metric
-        )
-        one_step = orders._replace(step_after=state.scalars.n_grad, is_given=np.True_)
-        stepped = self.call(given, one_step)
-        self._idle_memory = stepped.memory
-        return stepped._replace(memory=memory, metric=state.metric)
-
     def _advance_in_numpy(self, state: State, orders: Orders) -> State:
-        """The program cannot survive an error, so NumPy runs the passes around single gradients."""
-        metric = state.metric if isinstance(state.metric, FactorMetric) else fetch(state.metric)
+        """The same passes around single gradients.
+
+        A sparse factor and its pairs live on the host. Handing each of their steps to the program
+        would take three times as long as the gradient. And the program cannot survive an error.
+        """
+        metric = state.metric
+        if isinstance(metric, FactorMetric):
+            self._has_left_program = True
+        else:
+            metric = fetch(metric)
         state = fetch(state._replace(metric=ABSENT))._replace(metric=metric)
 
         def evaluate(x: Vector, is_start: Flag) -> Point:
             return fetch(self.evaluate(x, is_start))
 
-        inline = InlineLoop(self.config, CompiledDerivatives(self._binding), evaluate)
-        return inline.advance(state, orders)
+        return InlineLoop(self.config, self._alone, evaluate).advance(state, orders)
+
+    @functools.cached_property
+    def _alone(self) -> CompiledDerivatives:
+        """For a gradient with no pass around it."""
+        return CompiledDerivatives(self._binding)
 
     def _one_pass_only(self, allowance: PyTree = None) -> Orders:
         dtype = self._binding.problem.dtype
@@ -223,7 +216,7 @@ class CompiledLoop:
     def evaluate(self, x: Vector, is_start: Flag | bool = False) -> Point:
         """A point at which `fun` raises is not finite, unless it is the start."""
         try:
-            return self.single_pass(x).best
+            return self._alone.evaluate(x) if self._has_left_program else self.single_pass(x).best
         except _CALLBACK_ERRORS:
             if is_start or not self._binding.problem.calls_host:
                 raise

@@ -47,6 +47,8 @@ _SPARSE_DISCOUNT = 0.6
 _TRUSTED_SPARSE = 24
 #: The search for a pattern takes about this many products.
 SEARCH_PRODUCTS = 200
+# They count for this share, since a search that goes past its first few mostly repays them.
+_SEARCH_DISCOUNT = 0.25
 #: For a sparse Hessian of which nothing is known before it arrives.
 UNKNOWN_SPARSE = RefreshCost(interval=8.0, block=8, trusted=UNLIMITED)
 
@@ -128,5 +130,5 @@ def search_steps(problem: Problem, config: Config) -> float:
     """
     total = 2 * _SPARSE_TRIP
     if isinstance(config.form, Dense):
-        total += SEARCH_PRODUCTS * problem.product_cost(BLOCK)
+        total += _SEARCH_DISCOUNT * SEARCH_PRODUCTS * problem.product_cost(BLOCK)
     return total / _step_cost(problem, config.memory, config.uses_bfgs)

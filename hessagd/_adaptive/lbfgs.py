@@ -16,7 +16,7 @@ from hessagd._adaptive.quasi_newton import Initial, Update, is_usable
 from hessagd._backend.arrays import count, select, with_row
 from hessagd._backend.control import either_way, when
 from hessagd._backend.linalg import solve_triangular
-from hessagd._backend.namespace import namespace, xp
+from hessagd._backend.namespace import is_jax, namespace, xp
 from hessagd._backend.sums import dot, dots
 from hessagd._backend.types import ABSENT, Count, Flag, Mask, Matrix, Scalar, Vector
 from hessagd._curvature.metric import Block, BoundedMetric, Metric
@@ -62,6 +62,26 @@ def _among(matrix: Matrix, is_held: Mask) -> Matrix:
     return xp.where(is_held[:, None] & is_held[None, :], matrix, 0)
 
 
+class _InUse(NamedTuple):
+    """Products with a ring. After a fresh factor few slots are filled, and NumPy reads no more."""
+
+    filled: int  # the first so many slots
+
+    @classmethod
+    def of(cls, taken: Count, slots: int) -> "_InUse":
+        return cls(slots if is_jax(taken) else min(int(taken), slots))
+
+    def times(self, rows: Matrix, v: Vector) -> Vector:
+        if self.filled == len(rows):
+            return dot(rows, v)
+        return np.append(dot(rows[: self.filled], v), np.zeros(len(rows) - self.filled, v.dtype))
+
+    def combined(self, weights: Vector, rows: Matrix) -> Vector:
+        if self.filled == len(rows):
+            return dot(weights, rows)
+        return dot(weights[: self.filled], rows[: self.filled])
+
+
 class LBFGS(NamedTuple):
     """Without bounds W0 is fixed. So the ring holds Z = Y W0, and a step applies W0 only once."""
 
@@ -95,9 +115,6 @@ class LBFGS(NamedTuple):
             gram=zeros(slots, slots),
         )
 
-    def with_direction(self, direction: Vector) -> "LBFGS":
-        return self._replace(direction=direction)
-
     def refreshed(self, metric: Metric, is_used: Flag) -> tuple["LBFGS", Metric]:
         taken = select(is_used, count(0), self.taken)
         gamma = select(is_used, self.gamma.dtype.type(1), self.gamma)
@@ -125,8 +142,9 @@ class LBFGS(NamedTuple):
         ring = _ring_after(at, slots, self.taken, self.gamma, sums)
         is_held = ring.holds_pair(slots)
         is_new = ring.learns & (np.arange(slots, dtype=np.int32) == ring.spare)
-        s_grad = dot(steps, at.grad)
-        z_grad = dot(images, at.grad)
+        in_use = _InUse.of(ring.taken, slots)
+        s_grad = in_use.times(steps, at.grad)
+        z_grad = in_use.times(images, at.grad)
         slopes = xp.stack([s_grad, z_grad])
 
         # A new pair adds a column to R, and so to its inverse. Products with y are differences.
@@ -139,11 +157,11 @@ class LBFGS(NamedTuple):
         gram = xp.where(is_new[None, :], z_y[:, None], gram)
 
         a = dot(r_inverse, xp.where(is_held, s_grad, 0))
-        r = ring.gamma * (base - dot(a, images))
+        r = ring.gamma * (base - in_use.combined(a, images))
         y_r = ring.gamma * (z_grad - dot(gram, a))
         weights = dot(xp.where(is_held, curvatures * a - y_r, 0), r_inverse)
         return self._replace(
-            direction=r + dot(weights, steps),
+            direction=r + in_use.combined(weights, steps),
             taken=ring.taken,
             gamma=ring.gamma,
             r_inverse=r_inverse,
@@ -180,9 +198,6 @@ class BoundedLBFGS(NamedTuple):
             block=block,
             age=count(_OUTDATED),
         )
-
-    def with_direction(self, direction: Vector) -> "BoundedLBFGS":
-        return self._replace(direction=direction)
 
     def refreshed(self, metric: Metric, is_used: Flag) -> tuple["BoundedLBFGS", Metric]:
         taken = select(is_used, count(0), self.taken)

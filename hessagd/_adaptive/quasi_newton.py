@@ -44,9 +44,6 @@ class Memory(Protocol):
     def refreshed(self, metric: Metric, is_used: Flag) -> tuple[Self, Metric]:
         """Start again from a new W0. Also what of it must be kept beside the pairs."""
 
-    def with_direction(self, direction: Vector) -> Self:
-        """For an update that `reuses` it."""
-
 
 def is_usable(sy: Scalar, fit: Scalar) -> Flag:
     """Only positive curvature keeps W positive definite. `fit` is s.y / y.W y, a scale for W."""

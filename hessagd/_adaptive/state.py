@@ -106,7 +106,6 @@ class Orders(NamedTuple):
     allowance: PyTree  # for the `RefreshPolicy`
     block_cost: Count = count(0)  # as in `RefreshCost`
     step_after: Count = count(UNLIMITED)  # with more gradients than this, hand back after each step
-    is_given: Flag = np.False_  # the caller has put the direction into the memory
 
 
 class Iterate(NamedTuple):

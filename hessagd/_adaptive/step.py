@@ -8,8 +8,6 @@ around a function that JAX cannot trace.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from hessagd._adaptive.config import Config
 from hessagd._adaptive.judge import Judgement, judge
 from hessagd._adaptive.quasi_newton import Initial, Memory, Update
@@ -34,9 +32,7 @@ class Pending(NamedTuple):
     is_cut: Mask | None  # the variables that a bound stopped
 
 
-def direction(
-    state: State, box: Box | None, block_cost: Count | int = 0, is_given: Flag = np.False_
-) -> tuple[Memory, Vector]:
+def direction(state: State, box: Box | None, block_cost: Count | int = 0) -> tuple[Memory, Vector]:
     """The memory, and W grad. At a restart, the epoch that has just ended first refines W."""
     scalars = state.scalars
     initial = Initial(state.metric, scalars.uses_hessian, scalars.scale, box, block_cost)
@@ -45,15 +41,15 @@ def direction(
         grad=state.grad,
         s=state.x - state.anchor.x,
         y=state.grad - state.anchor.grad,
-        restarts=scalars.restarts & ~is_given,
+        restarts=scalars.restarts,
         forgets=scalars.forgets,
-        reuses=(scalars.search.trials > 0) | is_given,
+        reuses=scalars.search.trials > 0,
     )
     return state.memory.update(initial, at)
 
 
 def ask(config: Config, state: State, orders: Orders, box: Box | None) -> Pending:
-    memory, uphill = direction(state, box, orders.block_cost, orders.is_given)
+    memory, uphill = direction(state, box, orders.block_cost)
     step, velocity = state.scalars.epoch.step(state.velocity, uphill)
     # The user's function may never return from a NaN.
     x = state.x + xp.where(xp.isfinite(step), step, 0)

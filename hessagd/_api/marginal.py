@@ -21,10 +21,10 @@ from hessagd._curvature.options import HessianArgument, SparseHessian
 from hessagd._curvature.oracles import dense_bytes
 from hessagd._inference.laplace import Laplace
 from hessagd._inference.laplace_method import Search, mode, value_and_gradient
-from hessagd._inference.latent import DenseLatent, Joint, LatentHessian, SparseLatent
+from hessagd._inference.latent import Copied, DenseLatent, Joint, LatentHessian, SparseLatent
 from hessagd._problem.detaching import detached
 from hessagd._problem.interpreter import edited, inlined
-from hessagd._problem.lifting import Lifted, lifted
+from hessagd._problem.lifting import Lifting
 from hessagd._problem.outputs import checked_value
 from hessagd._problem.parameters import starts
 from hessagd._problem.tracing import checked_trace
@@ -181,8 +181,8 @@ def _latent_hessian(program: ClosedJaxpr, joint: Joint, x: Vector, u: Vector) ->
     is_under_jit = is_traced(jax.jit(lambda: True)())
     can_search = not is_under_jit and not any(map(is_traced, [x, u, *program.consts]))
     if can_search and u.size > _DENSE_LIMIT:
-        uncopied = Lifted(joint, np.arange(u.size, dtype=np.int32))
-        for copied in filter(None, [lifted(program, x, u), uncopied]):
+        uncopied = Copied(joint, lambda _, u: u, np.arange(u.size, dtype=np.int32))
+        for copied in filter(None, [_copied(program, x, u), uncopied]):
             if (sparse := _sparse(joint, copied, x, u)) is not None:
                 return sparse
     memory.require(
@@ -193,13 +193,28 @@ def _latent_hessian(program: ClosedJaxpr, joint: Joint, x: Vector, u: Vector) ->
     return DenseLatent(joint)
 
 
-def _sparse(joint: Joint, copied: Lifted, x: Vector, u: Vector) -> SparseLatent | None:
+def _copied(program: ClosedJaxpr, x: Vector, u: Vector) -> Copied | None:
+    """None unless the density makes small terms of latent variables that it looks up."""
+    latent_first = jax.make_jaxpr(lambda u, x: edited(program, {}, x, u))(u, x)
+    lifting = Lifting.of(latent_first, n_changing=2)
+    if lifting is None:
+        return None
+    origins = np.asarray(jax.jit(lifting.copies)(u, x).origins)
+    if not lifting.may_pay(origins):
+        return None
+    return Copied(
+        joint=lambda x, copies: lifting.function(copies, x),
+        values=lambda x, u: lifting.values(u, x),
+        origins=origins,
+    )
+
+
+def _sparse(joint: Joint, copied: Copied, x: Vector, u: Vector) -> SparseLatent | None:
     """The pattern is that of a moved x, since a correlation of 0 at the start hides entries."""
+    copies = jax.jit(copied.values)(x, u)
     for moved in nearby(x, box=None):
         try:
-            found = sparsity(
-                lambda copies, x: copied.function(x, copies), u[copied.origins], (moved,)
-            )
+            found = sparsity(lambda copies, x: copied.joint(x, copies), copies, (moved,))
         except ValueError:  # dense, or outside the domain
             continue
         rows, columns = found.tocoo().coords

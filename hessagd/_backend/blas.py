@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import threadpoolctl
 
-from hessagd._backend.types import Matrix
+from hessagd._backend.types import Matrix, Tensor
 
 T = TypeVar("T")
 
@@ -19,6 +19,8 @@ T = TypeVar("T")
 _WAKING_SIZE = 26
 # From this many they repay it.
 _REPAYING_SIZE = 400
+# In a product with a vector, some builds wake them from this many entries on.
+_WAKING_ENTRIES = 9216
 # The number of threads belongs to the process, so two callers must not restore each other's.
 _lock = threading.RLock()
 
@@ -41,3 +43,11 @@ def quietly(function: Callable[..., T], *matrices: Matrix) -> T:
         return function(*matrices)
     with one_thread():
         return function(*matrices)
+
+
+def matrix_times_vector(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`, in either order. It is over too soon for threads to repay their waking."""
+    if max(a.size, b.size) < _WAKING_ENTRIES:
+        return a @ b
+    with one_thread():
+        return a @ b

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hessagd._backend.arrays import select
-from hessagd._backend.blas import quietly
+from hessagd._backend.blas import matrix_times_vector, quietly
 from hessagd._backend.namespace import is_jax, xp
 from hessagd._backend.types import Flag, Scalar, Tensor, Vector
 
@@ -36,7 +36,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     if a.ndim == b.ndim == 1 and is_long(a):
         # BLAS would wake its threads, which then spin while XLA's need the cores.
         return np.einsum("i,i", a, b)
-    return a @ b
+    return matrix_times_vector(a, b)
 
 
 def dots(largest: Vector | None = None, /, **pairs: Pair) -> dict[str, Scalar]:

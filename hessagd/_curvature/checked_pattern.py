@@ -93,6 +93,10 @@ class CheckedPattern(abc.ABC, Generic[W]):
     @abc.abstractmethod
     def _counts(self, products: int) -> Counts: ...
 
+    def _may_serve(self, remembered: W, point: Point) -> bool:
+        """False if it is plain, before any check, that a pattern is of other data."""
+        return True
+
     @property
     def is_established(self) -> bool:
         return self._structure is not None
@@ -116,6 +120,8 @@ class CheckedPattern(abc.ABC, Generic[W]):
         """
         if self._structure is None:
             known = self._memory.structure
+            if known is not None and not self._may_serve(known, point):
+                known = None
             self._is_untried = known is not None
             if known is None:
                 known = self._memory.structure = self._found(point)

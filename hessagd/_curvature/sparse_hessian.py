@@ -1,7 +1,7 @@
 """The entries of a sparse Hessian, from products under a pattern."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -17,30 +17,33 @@ from hessagd._curvature.checked_pattern import CheckedPattern, nearby
 from hessagd._curvature.derivatives import JaxDerivatives, product_counts
 from hessagd._curvature.sparse_metric import Entries
 from hessagd._problem.box import off_bounds
+from hessagd._problem.lifting import Copies
 from hessagd._problem.objective import Problem
 from hessagd._problem.point import Point
 from hessagd._problem.run import Counts
-from hessagd._sparse.colouring import Colouring, wrong_rows
+from hessagd._sparse.colouring import Colouring, Triangle, fewest_groups, wrong_rows
 from hessagd._sparse.coupling import Coupling
 from hessagd._sparse.factor import SLIGHT_GROWTH, Permit, always_permit
 from hessagd._sparse.fill import Fill, analysis
+from hessagd._sparse.folding import Folding
 from hessagd._sparse.matrix import SparseMatrix, times
 from hessagd._sparse.search import as_pattern, search
 
 # Compiled code cannot tell a false alarm by searching, so its check is this much more lenient.
 _STAGED_LENIENCE = 30
+# Adding up so many terms of a `Folding` takes as long as handling one entry.
+_TERMS_PER_ENTRY = 4
 
 
 class Structure(NamedTuple):
     """A Hessian's pattern, with all that follows from it."""
 
-    colouring: Colouring
+    colouring: Colouring | Folding
     fill: Fill
     search_products: int = 0
 
     @classmethod
-    def of(cls, pattern: SciPySparse, search_products: int = 0) -> "Structure":
-        colouring = Colouring(pattern)
+    def of(cls, colouring: Colouring | Folding, search_products: int = 0) -> "Structure":
         upper = colouring.upper(np.ones(colouring.rows.size, bool))
         return cls(colouring, analysis(upper).fill, search_products)
 
@@ -50,7 +53,9 @@ class Structure(NamedTuple):
 
     @property
     def entries(self) -> int:
-        return self.colouring.pattern.nnz
+        colouring = self.colouring
+        folded = colouring.n_terms // _TERMS_PER_ENTRY if isinstance(colouring, Folding) else 0
+        return colouring.pattern.nnz + folded
 
 
 _given: Recent[Structure] = Recent()
@@ -78,7 +83,9 @@ def structure_of(matrix: PyTree) -> Structure:
     else:
         rows, columns = np.nonzero(np.asarray(matrix))
     key = size, content(np.stack([rows, columns]))
-    return _given.get(key) or _given.put(key, Structure.of(as_pattern(rows, columns, size)))
+    if (known := _given.get(key)) is not None:
+        return known
+    return _given.put(key, Structure.of(Colouring(as_pattern(rows, columns, size))))
 
 
 def check_structure(structure: Structure | None, problem: Problem) -> None:
@@ -105,8 +112,22 @@ def _positive(scales: np.ndarray) -> np.ndarray:
     return np.where(scales > 0, scales, scales.max() or 1)
 
 
+class _Site(NamedTuple):
+    """Where products are taken: at a point of the variables, or of their copies."""
+
+    derivatives: JaxDerivatives
+    point: Point
+
+    @property
+    def size(self) -> int:
+        return self.point.x.size
+
+
 class HessianPattern(CheckedPattern[Structure]):
-    """If a few numbers couple many variables, the pattern is that of the Hessian's local part."""
+    """If a few numbers couple many variables, the pattern is that of the Hessian's local part.
+
+    If its terms look variables up by index, the products are taken over copies of those.
+    """
 
     foreign_share = 0.1
 
@@ -141,52 +162,124 @@ class HessianPattern(CheckedPattern[Structure]):
             return matrix
         return SparseMatrix(matrix.upper, self._coupling(point, matrix.upper, local.most_rank))
 
-    def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the entries."""
-        for x in nearby(point.x, self._local.box):
-            moved = point._replace(x=x)
-            if np.isfinite(self._product(moved, self._weights)).all():
-                return self._search(moved, np.ones(self._size, bool))
-        raise ValueError(
-            "The Hessian of `fun` holds NaN or infinity at and around this point, so it has no "
-            "pattern."
-        )
+    def _counts(self, products: int) -> Counts:
+        return product_counts(products, self._whole.has_products, self._whole.box is not None)
 
-    def _search(self, point: Point, is_open: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return search(functools.partial(self._multiply, point), is_open, epsilon(self._dtype))
+    # Products.
+
+    def _over_variables(self, point: Point) -> _Site:
+        return _Site(self._local, point)
+
+    def _over_copies(self, point: Point) -> _Site:
+        derivatives = self._local.of(self._local.problem.over_copies)
+        return _Site(derivatives, point._replace(x=self._copies(point).values))
+
+    def _site(self, point: Point) -> _Site:
+        """For the pattern in use."""
+        is_folded = isinstance(self.structure.colouring, Folding)
+        return self._over_copies(point) if is_folded else self._over_variables(point)
+
+    def _copies(self, point: Point) -> Copies:
+        return self._local.call(Problem.copies, point.x)
 
     def _multiply(
-        self, point: Point, groups: np.ndarray, weights: Vector, n_groups: int
+        self, site: _Site, groups: np.ndarray, weights: Vector, n_groups: int
     ) -> Iterator[np.ndarray]:
         """H times the weights of each group's columns, in turn."""
-        product = self._local.block_product(point)
+        product = site.derivatives.block_product(site.point)
         weights = weights.astype(self._dtype)
-        block = self._local.block
+        block = site.derivatives.block
         for first in range(0, n_groups, block):
             chosen = np.arange(first, min(first + block, n_groups), dtype=groups.dtype)
             self._permit(0)
             self._products += chosen.size
             yield from product((groups == chosen[:, None]) * weights)
 
-    def _product(self, point: Point, v: Vector) -> np.ndarray:
-        return next(self._multiply(point, np.zeros(v.size, np.int32), v, 1))
+    def _product(self, site: _Site, v: Vector) -> np.ndarray:
+        return next(self._multiply(site, np.zeros(v.size, np.int32), v, 1))
 
-    def _counts(self, products: int) -> Counts:
-        return product_counts(products, self._whole.has_products, self._whole.box is not None)
+    # Finding a pattern.
+
+    def search_near(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries."""
+        return self._search(self._site_near(point, self._over_variables))
+
+    def _site_near(self, point: Point, site_at: Callable[[Point], _Site]) -> _Site:
+        for x in nearby(point.x, self._local.box):
+            site = site_at(point._replace(x=x))
+            if np.isfinite(self._product(site, scrambled(np.empty(site.size), 0))).all():
+                return site
+        raise ValueError(
+            "The Hessian of `fun` holds NaN or infinity at and around this point, so it has no "
+            "pattern."
+        )
+
+    def _search(
+        self, site: _Site, is_open: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        is_open = np.ones(site.size, bool) if is_open is None else is_open
+        return search(functools.partial(self._multiply, site), is_open, epsilon(self._dtype))
 
     def _found(self, point: Point) -> Structure:
         before = self._products
-        rows, columns = self.search_near(point)
-        return Structure.of(as_pattern(rows, columns, self._size), self._products - before)
+        colouring = self._found_over_copies(point)
+        if colouring is None:
+            colouring = Colouring(as_pattern(*self.search_near(point), self._size))
+        return Structure.of(colouring, self._products - before)
+
+    def _found_over_copies(self, point: Point) -> Colouring | Folding | None:
+        """None if the objective makes no small terms of variables that it looks up."""
+        lifting = self._local.problem.lifting
+        if lifting is None:
+            return None
+        origins = np.asarray(self._copies(point).origins)
+        if not lifting.may_pay(origins):
+            return None
+        try:
+            site = self._site_near(point, self._over_copies)
+            folding = Folding(as_pattern(*self._search(site), site.size), origins)
+        except ValueError:  # dense, or not finite
+            return None
+        saves_products = folding.count < fewest_groups(folding.pattern)
+        return folding if saves_products else Colouring(folding.pattern)
+
+    def _may_serve(self, remembered: Structure, point: Point) -> bool:
+        folding = remembered.colouring
+        if not isinstance(folding, Folding):
+            return True
+        return np.array_equal(folding.origins, self._copies(point).origins)
+
+    def _mended(self, point: Point, is_wrong: np.ndarray) -> Structure | None:
+        if not self._local.has_products:
+            return None
+        old = self.structure.colouring
+        site = self._site(point)
+        if isinstance(old, Folding):
+            found = self._search(site, old.spread(is_wrong))
+            pattern = old.over_copies + as_pattern(*found, site.size)
+            has_grown = pattern.nnz > old.over_copies.nnz
+            return self._grown(Folding(pattern, old.origins)) if has_grown else None
+        pattern = old.pattern + as_pattern(*self._search(site, is_wrong), site.size)
+        return self._grown(Colouring(pattern)) if pattern.nnz > old.pattern.nnz else None
+
+    def _grown(self, colouring: Colouring | Folding) -> Structure:
+        old = self.structure
+        if colouring.pattern.nnz < SLIGHT_GROWTH * old.colouring.pattern.nnz:
+            return old._replace(colouring=colouring)
+        return Structure.of(colouring)
+
+    # A matrix under that pattern.
 
     def _recovered(self, point: Point) -> tuple[SparseMatrix, np.ndarray]:
         colouring = self.structure.colouring
+        site = self._site(point)
         # A difference moves each variable by a share of its own size.
         sizes = None if self._local.has_products else point.sizes
-        weights = np.ones(self._size) if sizes is None else sizes
-        images = self._multiply(point, colouring.groups, weights, colouring.count)
+        weights = np.ones(site.size) if sizes is None else sizes
+        images = self._multiply(site, colouring.groups, weights, colouring.count)
         values = colouring.streamed_entries(images)
         if sizes is not None:
+            assert isinstance(colouring, Colouring)
             values /= sizes[colouring.source_columns]
         is_used = np.full(self._size, True)
         if (box := self._local.box) is not None:  # second derivatives often blow up on a bound
@@ -195,31 +288,22 @@ class HessianPattern(CheckedPattern[Structure]):
         upper = colouring.upper(values)
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.abs(values[colouring.diagonal]))
-            return SparseMatrix(upper), self._checked_rows(point, upper, scales, is_used)
+            return SparseMatrix(upper), self._checked_rows(site, upper, scales, is_used)
 
     def _checked_rows(
-        self, point: Point, upper: SciPySparse, scales: np.ndarray, is_used: np.ndarray
+        self, site: _Site, upper: SciPySparse, scales: np.ndarray, is_used: np.ndarray
     ) -> np.ndarray:
         """The rows that are wrong beside their diagonal, and then beside their own terms too."""
+        colouring = self.structure.colouring
         v = (is_used * (self._weights / _positive(scales))).astype(self._dtype)
-        image = self._product(point, v)
+        if isinstance(colouring, Folding):
+            image = colouring.gathered(self._product(site, colouring.spread(v)))
+        else:
+            image = self._product(site, v)
         is_wrong = is_used & (np.abs(image - times(upper, v)) > self._tolerance * scales)
         if is_wrong.any():
-            colouring = self.structure.colouring
             is_wrong &= _misses(colouring, upper.data, v, image, self._tolerance)
         return is_wrong
-
-    def _mended(self, point: Point, is_wrong: np.ndarray) -> Structure | None:
-        if not self._local.has_products:
-            return None
-        old = self.structure
-        rows, columns = self._search(point, is_wrong)
-        pattern = old.colouring.pattern + as_pattern(rows, columns, self._size)
-        if pattern.nnz == old.entries:
-            return None
-        if pattern.nnz < SLIGHT_GROWTH * old.entries:
-            return old._replace(colouring=Colouring(pattern))
-        return Structure.of(pattern)
 
     def _coupling(self, point: Point, upper: SciPySparse, most_rank: int) -> Coupling:
         """What the whole Hessian has beyond its local part."""
@@ -238,7 +322,7 @@ class HessianPattern(CheckedPattern[Structure]):
 
 
 def _misses(
-    colouring: Colouring, values: Vector, v: Vector, image: Vector, tolerance: float
+    colouring: Triangle, values: Vector, v: Vector, image: Vector, tolerance: float
 ) -> Vector:
     """The rows in which `image` is not the product of v with the matrix of these entries."""
     rows = colouring.rows

@@ -19,11 +19,10 @@ from hessagd._backend.host import on_host
 from hessagd._backend.linalg import cholesky
 from hessagd._backend.types import Count, Flag, Matrix, Scalar, SciPySparse, Tensor, Vector
 from hessagd._curvature.decomposition import FLAT, in_scales, natural_scales
-from hessagd._problem.lifting import Lifted
-from hessagd._sparse.colouring import Colouring
 from hessagd._sparse.factor import Factor, Shifts
 from hessagd._sparse.fill import analysis
-from hessagd._sparse.matrix import SparseMatrix, diagonal_places, upper_of, with_values
+from hessagd._sparse.folding import Folding
+from hessagd._sparse.matrix import SparseMatrix, diagonal_places, with_values
 
 #: Minus the logarithm of the density, at (x, u).
 Joint = Callable[[Vector, Vector], Scalar]
@@ -169,44 +168,36 @@ class _HostFactor:
         return factor.solver.logdet() + 2 * np.log(scales).sum(), by_entries
 
 
+class Copied(NamedTuple):
+    """A joint density over copies of u, as `_problem/lifting.py` makes them."""
+
+    joint: Joint
+    values: Callable[[Vector, Vector], Vector]  # of the copies, at (x, u)
+    origins: np.ndarray
+
+
 class SparseLatent:
     """Its entries are those of the upper triangle."""
 
-    def __init__(self, joint: Joint, copied: Lifted, pattern: SciPySparse) -> None:
+    def __init__(self, joint: Joint, copied: Copied, pattern: SciPySparse) -> None:
         """`pattern` is that of the Hessian over the copies."""
         self._joint = joint
         self._copied = copied
-        origins = copied.origins
-        size = int(origins.max()) + 1
-        colouring = Colouring(pattern)
-        self._groups = colouring.groups
-
-        # Each entry between two copies adds to the entry between their origins.
-        ends = origins[np.stack([colouring.rows, colouring.columns])]
-        ends = np.sort(ends, axis=0).astype(np.int64)
-        rows, columns = ends
-        self.upper = upper_of((ends, np.ones(rows.size)), size)
+        self._folding = Folding(pattern, copied.origins)
+        self.upper = self._folding.upper(np.ones(self._folding.rows.size))
         analysis(self.upper).fill.require_memory()
-        self._rows, self._columns = (part.astype(np.int32) for part in self.upper.tocoo().coords)
-        keys = self._columns.astype(np.int64) * size + self._rows
-        targets = np.searchsorted(keys, columns * size + rows)
-        sources = colouring.source_groups.astype(np.int64) * origins.size + colouring.source_rows
-        # One between two copies of the same variable lies twice on its diagonal.
-        is_twice = (rows == columns) & (colouring.rows != colouring.columns)
-        self._sources = np.append(sources, sources[is_twice])
-        self._targets = np.append(targets, targets[is_twice])
-
         self._host = _HostFactor(self.upper)
         self.entries = jax.jit(self._entries)
 
     def _entries(self, x: Vector, u: Vector) -> Vector:
-        images = _products(self._copied.function, x, u[self._copied.origins], self._groups)
-        return jax.ops.segment_sum(images.ravel()[self._sources], self._targets, self.upper.nnz)
+        copied = self._copied
+        images = _products(copied.joint, x, copied.values(x, u), self._folding.groups)
+        return self._folding.entries(images)
 
     def is_complete(self, x: Vector, u: Vector, entries: Vector) -> Flag:
         """Whether one random product finds no entry outside the pattern."""
-        rows = self._rows
-        columns = self._columns
+        rows = self._folding.rows
+        columns = self._folding.columns
         scales = jnp.sqrt(entries[diagonal_places(self.upper)])
         v = scrambled(u, 0) / scales
         halved = np.where(rows == columns, 0.5, 1).astype(u.dtype) * entries

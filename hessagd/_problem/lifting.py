@@ -1,106 +1,158 @@
 """Gives each use of a variable its own copy, where a function looks variables up by index.
 
-In a model with crossed effects each variable meets hundreds of others, so its Hessian takes
-hundreds of products. Each copy meets only those of its own observation. Their Hessian takes a few
-products, and adds up to the true one.
+In a graph, a mesh or a model with crossed effects, each variable meets many others, so the Hessian
+takes many products. Each copy meets only those of its own term. Their Hessian takes about as many
+products as a term has variables, and adds up to the true one: see `_sparse/folding.py`.
 """
 
 import functools
-from collections.abc import Callable
+from collections import defaultdict
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+import scipy.sparse
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from hessagd._backend.types import Atom, Scalar, Tensor, Vector
 from hessagd._problem.interpreter import Edits, edited, varies
 
-# These only move the entries of their first operand.
+# Each entry that these give is an entry of an operand.
 _MOVES = {
+    "broadcast_in_dim",
+    "concatenate",
     "copy",
     "dynamic_slice",
+    "dynamic_update_slice",
     "gather",
+    "pad",
     "reshape",
     "rev",
+    "scatter",
+    "select_n",
     "slice",
     "split",
     "squeeze",
+    "stack",
     "transpose",
+    "unstack",
 }
+# A gather of fewer entries picks parameters out, and makes no terms.
+_SHORTEST_LOOKUP = 32
+# A term with more variables than this is no small one, and the entries of its copies fill memory.
+_WIDEST_TERM = 64
+# Copies pay if some variable meets this many times the variables of a term.
+_LEAST_GAIN = 2
 
 
-class Lifted(NamedTuple):
-    """`function(x, u[origins])` is the original function of (x, u)."""
+class Copies(NamedTuple):
+    """The variables themselves, and then the entries of each lookup."""
 
-    function: Callable[[Vector, Vector], Scalar]
-    origins: np.ndarray
-
-
-def _lookups(jaxpr: Jaxpr) -> list[Atom]:
-    """The results of gathers that repeat entries of u, at indices that depend on neither input."""
-    x, u = jaxpr.invars
-    varied = {x, u}
-    moved = {u}
-    found = []
-    for equation in jaxpr.eqns:
-        if not any(varies(atom, varied) for atom in equation.invars):
-            continue
-        varied.update(equation.outvars)
-        source, *indices = equation.invars
-        name = equation.primitive.name
-        if name not in _MOVES or not varies(source, moved):
-            continue
-        if any(varies(atom, varied) for atom in indices):
-            continue
-        if name == "gather" and _size(equation.outvars[0]) > _size(source):
-            found += equation.outvars
-        else:
-            moved.update(equation.outvars)
-    return found
+    values: Vector
+    origins: Tensor  # the variable that each stands for, or -1 for a constant
 
 
-def _size(atom: Atom) -> int:
-    return atom.aval.size
+class Lifting(NamedTuple):
+    """Of an inlined jaxpr of (variables, *rest)."""
 
+    closed: ClosedJaxpr
+    lookups: list[Atom]
 
-def lifted(closed: ClosedJaxpr, x: Vector, u: Vector) -> Lifted | None:
-    """For an inlined jaxpr of (x, u).
+    @classmethod
+    def of(cls, closed: ClosedJaxpr, n_changing: int = 1) -> "Lifting | None":
+        """None if it looks nothing up. No index may depend on the first `n_changing` inputs."""
+        variables: Atom = closed.jaxpr.invars[0]
+        can_number_them = _size(variables) * np.finfo(variables.aval.dtype).eps <= 1
+        lookups = _lookups(closed.jaxpr, n_changing)
+        return cls(closed, lookups) if lookups and can_number_them else None
 
-    None if there are not several lookups, since one alone makes no variable meet another.
-    """
-    lookups = _lookups(closed.jaxpr)
-    can_number_variables = u.size * np.finfo(u.dtype).eps <= 1
-    if len(lookups) < 2 or not can_number_variables:
-        return None
+    @property
+    def ends(self) -> np.ndarray:
+        """Of the variables, and of each lookup, among the copies."""
+        return np.cumsum([_size(atom) for atom in [self.closed.jaxpr.invars[0], *self.lookups]])
 
-    @jax.jit
-    def looked_up(x: Vector, u: Vector) -> Vector:
-        seen = [u]
+    def values(self, variables: Vector, *rest: Tensor) -> Vector:
+        seen = [variables]
 
         def record(part: Tensor) -> Tensor:
             seen.append(part.ravel())
             return part
 
-        edited(closed, dict.fromkeys(lookups, record), x, u)
+        edited(self.closed, dict.fromkeys(self.lookups, record), variables, *rest)
         return jnp.concatenate(seen)
 
-    origins = np.asarray(looked_up(x, np.arange(1, u.size + 1, dtype=u.dtype))) - 1
-    if not np.isin(origins, np.arange(u.size)).all():  # an index was out of range
-        return None
-    ends = np.cumsum([u.size, *map(_size, lookups)])
+    def copies(self, variables: Vector, *rest: Tensor) -> Copies:
+        """A tangent that numbers the variables arrives at each copy with that of its origin."""
+        numbers = jnp.arange(1, variables.size + 1, dtype=variables.dtype)
+        values, numbers = jax.jvp(lambda v: self.values(v, *rest), (variables,), (numbers,))
+        return Copies(values, numbers.astype(np.int32) - 1)
 
-    def function(x: Vector, copies: Vector) -> Scalar:
-        u, *parts = jnp.split(copies, ends[:-1])
+    def function(self, copies: Vector, *rest: Tensor) -> Scalar:
+        """At the `values` of the copies, it is the original function."""
+        variables, *parts = jnp.split(copies, self.ends[:-1])
         edits: Edits = {
-            variable: functools.partial(_in_place_of, part)
-            for variable, part in zip(lookups, parts, strict=True)
+            lookup: functools.partial(_in_place_of, part)
+            for lookup, part in zip(self.lookups, parts, strict=True)
         }
-        (value,) = edited(closed, edits, x, u)
+        value, *_ = edited(self.closed, edits, variables, *rest)
         return value
 
-    return Lifted(function, origins.astype(np.int32))
+    def may_pay(self, origins: np.ndarray) -> bool:
+        """By a guess at the terms: they lie along the longest axis of each lookup."""
+        variables, *parts = np.split(origins, self.ends[:-1])
+        by_length = defaultdict(list)
+        for lookup, part in zip(self.lookups, parts, strict=True):
+            shape = lookup.aval.shape
+            in_rows = np.moveaxis(part.reshape(shape), np.argmax(shape), 0)
+            by_length[len(in_rows)].append(in_rows.reshape(len(in_rows), -1))
+        families = [np.hstack(columns) for columns in by_length.values()]
+        if max(terms.shape[1] for terms in families) > _WIDEST_TERM:
+            return False
+        return any(_gain(terms, variables.size) >= _LEAST_GAIN for terms in families)
+
+
+def _gain(terms: np.ndarray, size: int) -> float:
+    """The most variables that one of them meets, over the most that a term has."""
+    rows, places = np.nonzero(terms >= 0)
+    entries = np.ones(rows.size, bool), (rows, terms[rows, places])
+    incidence = scipy.sparse.csr_array(entries, shape=(len(terms), size))
+    meetings = incidence.T @ incidence
+    return np.diff(meetings.indptr).max() / np.diff(incidence.indptr).max(initial=1)
+
+
+def _lookups(jaxpr: Jaxpr, n_changing: int) -> list[Atom]:
+    """The results of long gathers whose entries are variables, perhaps plus a constant."""
+    varied: set[Atom] = set(jaxpr.invars[:n_changing])
+    moved: set[Atom] = {jaxpr.invars[0]}
+    found = []
+    for equation in jaxpr.eqns:
+        operands = [atom for atom in equation.invars if varies(atom, varied)]
+        if not operands:
+            continue
+        varied.update(equation.outvars)
+        if moved.issuperset(operands) and _only_moves(equation, operands):
+            moved.update(equation.outvars)
+            if equation.primitive.name == "gather":
+                found += [atom for atom in equation.outvars if _size(atom) >= _SHORTEST_LOOKUP]
+    return found
+
+
+def _only_moves(equation: JaxprEqn, varied_operands: list[Atom]) -> bool:
+    """Whether each entry of the result is a constant, or one entry of an operand plus one."""
+    match equation.primitive.name:
+        case "add":
+            return len(varied_operands) == 1
+        case "sub":
+            return len(varied_operands) == 1 and varied_operands[0] is equation.invars[0]
+        case "convert_element_type":
+            return equation.params["new_dtype"] == varied_operands[0].aval.dtype
+        case name:
+            return name in _MOVES
+
+
+def _size(atom: Atom) -> int:
+    return atom.aval.size
 
 
 def _in_place_of(part: Vector, old: Tensor) -> Tensor:

@@ -19,7 +19,9 @@ from hessagd._backend.namespace import namespace
 from hessagd._backend.types import Aval, PyTree, Scalar, Tensor, Vector
 from hessagd._problem.box import Box
 from hessagd._problem.detaching import detached
-from hessagd._problem.layout import Layout
+from hessagd._problem.interpreter import inlined
+from hessagd._problem.layout import Layout, layout_of
+from hessagd._problem.lifting import Copies, Lifting
 from hessagd._problem.local_part import local_part
 from hessagd._problem.point import Point
 
@@ -234,6 +236,30 @@ class Problem:
         except _NOT_DIFFERENTIABLE:  # in reverse mode
             return None
         return Local(problem, found.most_rank) if problem.has_products else None
+
+    @functools.cached_property
+    def lifting(self) -> Lifting | None:
+        """None unless it looks variables up by index."""
+        traced = self._traced
+        is_plain = traced.x.sharding is None and self.has_products
+        if not (is_plain and "gather" in traced.primitives):
+            return None
+        return Lifting.of(inlined(traced.value, traced.x, *traced.data))
+
+    def copies(self, x: Vector, data: Data) -> Copies:
+        assert self.lifting is not None
+        return self.lifting.copies(x, *data)
+
+    @functools.cached_property
+    def over_copies(self) -> "Problem":
+        """The same objective on the same data, as a function of the `copies` and with no bounds."""
+        assert self.lifting is not None
+        copies = jax.ShapeDtypeStruct((int(self.lifting.ends[-1]),), self.dtype)
+        value = jax.make_jaxpr(self.lifting.function)(copies, *self._traced.data)
+        traced = self._traced._replace(
+            value=value, n_parts=0, hessian=None, is_bounded=False, x=copies
+        )
+        return Problem(layout_of(jax.tree.structure(copies), [copies], [True]), traced)
 
 
 def _jit(

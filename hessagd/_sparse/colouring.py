@@ -30,6 +30,13 @@ def hubs_of(pattern: SciPySparse) -> np.ndarray:
     return is_hub
 
 
+def fewest_groups(pattern: SciPySparse) -> int:
+    """A bound from below on those of a `Colouring`."""
+    is_hub = hubs_of(pattern)
+    plain = np.flatnonzero(~is_hub)
+    return int(is_hub.sum() + np.diff(pattern[plain][:, plain].indptr).max())
+
+
 def greedy(transposed: SciPySparse) -> np.ndarray:
     """The group of each column of a pattern: the lowest that none of its rows has seen."""
     n_columns, n_rows = transposed.shape
@@ -100,11 +107,8 @@ def wrong_rows(image: Vector, terms: Vector, rows: np.ndarray, tolerance: float)
     return xp.abs(image - by_row(terms)) > tolerance * by_row(xp.abs(terms))
 
 
-class Colouring(Recovery):
-    """Of a symmetric pattern. Its entries are those of the upper triangle, column by column.
-
-    Equal patterns are equal, so that they share compiled code.
-    """
+class Triangle:
+    """The entries of a symmetric pattern: those of its upper triangle, column by column."""
 
     def __init__(self, pattern: SciPySparse) -> None:
         self.pattern = pattern
@@ -115,6 +119,21 @@ class Colouring(Recovery):
         self._starts = np.searchsorted(self.columns, np.arange(self.size + 1)).astype(np.int32)
         #: Which of the entries lie on the diagonal.
         self.diagonal = self._starts[1:] - 1
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Of these entries among them all."""
+        keys = self.columns.astype(np.int64) * self.size + self.rows
+        return np.searchsorted(keys, columns.astype(np.int64) * self.size + rows)
+
+    def upper(self, entries: np.ndarray) -> SciPySparse:
+        return scipy.sparse.csc_array((entries, self.rows, self._starts), self.pattern.shape)
+
+
+class Colouring(Triangle, Recovery):
+    """Of a symmetric pattern. Equal patterns are equal, so that they share compiled code."""
+
+    def __init__(self, pattern: SciPySparse) -> None:
+        Triangle.__init__(self, pattern)
         self._key = hashlib.blake2b(np.stack([self.rows, self.columns]).tobytes()).digest()
 
         is_hub = hubs_of(pattern)
@@ -124,7 +143,8 @@ class Colouring(Recovery):
         groups[is_hub] = groups[plain].max() + 1 + np.arange(is_hub.sum())
         # The row of a hub is read as its column.
         is_mirrored = is_hub[self.rows]
-        super().__init__(
+        Recovery.__init__(
+            self,
             groups,
             columns=np.where(is_mirrored, self.rows, self.columns),
             rows=np.where(is_mirrored, self.columns, self.rows),
@@ -133,9 +153,6 @@ class Colouring(Recovery):
     @property
     def source_columns(self) -> np.ndarray:
         return self.rows + self.columns - self.source_rows
-
-    def upper(self, entries: np.ndarray) -> SciPySparse:
-        return scipy.sparse.csc_array((entries, self.rows, self._starts), self.pattern.shape)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -27,8 +27,8 @@ _TRUST = 1e3
 # A shift that fails grows by at least this factor. The next refresh starts this much lower, or by
 # its cube if the first shift that was tried sufficed.
 _GROWTH = 8
-# Enough for Lanczos's method to see any negative curvature that is not slight.
-_LANCZOS_STEPS = 20
+# Enough for Lanczos's method to see strong negative curvature. Twenty save no factorisation.
+_LANCZOS_STEPS = 8
 # Negative curvature beyond this is strong.
 _STRONG = 1e-2
 # One shift for all variables is the safe cure for that, but it slows them all. So after this many

@@ -1,0 +1,62 @@
+"""Recovers a sparse Hessian from products over copies of its variables."""
+
+import functools
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from hessagd._backend.types import Matrix, SciPySparse, Vector
+from hessagd._sparse.colouring import Colouring, Recovery, Triangle
+from hessagd._sparse.search import as_pattern
+
+
+class Folding(Triangle):
+    """Each entry between two copies adds to the entry between their origins.
+
+    It serves as a `Colouring` does, but its groups are those of the copies.
+    """
+
+    def __init__(self, over_copies: SciPySparse, origins: np.ndarray) -> None:
+        """From the pattern of the Hessian over the copies. An origin of -1 is a constant."""
+        self.over_copies = over_copies
+        self.origins = origins
+        copies = Colouring(over_copies)
+        self.groups = copies.groups
+        self.count = copies.count
+
+        rows = np.minimum(origins[copies.rows], origins[copies.columns])
+        columns = np.maximum(origins[copies.rows], origins[copies.columns])
+        # An entry between two copies of one variable lies twice on its diagonal.
+        is_twice = (rows == columns) & (copies.rows != copies.columns)
+        is_kept = rows >= 0
+        kept = np.append(np.flatnonzero(is_kept), np.flatnonzero(is_kept & is_twice))
+        rows = rows[kept]
+        columns = columns[kept]
+        super().__init__(as_pattern(rows, columns, int(origins.max()) + 1))
+        self._terms = Recovery(self.groups, copies.source_columns[kept], copies.source_rows[kept])
+        self._targets = self.places(rows, columns)
+
+    @property
+    def n_terms(self) -> int:
+        """That are added up for one matrix."""
+        return self._targets.size
+
+    def entries(self, images: Matrix) -> Vector:
+        """In compiled code."""
+        return jax.ops.segment_sum(self._terms.entries(images), self._targets, self.rows.size)
+
+    def streamed_entries(self, images: Iterable[np.ndarray]) -> np.ndarray:
+        return np.bincount(self._targets, self._terms.streamed_entries(images), self.rows.size)
+
+    def spread(self, v: np.ndarray) -> np.ndarray:
+        """A change of the variables, as that of the copies."""
+        return np.append(v, v.dtype.type(0)).take(self._origins_or_last)
+
+    def gathered(self, image: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`."""
+        return np.bincount(self._origins_or_last, image, self.size + 1)[:-1]
+
+    @functools.cached_property
+    def _origins_or_last(self) -> np.ndarray:
+        return np.where(self.origins < 0, self.size, self.origins).astype(np.intp)
