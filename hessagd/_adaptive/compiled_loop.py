@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -62,6 +62,13 @@ def _advance(
     return loop(holds, one_pass, _Carry(arrays, first.scalars))
 
 
+def _in_background(lowered: jax.stages.Lowered) -> Future:
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(lowered.compile)
+    pool.shutdown(wait=False)
+    return compiled
+
+
 class _Program:
     """Lives as long as its problem, and holds none of a call's data."""
 
@@ -69,6 +76,8 @@ class _Program:
         self._placement = placement
         self.is_compiled = False
         self.pace = Pace()
+        #: The compilation of the gradient alone, if that has been begun.
+        self.gradient: Future | None = None
 
         blank = config.first_state(
             problem.unevaluated(np.zeros(problem.size, problem.dtype)), count(0)
@@ -131,10 +140,18 @@ class CompiledLoop:
         Both are traced here, since JAX's settings hold for one thread.
         """
         arguments = self._arguments(self.state_at(self._binding.x), self._one_pass_only())
-        with ThreadPoolExecutor(1) as pool:
-            compiled = pool.submit(self._program.advance.lower(*arguments).compile)
-            lower().compile()
-            compiled.result()
+        compiled = _in_background(self._program.advance.lower(*arguments))
+        lower().compile()
+        compiled.result()
+
+    def expect_factor(self) -> None:
+        """Begin to compile the gradient that its steps will need, beside the caller's own work."""
+        if self._program.gradient is None:
+            self._program.gradient = _in_background(self._alone.lowered_gradient())
+
+    def start_in_numpy(self) -> None:
+        """For a run that takes a factor after its first gradient, and so needs no program."""
+        self._has_left_program = True
 
     def first_state(self, start: Point, n_grad: Count) -> State:
         state = self.state_at(start.x)
@@ -147,7 +164,8 @@ class CompiledLoop:
         return blank._replace(x=x, anchor=Anchor(x, blank.grad), memory=memory)
 
     def advance(self, state: State, orders: Orders) -> State:
-        if not self.has_raised and not isinstance(state.metric, FactorMetric):
+        starts_in_numpy = self._has_left_program and state.scalars.is_fresh
+        if not (self.has_raised or starts_in_numpy or isinstance(state.metric, FactorMetric)):
             try:
                 return self.call(state, orders)
             except _CALLBACK_ERRORS:
@@ -187,7 +205,8 @@ class CompiledLoop:
         state = fetch(state._replace(metric=ABSENT))._replace(metric=metric)
 
         def evaluate(x: Vector, is_start: Flag) -> Point:
-            return fetch(self.evaluate(x, is_start))
+            point = self.evaluate(x, is_start)
+            return point if self._has_left_program else fetch(point)
 
         return InlineLoop(self.config, self._alone, evaluate).advance(state, orders)
 
@@ -195,6 +214,11 @@ class CompiledLoop:
     def _alone(self) -> CompiledDerivatives:
         """For a gradient with no pass around it."""
         return CompiledDerivatives(self._binding)
+
+    def _gradient_alone(self, x: Vector) -> Point:
+        if self._program.gradient is not None:
+            self._program.gradient.result()
+        return self._alone.evaluate(x)
 
     def _one_pass_only(self, allowance: PyTree = None) -> Orders:
         dtype = self._binding.problem.dtype
@@ -216,7 +240,7 @@ class CompiledLoop:
     def evaluate(self, x: Vector, is_start: Flag | bool = False) -> Point:
         """A point at which `fun` raises is not finite, unless it is the start."""
         try:
-            return self._alone.evaluate(x) if self._has_left_program else self.single_pass(x).best
+            return self._gradient_alone(x) if self._has_left_program else self.single_pass(x).best
         except _CALLBACK_ERRORS:
             if is_start or not self._binding.problem.calls_host:
                 raise

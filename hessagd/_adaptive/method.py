@@ -172,7 +172,9 @@ class PlainCall:
         problem = self._binding.problem
         given = given_structure(self._request.hessian)
         check_structure(given, problem)
-        pattern = HessianPattern(self.derivatives, given, permit=self._monitor.permit)
+        pattern = HessianPattern(
+            self.derivatives, given, permit=self._monitor.permit, on_hope=self.loop.expect_factor
+        )
         return RecoveredMatrices(pattern, ProductPrice.of_hessian(problem), problem, self.loop)
 
     def asked_sparse_source(self, kind: type[SparseSource] = SparseSource) -> HessianSource:

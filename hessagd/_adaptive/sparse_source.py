@@ -1,6 +1,7 @@
 """Sparse Hessians in a plain call, with a factor on the host, and how "auto" changes to them."""
 
 import abc
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -27,11 +28,12 @@ from hessagd._adaptive.state import (
     situation,
     sized_point,
 )
-from hessagd._backend.arrays import count
+from hessagd._backend.arrays import count, epsilon
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch
 from hessagd._backend.types import Count, Scalar
 from hessagd._curvature.checked_pattern import CheckedPattern
+from hessagd._curvature.decrement import Decrement, of_factor_if_definite
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Block, Built
 from hessagd._curvature.sparse_metric import FactorMetric
@@ -42,7 +44,9 @@ from hessagd._problem.point import Point
 from hessagd._problem.run import Counts, Limits, Stats
 from hessagd._sparse.factor import Factor, Permit
 from hessagd._sparse.matrix import SparseMatrix, upper_of
+from hessagd._stopping.final_test import Case
 from hessagd._stopping.monitor import OutOfTime
+from hessagd._stopping.request import is_exact
 
 # No forecast of the steps ahead is made from fewer than these.
 _FORECAST_STEPS = 11
@@ -54,6 +58,12 @@ _LOOK_RATIO = 1.5
 _FORESIGHT = 32
 # This many sparse Hessians, twice what a run is expected to need, must cost less than the steps.
 _REFRESHES = 8
+# A final test by Lanczos's method costs about as much as a sparse Hessian with this interval.
+_LANCZOS_STEPS = 16
+# The lowest eigenvalue of a factor is believed if it is this many times what its check could miss.
+_CLEAR_OF_PATTERN = 10
+
+_Measure = Callable[[Factor, Point, Box | None], Decrement]
 
 
 def with_factor(
@@ -73,6 +83,11 @@ class Matrices(abc.ABC):
     @abc.abstractmethod
     def at(self, point: Point) -> SparseMatrix | None:
         """None if the matrix has filled in, and no more are to be taken."""
+
+    @property
+    def error(self) -> float:
+        """The most that their checks let pass, in a matrix with a unit diagonal."""
+        return np.inf
 
     def cost(self) -> RefreshCost:
         return UNKNOWN_SPARSE
@@ -106,6 +121,10 @@ class RecoveredMatrices(Matrices):
             return self.pattern.matrix(point)
         except ValueError:
             return None
+
+    @property
+    def error(self) -> float:
+        return self.pattern.tolerance if self.pattern.is_established else np.inf
 
     def cost(self) -> RefreshCost:
         if not self.pattern.is_established:
@@ -143,6 +162,8 @@ class SparseSource(HessianSource):
         # The scalars when a Hessian was last taken, and when its factor was dropped, if it was.
         self._taken_at: Scalars | None = None
         self._dropped_at: Scalars | None = None
+        # Whether a test has taken the factor over, so that it no longer fits the pairs.
+        self._is_reloaded = False
         super().__init__(plain.derivatives, self._sparse_cost())
 
     def _sparse_cost(self) -> RefreshCost:
@@ -164,6 +185,7 @@ class SparseSource(HessianSource):
         except OutOfTime:  # plain steps can use what is left
             return Answer(self._given_way(state), built=None)
         self._metric = built.metric
+        self._is_reloaded = False
         self.cost = self._sparse_cost()
         return Answer(on_host, built, self._matrices.take_spent()._replace(n_hess=count(1)))
 
@@ -200,6 +222,37 @@ class SparseSource(HessianSource):
             return int(min(float(schedule.last + self.cost.interval), UNLIMITED))
         return UNLIMITED
 
+    def true_decrement(self, case: Case, state: State) -> Decrement:
+        """From a factor if that is the cheaper way, and shows the Hessian to be well definite.
+
+        It is then exact, where Lanczos's method gives a bound. That looks into any other case.
+        """
+        if not (self._tests_by_factor and is_exact(self.derivatives, case.may_query)):
+            return super().true_decrement(case, state)
+        found = self._by_factor(case, of_factor_if_definite)
+        if found.lowest > _CLEAR_OF_PATTERN * self._matrices.error:
+            return found
+        again = super().true_decrement(case, state)
+        return again._replace(spent=again.spent.plus(found.spent))
+
+    @property
+    def _tests_by_factor(self) -> bool:
+        cost = self._matrices.cost()
+        is_checked = self._matrices.error < np.inf
+        return self._metric is not None and is_checked and float(cost.interval) < _LANCZOS_STEPS
+
+    def _by_factor(self, case: Case, measure: _Measure) -> Decrement:
+        """From a new matrix, which is loaded into the run's own factor."""
+        assert self._metric is not None
+        factor = self._metric.factor
+        found = Decrement.unknown(case.point.x)
+        self._is_reloaded = True
+        with contextlib.suppress(OutOfTime):
+            matrix = self._matrices.at(case.point)
+            if matrix is not None and factor.load(matrix, epsilon(case.point.x.dtype)):
+                found = measure(factor, case.point, case.box)
+        return found._replace(spent=self._matrices.take_spent())
+
     def counted(self, stats: Stats, before: State, after: State) -> Stats:
         return stats.spent(self._matrices.take_spent())
 
@@ -211,6 +264,8 @@ class SparseSource(HessianSource):
         is_over = scalars.n_grad >= self._end_of_factor(iterate)
         if iterate.stats.is_running and scalars.restarts and is_over:
             return iterate._replace(state=self._without_factor(iterate.state))
+        if self._is_reloaded and isinstance(iterate.state.metric, FactorMetric):
+            return iterate._replace(schedule=iterate.schedule._replace(is_due=np.True_))
         return iterate
 
 
@@ -249,6 +304,9 @@ class SearchingSource(HessianSource):
         answer = self._current.query(state, counts)
         self.cost = self._current.cost
         return answer
+
+    def true_decrement(self, case: Case, state: State) -> Decrement:
+        return self._current.true_decrement(case, state)
 
     def counted(self, stats: Stats, before: State, after: State) -> Stats:
         return stats if self._matrices is None else stats.spent(self._matrices.take_spent())

@@ -16,7 +16,7 @@ from hessagd._adaptive.state import Anchor, Orders, State
 from hessagd._backend.arrays import select
 from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
-from hessagd._backend.types import Count, Flag, Mask, Vector
+from hessagd._backend.types import Count, Mask, Vector
 from hessagd._problem.box import Box
 from hessagd._problem.point import Point
 

@@ -113,6 +113,15 @@ def masked(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
     return change(value) if condition else value
 
 
+def shortcut(applies: Flag, simple: Callable[[], T], general: Callable[[], T]) -> T:
+    """`general()`, which equals `simple()` where that applies.
+
+    Python takes the shortcut, since NumPy costs microseconds for each operation. Compiled code
+    does not, since a branch would only add to what is compiled.
+    """
+    return simple() if not is_traced(applies) and applies else general()
+
+
 def either_way(condition: Flag | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, in which a branch does no work if no member of a batch takes it."""
     if not is_traced(condition):

@@ -57,6 +57,9 @@ _FACTORISATIONS = {
 }
 # The trip count of a while loop is unknown before it runs.
 _ASSUMED_TRIPS = 10
+# For each d^3 and for each d^2.
+_EIGH_CUBIC = 0.1
+_EIGH_QUADRATIC = 100.0
 
 
 def estimate(jaxpr: Jaxpr, batch: int = 1) -> float:
@@ -65,6 +68,11 @@ def estimate(jaxpr: Jaxpr, batch: int = 1) -> float:
         repeats * _equation_cost(equation, batch, is_in_loop=repeats > 1)
         for equation, repeats in _equations(jaxpr)
     )
+
+
+def of_eigh(size: int) -> float:
+    """The eigendecomposition of a symmetric matrix."""
+    return _EIGH_CUBIC * size**3 + _EIGH_QUADRATIC * size**2
 
 
 def primitives(jaxpr: Jaxpr) -> set[str]:

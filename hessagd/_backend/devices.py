@@ -132,7 +132,9 @@ def read(array: Tensor) -> np.ndarray:
 
 def fetch_array(array: Tensor) -> Tensor:
     """Where a driver computes with it: on the host, unless it is traced. A CPU copies nothing."""
-    return read(array) if isinstance(array, jax.Array) and not is_traced(array) else array
+    if type(array) is np.ndarray or is_traced(array) or not isinstance(array, jax.Array):
+        return array
+    return read(array)
 
 
 def fetch(tree: T) -> T:

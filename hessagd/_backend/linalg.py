@@ -34,13 +34,12 @@ def eigh(matrix: Matrix) -> tuple[Vector, Matrix]:
 
     If the matrix is not finite the values are NaN. LAPACK is not asked then: it may never return.
     """
+    if not is_jax(matrix):
+        if np.isfinite(matrix).all():
+            return quietly(np.linalg.eigh, matrix)
+        return np.full(len(matrix), np.nan, matrix.dtype), np.eye(len(matrix), dtype=matrix.dtype)
     is_finite = xp.all(xp.isfinite(matrix))
-    matrix = xp.where(is_finite, matrix, 0)
-    vectors: Matrix
-    if is_jax(matrix):
-        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    else:
-        values, vectors = quietly(np.linalg.eigh, matrix)
+    values, vectors = jnp.linalg.eigh(xp.where(is_finite, matrix, 0), symmetrize_input=False)
     return xp.where(is_finite, values, np.nan), vectors
 
 

@@ -70,7 +70,7 @@ class CheckedPattern(abc.ABC, Generic[W]):
 
     def __init__(self, problem: Problem, tolerance: float, permit: Permit, remembers: bool) -> None:
         """`permit` is asked ahead of each block of products."""
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._permit = permit
         self._memory: _Memory[W] = problem.built(_Memory, type(self)) if remembers else _Memory()
         self._is_untried = False
@@ -144,7 +144,7 @@ class CheckedPattern(abc.ABC, Generic[W]):
             return CheckedPattern.matrix(self, point)
         mended = self._mended(point, is_wrong)
         if mended is None:  # the check saw only rounding
-            self._tolerance *= _LENIENCE
+            self.tolerance *= _LENIENCE
             return matrix
         self._structure = mended
         mended.fill.require_memory()

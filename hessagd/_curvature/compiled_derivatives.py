@@ -15,8 +15,8 @@ import numpy as np
 from hessagd._backend.arrays import count
 from hessagd._backend.devices import fetch
 from hessagd._backend.namespace import xp
-from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Scalar, Vector
-from hessagd._curvature.derivatives import BLOCK, JaxDerivatives
+from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Scalar, Tensor, Vector
+from hessagd._curvature.derivatives import BLOCK, JaxDerivatives, is_hessian_cheap
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.point import Point
@@ -96,16 +96,24 @@ class CompiledDerivatives(JaxDerivatives):
         binding = self._binding._replace(problem=problem)
         return type(self)(binding, self._asked_block, self._evaluate, self._on_device)
 
+    @property
+    def is_hessian_cheap(self) -> bool:
+        return self.problem.built(is_hessian_cheap, True)
+
     def evaluate(self, x: Vector) -> Point:
         if self._evaluate is None:
-            return self.call(Problem.evaluate, x)
+            value, grad, *extras = self.call(Problem.gradient_outputs, x)
+            return self._point(self._returned(x), value, grad, tuple(extras))
         return self._returned(self._evaluate(x))
+
+    def _point(self, x: Vector, value: Scalar, grad: Vector, extras: tuple[Tensor, ...]) -> Point:
+        point = Point.of(x, value[()], grad, extras)
+        return point if self.box is None else self.box.projected(point)
 
     def evaluate_by_kernel(self, x: Vector) -> Point:
         """For a caller that compiles the kernel and no inner loop. The point has no extras."""
         found = self.call(_kernel, x, self._blank_rows(self.block), count(0))
-        point = Point.of(x, found.value, found.grad)
-        return point if self.box is None else self.box.projected(point)
+        return self._point(x, found.value, found.grad, extras=())
 
     def gradient(self, x: Vector) -> Vector:
         return self.evaluate(x).full_grad
@@ -117,6 +125,10 @@ class CompiledDerivatives(JaxDerivatives):
         rows = self._blank_rows(self.block)
         x, rows, used = self._binding.placement.arguments((rows[0], rows, count(0)))
         return self.problem.jitted(_kernel).lower(x, self._data, rows, used)
+
+    def lowered_gradient(self) -> jax.stages.Lowered:
+        x = self._binding.placement.arguments(self._blank_rows(1)[0])
+        return self.problem.jitted(Problem.gradient_outputs).lower(x, self._data)
 
     def _blank_rows(self, number: int) -> np.ndarray:
         return np.zeros((number, self.problem.size), self.problem.dtype)

@@ -8,7 +8,7 @@ from hessagd._backend.arrays import epsilon, identity_for
 from hessagd._backend.linalg import eigh
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dot, norm
-from hessagd._backend.types import Mask, Matrix, Scalar, Vector
+from hessagd._backend.types import Flag, Mask, Matrix, Scalar, Vector
 
 #: An eigenvalue of the scaled Hessian below this many epsilons of the largest passes for zero.
 FLAT = 16
@@ -58,6 +58,11 @@ class Decomposition(NamedTuple):
         scales = natural_scales(hessian, fallback)
         values, vectors = eigh(in_scales(hessian, scales))
         return cls(scales, values, vectors)
+
+    @property
+    def is_definite(self) -> Flag:
+        """With no flat direction."""
+        return self.values[0] > FLAT * epsilon(self.values.dtype) * xp.maximum(self.values[-1], 1)
 
     @property
     def floor(self) -> Scalar:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hessagd._backend.arrays import count, epsilon, scrambled
-from hessagd._backend.control import loop
+from hessagd._backend.control import loop, shortcut
 from hessagd._backend.lanczos import krylov
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dot, norm
@@ -66,6 +66,21 @@ class Decrement(NamedTuple):
             spent=Counts(),
         )
 
+    @classmethod
+    def convex(cls, value: Scalar, step: Vector, scales: Vector, lowest: Scalar) -> "Decrement":
+        """With no direction that is concave or flat."""
+        zeros = xp.zeros_like(step)
+        return cls(
+            value=value,
+            step=step,
+            concave_step=zeros,
+            curved_step=step,
+            flat_position=zeros,
+            scales=scales,
+            lowest=lowest,
+            spent=Counts(),
+        )
+
     @property
     def is_indefinite(self) -> Flag:
         return self.lowest < -_CONCAVE
@@ -105,9 +120,27 @@ def of_matrix(hessian: Matrix, point: Point, box: Box | None, level: Scalar) -> 
         free = unheld(box, point)
         hessian = on_block(hessian, free)
         position = xp.where(free, position, 0)
-    found = Decomposition.of(hessian, fallback=_guessed_scales(point.x, level))
+    fallback = shortcut(
+        xp.min(xp.abs(hessian.diagonal())) > 0, lambda: 1.0, lambda: _guessed_scales(point.x, level)
+    )
+    found = Decomposition.of(hessian, fallback)
+    return shortcut(
+        found.is_definite,
+        lambda: _of_definite(found, point.grad),
+        lambda: _of_any(found, point.grad, position, level),
+    )
+
+
+def _of_definite(found: Decomposition, grad: Vector) -> Decrement:
+    slopes = dot(grad / found.scales, found.vectors)
+    steps = -slopes / found.values
+    step = dot(found.vectors, steps) / found.scales
+    return Decrement.convex(-dot(slopes, steps) / 2, step, found.scales, found.values[0])
+
+
+def _of_any(found: Decomposition, grad: Vector, position: Vector, level: Scalar) -> Decrement:
     scales = found.scales
-    slopes, position = dot(xp.stack([point.grad / scales, position * scales]), found.vectors)
+    slopes, position = dot(xp.stack([grad / scales, position * scales]), found.vectors)
     newton = _newton(found, slopes, level)
     rows = xp.concatenate([newton.steps, xp.where(newton.is_flat, position, 0)[None]])
     step, concave_step, curved_step, flat_position = dot(rows, found.vectors.T) / scales[None, :]
@@ -125,25 +158,32 @@ def of_matrix(hessian: Matrix, point: Point, box: Box | None, level: Scalar) -> 
 
 def of_factor(factor: Factor, point: Point, box: Box | None) -> Decrement:
     """For a sparse matrix with no negative curvature, which the factor has loaded."""
-    dtype = point.x.dtype
     free = np.asarray(unheld(box, point))
-    zeros = np.zeros_like(point.grad)
-    if factor.prepare(free, Shifts(), point.grad, last_step=zeros) is None:
+    if factor.prepare(free, Shifts(), point.grad, last_step=np.zeros_like(point.grad)) is None:
         return Decrement.unknown(point.x)
+    return _by_solves(factor, point, free)
+
+
+def of_factor_if_definite(factor: Factor, point: Point, box: Box | None) -> Decrement:
+    """For any sparse matrix that the factor has loaded. Unknown unless it needs no shift."""
+    free = np.asarray(unheld(box, point))
+    if not factor.is_definite(free):
+        return Decrement.unknown(point.x)
+    return _by_solves(factor, point, free)
+
+
+def _by_solves(factor: Factor, point: Point, free: np.ndarray) -> Decrement:
+    dtype = point.x.dtype
     step = -factor.solve(point.grad).astype(dtype)
     scales = factor.scales
     flattest = free * scrambled(scales, 0)
     for _ in range(_INVERSE_ITERATIONS):
         flattest = scales * factor.solve(scales * flattest / norm(flattest))
-    return Decrement(
+    return Decrement.convex(
         value=-dot(point.grad, step) / 2,
         step=step,
-        concave_step=zeros,
-        curved_step=step,
-        flat_position=zeros,
         scales=scales.astype(dtype),
         lowest=dtype.type(1 / norm(flattest) - factor.shift),
-        spent=Counts(),
     )
 
 

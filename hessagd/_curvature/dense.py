@@ -12,10 +12,6 @@ from hessagd._backend.types import Mask, Matrix, Vector
 from hessagd._curvature.decomposition import in_scales, natural_scales, on_block, symmetric
 from hessagd._curvature.metric import TRUST, Block, Built, MetricCosts, Situation, least_shift
 
-# The nanoseconds of an eigendecomposition, for each d^3 and for each d^2.
-_EIGH_CUBIC = 0.1
-_EIGH_QUADRATIC = 100.0
-
 
 class DenseMetric(NamedTuple):
     inverse: Matrix
@@ -53,7 +49,7 @@ class Dense:
 
     def costs(self, size: int) -> MetricCosts:
         return MetricCosts(
-            building=_EIGH_CUBIC * size**3 + _EIGH_QUADRATIC * size**2,
+            building=cost.of_eigh(size),
             applying=cost.READ * size * (size / 2),
         )
 

@@ -11,6 +11,7 @@ from typing import Protocol, Self
 
 import jax
 
+from hessagd._backend import cost
 from hessagd._backend.arrays import epsilon
 from hessagd._backend.control import Axes, map_in_chunks, map_over_basis, varied
 from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Vector
@@ -27,6 +28,14 @@ _BLOCK_NUMBERS = 4_000_000
 # In nanoseconds: moving one number of a block into a compiled call and out, and the call itself.
 _MOVE = 2.0
 _CALL = 5e4
+# A final test by Lanczos's method takes about so many products, and decomposes a matrix that large.
+_LANCZOS_PRODUCTS = 40
+_LANCZOS_BASIS = 64
+# In nanoseconds: what Python adds to each of those.
+_LANCZOS_ON_HOST = 1.5e5
+# A whole Hessian tells more, so it may cost this many times as much, up to that size.
+_WHOLE_PREMIUM = 1.5
+_LARGEST_WHOLE = 400
 
 
 class Derivatives(Protocol):
@@ -47,6 +56,10 @@ class Derivatives(Protocol):
     @property
     def has_products(self) -> bool:
         """Whether products can be `exact`."""
+
+    @property
+    def is_hessian_cheap(self) -> bool:
+        """Whether the whole of it, decomposed, costs about as little as Lanczos's method does."""
 
     def evaluate(self, x: Vector) -> Point: ...
 
@@ -77,6 +90,17 @@ def _default_block(problem: Problem) -> int:
     return int(max(1, min(most, worthwhile)))
 
 
+def is_hessian_cheap(problem: Problem, is_on_host: bool) -> bool:
+    size = problem.size
+    if not BLOCK < size <= _LARGEST_WHOLE:
+        return size <= BLOCK
+    whole = size * problem.product_cost(_most_products(problem)) + cost.of_eigh(size)
+    # On the host each product is a call of its own, which evaluates the gradient again.
+    product = problem.product_cost(1) + is_on_host * (problem.gradient_cost + _LANCZOS_ON_HOST)
+    lanczos = _LANCZOS_PRODUCTS * product + cost.of_eigh(min(size, _LANCZOS_BASIS))
+    return whole <= _WHOLE_PREMIUM * lanczos
+
+
 class JaxDerivatives(abc.ABC):
     """What the two kinds for a JAX function share. Oracles query these."""
 
@@ -103,6 +127,10 @@ class JaxDerivatives(abc.ABC):
     @abc.abstractmethod
     def of(self, problem: Problem) -> Self:
         """The same kind, for another problem on the same data."""
+
+    @property
+    @abc.abstractmethod
+    def is_hessian_cheap(self) -> bool: ...
 
     @abc.abstractmethod
     def evaluate(self, x: Vector) -> Point: ...
@@ -166,6 +194,10 @@ class StagedDerivatives(JaxDerivatives):
 
     def of(self, problem: Problem) -> Self:
         return type(self)(problem, self._data, self._asked_block)
+
+    @property
+    def is_hessian_cheap(self) -> bool:
+        return self.problem.built(is_hessian_cheap, False)
 
     def evaluate(self, x: Vector) -> Point:
         return self.problem.evaluate(x, self._data)

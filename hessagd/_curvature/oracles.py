@@ -31,6 +31,7 @@ from hessagd._curvature.sparse_metric import Entries, Sparse
 from hessagd._problem.objective import Problem
 from hessagd._problem.point import Point
 from hessagd._problem.run import Counts
+from hessagd._sparse.colouring import Colouring
 
 # A query and its factorisation hold about this many arrays like the answer.
 _COPIES = 6.0
@@ -153,7 +154,9 @@ class Coloured(Oracle):
     structure: Structure
 
     def query(self, derivatives: JaxDerivatives, point: Point, number: Count) -> Entries:
-        return entries_at(derivatives, point, self.structure.colouring)
+        colouring = self.structure.colouring
+        assert isinstance(colouring, Colouring)  # as that of any given pattern is
+        return entries_at(derivatives, point, colouring)
 
     def counts(self, problem: Problem) -> Counts:
         return _by_best_products(problem, self.structure.products)

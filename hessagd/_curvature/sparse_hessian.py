@@ -137,10 +137,13 @@ class HessianPattern(CheckedPattern[Structure]):
         given: Structure | None = None,
         remembers: bool = True,
         permit: Permit = always_permit,
+        on_hope: Callable[[], None] = lambda: None,
     ) -> None:
+        """`on_hope` is called early in a search that seems likely to find a pattern."""
         problem = derivatives.problem
         super().__init__(problem, _tolerance(problem), permit, remembers)
         self._structure = given
+        self._on_hope = on_hope
         self._whole = derivatives
         self._local = derivatives
         self._rank = 0  # of the last coupling
@@ -218,7 +221,8 @@ class HessianPattern(CheckedPattern[Structure]):
         self, site: _Site, is_open: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         is_open = np.ones(site.size, bool) if is_open is None else is_open
-        return search(functools.partial(self._multiply, site), is_open, epsilon(self._dtype))
+        products = functools.partial(self._multiply, site)
+        return search(products, is_open, epsilon(self._dtype), self._on_hope)
 
     def _found(self, point: Point) -> Structure:
         before = self._products
@@ -300,9 +304,9 @@ class HessianPattern(CheckedPattern[Structure]):
             image = colouring.gathered(self._product(site, colouring.spread(v)))
         else:
             image = self._product(site, v)
-        is_wrong = is_used & (np.abs(image - times(upper, v)) > self._tolerance * scales)
+        is_wrong = is_used & (np.abs(image - times(upper, v)) > self.tolerance * scales)
         if is_wrong.any():
-            is_wrong &= _misses(colouring, upper.data, v, image, self._tolerance)
+            is_wrong &= _misses(colouring, upper.data, v, image, self.tolerance)
         return is_wrong
 
     def _coupling(self, point: Point, upper: SciPySparse, most_rank: int) -> Coupling:

@@ -58,6 +58,7 @@ class NumpyDerivatives:
 
     axes: Axes = frozenset()
     has_products = False
+    is_hessian_cheap = False
 
     def __init__(self, functions: Functions, box: Box | None) -> None:
         self.box = box

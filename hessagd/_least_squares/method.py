@@ -103,6 +103,7 @@ class GaussNewtonMethod(AdaptiveMethod):
         priced = problem.built(_priced, pairs, is_asked or pattern is not None)
         call = PlainCall(binding, request, monitor, self.options, priced)
         if pattern is not None:
+            call.loop.start_in_numpy()
             matrices = RecoveredMatrices(pattern, _price(problem), problem, call.loop)
             return call.driver(call.sparse_source(matrices, SparseGaussNewton))
         if is_asked:

@@ -1,6 +1,5 @@
 """Gauss-Newton matrices as a source of Hessians, also for the final test."""
 
-import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +8,7 @@ from hessagd._adaptive.schedule import RefreshCost
 from hessagd._adaptive.source import Answer, HessianSource
 from hessagd._adaptive.sparse_source import SparseSource
 from hessagd._adaptive.state import State
-from hessagd._backend.arrays import count, epsilon
+from hessagd._backend.arrays import count
 from hessagd._backend.control import when
 from hessagd._backend.devices import fetch
 from hessagd._backend.namespace import xp
@@ -21,7 +20,6 @@ from hessagd._problem.run import Counts, Stats
 from hessagd._status import Status
 from hessagd._stopping.final_test import Case, Finding
 from hessagd._stopping.measurement import finding_of, level_of, needs_curvature
-from hessagd._stopping.monitor import OutOfTime
 
 
 class DenseGaussNewton(HessianSource):
@@ -56,18 +54,11 @@ class SparseGaussNewton(SparseSource):
     def finding(self, case: Case, state: State) -> Finding:
         if self._metric is None:
             return super().finding(case, state)
-        factor = self._metric.factor
+        return _finding(self, case, state, lambda: self._by_factor(case, of_factor))
 
-        def decrement() -> Decrement:
-            """From a new matrix, which is loaded into the run's own factor."""
-            found = Decrement.unknown(case.point.x)
-            with contextlib.suppress(OutOfTime):
-                matrix = self._matrices.at(case.point)
-                if matrix is not None and factor.load(matrix, epsilon(case.point.x.dtype)):
-                    found = of_factor(factor, case.point, case.box)
-            return found._replace(spent=self._matrices.take_spent())
-
-        return _finding(self, case, state, decrement)
+    def true_decrement(self, case: Case, state: State) -> Decrement:
+        """Never from the factor, whose matrix is not the Hessian."""
+        return HessianSource.true_decrement(self, case, state)
 
 
 def _finding(

@@ -211,7 +211,7 @@ class JacobianPattern(CheckedPattern[_Structure]):
         images = parts[0] if len(parts) == 1 else np.vstack(parts)
         entries = np.asarray(recovery.entries(images), float)
         terms = entries * v[structure.columns]
-        is_wrong = np.asarray(wrong_rows(images[-1], terms, structure.rows, self._tolerance))
+        is_wrong = np.asarray(wrong_rows(images[-1], terms, structure.rows, self.tolerance))
         is_wrong[structure.full_rows] = False
         return SparseMatrix(structure.gram(entries), self._full_rows(point.x)), is_wrong
 

@@ -174,6 +174,13 @@ class Factor:
             self.woodbury = Woodbury.of(coupling, self.solver.solve)
         return is_definite
 
+    def is_definite(self, free: np.ndarray) -> bool:
+        """Factorise with no shift. Returns whether the matrix, coupling and all, allows that."""
+        self._permit(self.fill.factor_cost)
+        if not self.attempt(free, 0.0):
+            return False
+        return self.woodbury is None or bool(np.all(self.woodbury.stretches > 0))
+
     def _by_supernodes(self, upper: SciPySparse) -> bool:
         assert self._analysis is not None
         self.solver = None  # so that two factors are never held

@@ -57,8 +57,13 @@ def as_pattern(
     return scipy.sparse.csr_array((ones, (all_rows, all_columns)), shape=(size, size))
 
 
-def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the entries that join two open variables, and perhaps some more."""
+def search(
+    products: Products, is_open: np.ndarray, eps: float, on_hope: Callable[[], None] = lambda: None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the entries that join two open variables, and perhaps some more.
+
+    `on_hope` is called whenever a sample of the columns has shown them to be sparse.
+    """
     size = is_open.size
     rng = np.random.default_rng(0)
     known = scipy.sparse.csr_array((size, size))
@@ -69,6 +74,7 @@ def search(products: Products, is_open: np.ndarray, eps: float) -> tuple[np.ndar
     while (left := np.flatnonzero(quiet_rounds < _QUIET_ROUNDS)).size > max(4 * buckets, _SMALL):
         if is_stalled:
             buckets = _more_buckets(products, quiet_rounds < _QUIET_ROUNDS, buckets, rng)
+            on_hope()
         found, is_loud = _one_round(products, known, _Deal(left, size, buckets, eps, rng))
         n_known = known.nnz
         known = known + found

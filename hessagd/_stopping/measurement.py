@@ -6,7 +6,7 @@ from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dots
 from hessagd._backend.types import Flag, Scalar
 from hessagd._curvature.decrement import Decrement, by_lanczos, of_matrix
-from hessagd._curvature.derivatives import BLOCK, Derivatives
+from hessagd._curvature.derivatives import Derivatives
 from hessagd._problem.run import Counts, Stats
 from hessagd._status import Status
 from hessagd._stopping.assessment import Lengths, assess
@@ -45,7 +45,7 @@ def measured(derivatives: Derivatives, exact: Flag | bool, case: Case) -> Decrem
 
 def _measured(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
     point = case.point
-    if exact and point.x.size <= BLOCK:
+    if exact and derivatives.is_hessian_cheap:
         found = of_matrix(derivatives.hessian(point), point, case.box, level_of(case))
         found = found._replace(spent=Counts.of(n_grad=1, n_hvp=point.x.size))
     else:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hessagd._backend.arrays import count, select
+from hessagd._backend.control import shortcut
 from hessagd._backend.namespace import xp
 from hessagd._backend.types import Mask, Tensor, Vector
 from hessagd._curvature.decrement import Decrement
@@ -34,12 +35,21 @@ class Runaway(NamedTuple):
 
 def running_away(decrement: Decrement, x: Vector, box: Box | None) -> Runaway:
     """Those that Newton's step keeps growing, or else those that have gone flat already."""
+    growth = decrement.curved_step / x
+    is_settled = ~xp.any((growth > _GROWING_SHARE) | (decrement.flat_position != 0))
+    return shortcut(
+        is_settled,
+        lambda: Runaway(xp.zeros_like(x), decrement.flat_position),
+        lambda: _running_away(decrement, x, growth, box),
+    )
+
+
+def _running_away(decrement: Decrement, x: Vector, growth: Vector, box: Box | None) -> Runaway:
     has_room = (
         True if box is None else xp.abs(xp.where(x > 0, box.upper, box.lower)) > 2 * xp.abs(x)
     )
 
     steps = xp.abs(decrement.curved_step * decrement.scales)
-    growth = decrement.curved_step / x
     # Beside a variable that diverges, one that is settling near 0 may also grow by a large share.
     grows = has_room & (growth > _GROWING_SHARE) & (growth < 2) & _stands_out(steps)
     length = xp.maximum(_WAY_BACK / xp.max(xp.where(grows, growth, 0)), _NEWTON_STEPS)
@@ -75,6 +85,11 @@ def further(x: Vector, indices: Tensor) -> Vector:
 def on_plateau(decrement: Decrement, point: Point) -> Mask:
     """One long step can carry a logarithm or a logit past its valley, to where it has no effect."""
     x = point.x
-    is_soft = (decrement.scales * x) ** 2 <= _NO_EFFECT * xp.abs(point.value)
-    is_flat = decrement.flat_position / x > _WAY_BACK
-    return (is_soft | is_flat) & (xp.abs(x) > _FAR_OUT)
+    is_far_out = xp.abs(x) > _FAR_OUT
+
+    def has_no_effect() -> Mask:
+        is_soft = (decrement.scales * x) ** 2 <= _NO_EFFECT * xp.abs(point.value)
+        is_flat = decrement.flat_position / x > _WAY_BACK
+        return (is_soft | is_flat) & is_far_out
+
+    return shortcut(~xp.any(is_far_out), lambda: is_far_out, has_no_effect)
