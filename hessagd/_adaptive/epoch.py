@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hessagd._backend.arrays import count
+from hessagd._backend.control import shortcut
 from hessagd._backend.namespace import xp
 from hessagd._backend.types import Count, Flag, Scalar, Tensor, Vector
 
@@ -41,7 +42,9 @@ class Epoch(NamedTuple):
     def _with_momentum(self, v: Tensor, lag: int) -> Tensor:
         """v times the momentum of step k - lag. Where that is 0, v may be stale and not finite."""
         k = (self.k - lag).astype(v.dtype)
-        return xp.where(k > 0, v * k / (k + 3), 0)
+        return shortcut(
+            k <= 0, lambda: xp.zeros_like(v), lambda: xp.where(k > 0, v * k / (k + 3), 0)
+        )
 
     def step(self, velocity: Vector, direction: Vector) -> tuple[Vector, Vector]:
         """y[k+1] - y[k] and the new velocity, where `direction` is W grad."""

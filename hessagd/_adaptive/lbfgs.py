@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hessagd._adaptive.quasi_newton import Initial, Update, is_usable
-from hessagd._backend.arrays import count, select, with_row
+from hessagd._backend.arrays import count, finite_or_zero, select, with_row
 from hessagd._backend.control import either_way, when
 from hessagd._backend.linalg import solve_triangular
 from hessagd._backend.namespace import is_jax, namespace, xp
@@ -54,7 +54,7 @@ def _ring_after(
 
 def _with_candidate(rows: Matrix, candidate: Vector, taken: Count, forgets: Flag) -> Matrix:
     spare = xp.where(forgets, 0, taken) % len(rows)
-    return with_row(rows, spare, xp.where(xp.isfinite(candidate), candidate, 0))
+    return with_row(rows, spare, finite_or_zero(candidate))
 
 
 def _among(matrix: Matrix, is_held: Mask) -> Matrix:

@@ -177,7 +177,8 @@ class SparseSource(HessianSource):
         self._compare(state.scalars, counts)
         try:
             on_host = fetched(state)
-            matrix = self._matrices.at(sized_point(on_host))
+            is_by_differences = not self.derivatives.has_products
+            matrix = self._matrices.at(sized_point(on_host) if is_by_differences else on_host.point)
             if matrix is None:
                 return self._plain.query(self._given_way(on_host), counts)
             box = self.derivatives.box

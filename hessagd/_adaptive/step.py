@@ -13,7 +13,7 @@ from hessagd._adaptive.judge import Judgement, judge
 from hessagd._adaptive.quasi_newton import Initial, Memory, Update
 from hessagd._adaptive.reading import sums_of
 from hessagd._adaptive.state import Anchor, Orders, State
-from hessagd._backend.arrays import select
+from hessagd._backend.arrays import finite_or_zero, select
 from hessagd._backend.kernels import fused
 from hessagd._backend.namespace import xp
 from hessagd._backend.types import Count, Mask, Vector
@@ -52,7 +52,7 @@ def ask(config: Config, state: State, orders: Orders, box: Box | None) -> Pendin
     memory, uphill = direction(state, box, orders.block_cost)
     step, velocity = state.scalars.epoch.step(state.velocity, uphill)
     # The user's function may never return from a NaN.
-    x = state.x + xp.where(xp.isfinite(step), step, 0)
+    x = state.x + finite_or_zero(step)
     if box is None or state.avoided is None:
         return Pending(x, step, velocity, uphill, memory, is_cut=None)
     room = config.policy.room(state.scalars.policy, box.avoiding(state.avoided, state.x), state.x)

@@ -56,6 +56,14 @@ def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def finite_or_zero(v: Tensor) -> Tensor:
+    """NumPy's `where` takes five times as long as the look that mostly saves it."""
+    is_finite = xp.isfinite(v)
+    if isinstance(v, np.ndarray) and is_finite.all():
+        return v
+    return xp.where(is_finite, v, 0)
+
+
 def rounding(value: T, eps: float) -> T:
     """How far rounding alone may have moved a computed value: a few units in its last place."""
     return 8 * eps * xp.abs(value)

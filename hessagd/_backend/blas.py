@@ -26,14 +26,23 @@ _lock = threading.RLock()
 
 
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[threadpoolctl.LibController]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    with _lock, _libraries().limit(limits=1):
-        yield
+    """`threadpool_limits` takes three times as long, to describe each library first."""
+    with _lock:
+        before = [(library, library.get_num_threads()) for library in _libraries()]
+        threaded = [(library, threads) for library, threads in before if threads != 1]
+        try:
+            for library, _ in threaded:
+                library.set_num_threads(1)
+            yield
+        finally:
+            for library, threads in threaded:
+                library.set_num_threads(threads)
 
 
 def quietly(function: Callable[..., T], *matrices: Matrix) -> T:

@@ -67,7 +67,7 @@ _LEAN: dict[str, _ArrayFunction] = {
     "any": _reduction(np.logical_or),
     "all": _reduction(np.logical_and),
     "clip": lambda array, least, most: np.minimum(np.maximum(array, least), most),
-    "zeros_like": lambda array, dtype=None: np.zeros(array.shape, dtype or array.dtype),
+    "zeros_like": lambda array, dtype=None: np.zeros(array.shape, dtype or array.dtype)[()],
     "stack": np.array,
 }
 

@@ -159,6 +159,11 @@ class JaxDerivatives(abc.ABC):
             return self.problem.built(_default_block)
         return min(self._asked_block, self.problem.size)
 
+    def prefer_block(self, products: int) -> None:
+        """For a caller that always takes about so many together."""
+        if self._asked_block is None:
+            self.block = min(products, _most_products(self.problem))
+
     def product(self, point: Point, exact: bool) -> Product:
         if not exact:
             return difference_product(self.gradient, point, self.box, self.error)

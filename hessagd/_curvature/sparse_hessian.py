@@ -1,6 +1,7 @@
 """The entries of a sparse Hessian, from products under a pattern."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -33,6 +34,10 @@ from hessagd._sparse.search import as_pattern, search
 _STAGED_LENIENCE = 30
 # Adding up so many terms of a `Folding` takes as long as handling one entry.
 _TERMS_PER_ENTRY = 4
+# The check of one matrix serves the next if no scale has changed by more than this factor.
+_DRIFT = 10
+# One call takes the products for a term, and so many more: the check, and one shared parameter.
+_SPARE_PRODUCTS = 2
 
 
 class Structure(NamedTuple):
@@ -123,6 +128,24 @@ class _Site(NamedTuple):
         return self.point.x.size
 
 
+class _Check(NamedTuple):
+    """A random vector for a matrix with this diagonal."""
+
+    v: np.ndarray
+    scales: np.ndarray  # the roots of the diagonal
+    is_used: np.ndarray
+
+    @classmethod
+    def of(
+        cls, weights: Vector, scales: np.ndarray, is_used: np.ndarray, dtype: np.dtype
+    ) -> "_Check":
+        return cls((is_used * (weights / _positive(scales))).astype(dtype), scales, is_used)
+
+    def stands_for(self, other: "_Check") -> bool:
+        is_near = (self.scales <= _DRIFT * other.scales) & (other.scales <= _DRIFT * self.scales)
+        return bool(is_near.all()) and np.array_equal(self.is_used, other.is_used)
+
+
 class HessianPattern(CheckedPattern[Structure]):
     """If a few numbers couple many variables, the pattern is that of the Hessian's local part.
 
@@ -146,6 +169,7 @@ class HessianPattern(CheckedPattern[Structure]):
         self._on_hope = on_hope
         self._whole = derivatives
         self._local = derivatives
+        self._check: _Check | None = None  # that of the last matrix
         self._rank = 0  # of the last coupling
         self._size = problem.size
         self._dtype = problem.dtype
@@ -174,7 +198,10 @@ class HessianPattern(CheckedPattern[Structure]):
         return _Site(self._local, point)
 
     def _over_copies(self, point: Point) -> _Site:
-        derivatives = self._local.of(self._local.problem.over_copies)
+        problem = self._local.problem
+        assert problem.lifting is not None
+        derivatives = self._local.of(problem.over_copies)
+        derivatives.prefer_block(problem.lifting.widest_term + _SPARE_PRODUCTS)
         return _Site(derivatives, point._replace(x=self._copies(point).values))
 
     def _site(self, point: Point) -> _Site:
@@ -186,17 +213,26 @@ class HessianPattern(CheckedPattern[Structure]):
         return self._local.call(Problem.copies, point.x)
 
     def _multiply(
-        self, site: _Site, groups: np.ndarray, weights: Vector, n_groups: int
+        self,
+        site: _Site,
+        groups: np.ndarray,
+        weights: Vector,
+        n_groups: int,
+        last: Vector | None = None,
     ) -> Iterator[np.ndarray]:
-        """H times the weights of each group's columns, in turn."""
+        """H times the weights of each group's columns, in turn, and then times `last`."""
         product = site.derivatives.block_product(site.point)
         weights = weights.astype(self._dtype)
         block = site.derivatives.block
-        for first in range(0, n_groups, block):
-            chosen = np.arange(first, min(first + block, n_groups), dtype=groups.dtype)
+        total = n_groups + (last is not None)
+        for first in range(0, total, block):
+            chosen = np.arange(first, min(first + block, total), dtype=groups.dtype)
+            rows = (groups == chosen[:, None]) * weights
+            if chosen[-1] == n_groups:
+                rows[-1] = last
             self._permit(0)
             self._products += chosen.size
-            yield from product((groups == chosen[:, None]) * weights)
+            yield from product(rows)
 
     def _product(self, site: _Site, v: Vector) -> np.ndarray:
         return next(self._multiply(site, np.zeros(v.size, np.int32), v, 1))
@@ -280,8 +316,11 @@ class HessianPattern(CheckedPattern[Structure]):
         # A difference moves each variable by a share of its own size.
         sizes = None if self._local.has_products else point.sizes
         weights = np.ones(site.size) if sizes is None else sizes
-        images = self._multiply(site, colouring.groups, weights, colouring.count)
-        values = colouring.streamed_entries(images)
+        # The check needs the diagonal. With the last matrix's, its product travels with the rest.
+        early = self._check
+        last = None if early is None else self._spread(early.v)
+        images = self._multiply(site, colouring.groups, weights, colouring.count, last)
+        values = colouring.streamed_entries(itertools.islice(images, colouring.count))
         if sizes is not None:
             assert isinstance(colouring, Colouring)
             values /= sizes[colouring.source_columns]
@@ -292,21 +331,27 @@ class HessianPattern(CheckedPattern[Structure]):
         upper = colouring.upper(values)
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.abs(values[colouring.diagonal]))
-            return SparseMatrix(upper), self._checked_rows(site, upper, scales, is_used)
+            check = self._check = _Check.of(self._weights, scales, is_used, self._dtype)
+            if early is not None:
+                is_wrong = self._wrong_rows(upper, early, next(images))
+                if early.stands_for(check) and not is_wrong.any():
+                    return SparseMatrix(upper), is_wrong
+            image = self._product(site, self._spread(check.v))
+            return SparseMatrix(upper), self._wrong_rows(upper, check, image)
 
-    def _checked_rows(
-        self, site: _Site, upper: SciPySparse, scales: np.ndarray, is_used: np.ndarray
-    ) -> np.ndarray:
-        """The rows that are wrong beside their diagonal, and then beside their own terms too."""
+    def _spread(self, v: np.ndarray) -> np.ndarray:
         colouring = self.structure.colouring
-        v = (is_used * (self._weights / _positive(scales))).astype(self._dtype)
+        return colouring.spread(v) if isinstance(colouring, Folding) else v
+
+    def _wrong_rows(self, upper: SciPySparse, check: _Check, image: np.ndarray) -> np.ndarray:
+        """Those that are wrong beside their diagonal, and then beside their own terms too."""
+        colouring = self.structure.colouring
         if isinstance(colouring, Folding):
-            image = colouring.gathered(self._product(site, colouring.spread(v)))
-        else:
-            image = self._product(site, v)
-        is_wrong = is_used & (np.abs(image - times(upper, v)) > self.tolerance * scales)
+            image = colouring.gathered(image)
+        errors = np.abs(image - times(upper, check.v))
+        is_wrong = check.is_used & (errors > self.tolerance * check.scales)
         if is_wrong.any():
-            is_wrong &= _misses(colouring, upper.data, v, image, self.tolerance)
+            is_wrong &= _misses(colouring, upper.data, check.v, image, self.tolerance)
         return is_wrong
 
     def _coupling(self, point: Point, upper: SciPySparse, most_rank: int) -> Coupling:

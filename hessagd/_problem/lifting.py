@@ -6,7 +6,7 @@ products as a term has variables, and adds up to the true one: see `_sparse/fold
 """
 
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import jax
@@ -98,17 +98,26 @@ class Lifting(NamedTuple):
         value, *_ = edited(self.closed, edits, variables, *rest)
         return value
 
-    def may_pay(self, origins: np.ndarray) -> bool:
+    @property
+    def widest_term(self) -> int:
         """By a guess at the terms: they lie along the longest axis of each lookup."""
+        widths: Counter[int] = Counter()
+        for lookup in self.lookups:
+            length = max(lookup.aval.shape)
+            widths[length] += _size(lookup) // length
+        return max(widths.values())
+
+    def may_pay(self, origins: np.ndarray) -> bool:
+        """By the same guess."""
+        if self.widest_term > _WIDEST_TERM:
+            return False
         variables, *parts = np.split(origins, self.ends[:-1])
         by_length = defaultdict(list)
         for lookup, part in zip(self.lookups, parts, strict=True):
             shape = lookup.aval.shape
             in_rows = np.moveaxis(part.reshape(shape), np.argmax(shape), 0)
             by_length[len(in_rows)].append(in_rows.reshape(len(in_rows), -1))
-        families = [np.hstack(columns) for columns in by_length.values()]
-        if max(terms.shape[1] for terms in families) > _WIDEST_TERM:
-            return False
+        families = map(np.hstack, by_length.values())
         return any(_gain(terms, variables.size) >= _LEAST_GAIN for terms in families)
 
 

@@ -39,6 +39,8 @@ _LOCAL_GROWTH = 4
 _LOCAL_DECAY = 10
 # No entry of the scaled matrix exceeds 1, so a sound one is definite long before so many attempts.
 _ATTEMPTS = 40
+# Rounding does not take a scaled entry of a definite matrix beyond this.
+_ABOVE_ONE = 1.001
 # A solver up to this size is kept for the next run with its pattern.
 _KEPT_BYTES = 1e8
 
@@ -101,8 +103,13 @@ class Factor:
         coupling = matrix.coupling
         if coupling is not None and not (is_finite and coupling.weights.size):
             coupling = None
-        self.scales = self._scales(values, upper.indices, coupling)
-        scaled = values / self.scales[upper.indices] / self.scales[self._columns]
+        squares = np.abs(values[self._diagonal])
+        self.scales = self._scales(squares, coupling)
+        scaled = self._scaled(values)
+        # Only an indefinite matrix has an entry above the geometric mean of its diagonal entries.
+        if not (squares.all() and np.abs(scaled).max() <= _ABOVE_ONE):
+            self.scales = self._scales(self._raised(squares, values), coupling)
+            scaled = self._scaled(values)
         self._upper = with_values(upper, scaled)
         self._coupling = coupling and coupling._replace(vectors=coupling.vectors / self.scales)
         return is_finite
@@ -124,25 +131,31 @@ class Factor:
             self.fill = self._analysis.fill
         self.solver = None
         self._diagonal = diagonal_places(upper)
-        self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
+        self._rows = upper.indices
+        self._lengths = np.diff(upper.indptr)
+        self._columns = np.repeat(np.arange(upper.shape[0], dtype=np.int32), self._lengths)
 
     @property
     def _uses_supernodes(self) -> bool:
         return self._is_supernodal or self.fill.is_supernodal
 
-    def _scales(
-        self, values: np.ndarray, rows: np.ndarray, coupling: Coupling | None
-    ) -> np.ndarray:
-        """The rule of `decomposition.natural_scales`, on sparse entries."""
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return values / self.scales.take(self._rows) / self.scales.repeat(self._lengths)
+
+    def _raised(self, diagonal: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The squares of the scales, by the rule of `decomposition.natural_scales`."""
+        rows = self._rows
         columns = self._columns
         sizes = np.abs(values)
-        squares = sizes[self._diagonal]
-        roots = np.sqrt(squares)
-        # Only an indefinite matrix has an entry above the geometric mean of its diagonal entries.
-        large = np.flatnonzero(sizes > 1.001 * roots[rows] * roots[columns])
+        squares = diagonal.copy()
+        roots = np.sqrt(diagonal)
+        large = np.flatnonzero(sizes > _ABOVE_ONE * roots.take(rows) * roots.repeat(self._lengths))
         for own, other in ((rows[large], columns[large]), (columns[large], rows[large])):
-            ratios = sizes[large] / np.maximum(sizes[self._diagonal[other]], sizes[large])
+            ratios = sizes[large] / np.maximum(diagonal[other], sizes[large])
             np.maximum.at(squares, own, sizes[large] * ratios)
+        return squares
+
+    def _scales(self, squares: np.ndarray, coupling: Coupling | None) -> np.ndarray:
         if coupling is not None:  # it sets the scale only of a variable with no other curvature
             squares = np.where(squares > 0, squares, abs(coupling.diagonal()))
         largest = squares.max()
