@@ -26,6 +26,7 @@ from hessagd._problem.run import Counts, Limits, Outcome, Run, Stats
 from hessagd._status import Note, Status
 from hessagd._stopping import final_test
 from hessagd._stopping.final_test import Case, PastTests, Probed
+from hessagd._stopping.measurement import needs_curvature
 from hessagd._stopping.monitor import UNWATCHED, Watcher
 from hessagd._stopping.probe import inwards_ray, probe
 from hessagd._stopping.request import Criteria
@@ -49,7 +50,9 @@ class Driver(NamedTuple):
         return self.source.derivatives
 
     def __call__(self, start: Run) -> Outcome:
-        last = loop(lambda iterate: iterate.stats.is_running, self.round, self.begin(start))
+        shares = self.criteria.decrement and self.source.shares_hessians
+        one_round = self._round_with_one_hessian if shares else self.round
+        last = loop(lambda iterate: iterate.stats.is_running, one_round, self.begin(start))
         return outcome_of(last)
 
     def begin(self, start: Run) -> Iterate:
@@ -64,16 +67,37 @@ class Driver(NamedTuple):
     def round(self, iterate: Iterate, each_step: bool = False) -> Iterate:
         """A Hessian if one is due, a run of the inner loop, and what must follow from that."""
         iterate = when(iterate.schedule.is_due, self.refreshed, iterate)
-        iterate = self.descended(iterate, each_step or self.watcher.sees_every_step)
-        if self.inner.config.is_bounded:
-            has_gradients = iterate.stats.gradients_left(self.limits) > 0
-            iterate = when(iterate.stats.is_stationary & has_gradients, self._released, iterate)
+        iterate = self._advanced(iterate, each_step or self.watcher.sees_every_step)
         if iterate.past_tests is not None:
             iterate = when(_is_up_for_test(iterate), self._tested, iterate)
         state, stats, schedule, past_tests = iterate
         stats = stats.noted(self.inner.has_raised, Note.RAISED)
         stats = self.watcher.watch(stats, state.best, state.scalars.best)
         return self.source.reviewed(Iterate(state, stats, schedule, past_tests))
+
+    def _round_with_one_hessian(self, iterate: Iterate) -> Iterate:
+        """The same work in another order, so that a traced program holds one copy of the Hessian.
+
+        A round ends with the test or with the refresh. If both are due, the next has only that.
+        """
+        advances = ~iterate.schedule.is_due
+        iterate = when(advances, self._advanced, iterate)
+        state, stats, schedule, _ = iterate
+        tests = advances & _is_up_for_test(iterate)
+        refreshes = ~tests & schedule.is_due & stats.is_running
+        may_query = self.criteria.may_query(stats.counts, self.limits)
+        is_wanted = refreshes | (tests & may_query & needs_curvature(self._case(iterate)))
+        source = self.source.with_hessian(select(tests, state.best.x, state.x), is_wanted)
+        driver = self._replace(source=source)
+        iterate = when(tests, driver._tested, iterate)
+        return when(refreshes, driver.refreshed, iterate)
+
+    def _advanced(self, iterate: Iterate, each_step: bool = False) -> Iterate:
+        iterate = self.descended(iterate, each_step)
+        if not self.inner.config.is_bounded:
+            return iterate
+        has_gradients = iterate.stats.gradients_left(self.limits) > 0
+        return when(iterate.stats.is_stationary & has_gradients, self._released, iterate)
 
     def refreshed(self, iterate: Iterate) -> Iterate:
         """With the metric of a new Hessian. If that is of no use, gradients carry the run on."""
@@ -107,7 +131,7 @@ class Driver(NamedTuple):
         state = self.inner.advance(iterate.state, self._orders(iterate, course, each_step))
         scalars = state.scalars
         stats = self.source.counted(iterate.stats, iterate.state, state)
-        state, stats = masked(scalars.has_stalled, _after_stall, (state, stats))
+        state, stats = when(scalars.has_stalled, _after_stall, (state, stats))
         limits = Limits(course.tol, limits.max_grads, limits.max_hessians)
         review = _Review(scalars, limits, cost, course.next_look)
         stats, schedule = _reviewed(config, review, stats, iterate.schedule)
@@ -187,7 +211,7 @@ class Driver(NamedTuple):
 
         own = self.inner.config.policy.resumed(iterate.state.scalars.policy)
         state = iterate.state.with_scalars(n_grad=iterate.stats.counts.n_grad, policy=own)
-        return iterate._replace(state=masked(has_fallen, moved, state))
+        return iterate._replace(state=when(has_fallen, moved, state))
 
 
 def outcome_of(iterate: Iterate) -> Outcome:
@@ -213,9 +237,12 @@ def _after_stall(both: tuple[State, Stats]) -> tuple[State, Stats]:
     best = fetch(state.best)
     is_finite_x = (state.scalars.n_grad > 1) | xp.all(xp.isfinite(best.x))
     stats = stats.checked_start(is_finite_x, best.level)
-    remedied = forget(restart(state, best), keeps_hessian=watch.stalls < 2)
+
+    def remedied(state: State) -> State:
+        return forget(restart(state, best), keeps_hessian=watch.stalls < 2)
+
     # A bad start changes nothing, so that under optax a bad batch costs no curvature.
-    state = select(stats.is_running, remedied, state)
+    state = when(stats.is_running, remedied, state)
     has_escaped = watch.has_escaped(best.level, norm(best.x), dot(best.grad, best.x))
     return state, stats.ended((watch.stalls >= _MAX_STALLS) & has_escaped, Status.UNBOUNDED)
 

@@ -19,7 +19,7 @@ from hessagd._adaptive.driver import Driver
 from hessagd._adaptive.inner_loop import InlineLoop
 from hessagd._adaptive.options import DEFAULT, Adaptive
 from hessagd._adaptive.schedule import RefreshCost
-from hessagd._adaptive.source import DeviceSource, HessianSource, OracleSource
+from hessagd._adaptive.source import DeviceSource, HessianSource, OracleSource, StagedSource
 from hessagd._adaptive.sparse_source import (
     Matrices,
     RecoveredMatrices,
@@ -30,7 +30,7 @@ from hessagd._adaptive.sparse_source import (
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch, is_cpu
 from hessagd._curvature.compiled_derivatives import CompiledDerivatives
-from hessagd._curvature.derivatives import JaxDerivatives, StagedDerivatives
+from hessagd._curvature.derivatives import StagedDerivatives
 from hessagd._curvature.options import HessianOption, SparseHessian, asked_block, given_structure
 from hessagd._curvature.oracles import (
     Coloured,
@@ -57,7 +57,7 @@ class Setup(NamedTuple):
     config: Config
     oracle: Oracle
     block: int | None = None  # products in one pass, under a trace
-    new_source: Callable[[Oracle, JaxDerivatives, RefreshCost], HessianSource] = OracleSource
+    new_source: Callable[[Oracle, StagedDerivatives, RefreshCost], HessianSource] = StagedSource
 
     @property
     def sparse_oracle(self) -> Oracle | None:

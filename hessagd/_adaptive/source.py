@@ -9,11 +9,11 @@ from hessagd._adaptive.schedule import RefreshCost
 from hessagd._adaptive.state import Iterate, State, fetched, situation, sized_point
 from hessagd._backend.control import when
 from hessagd._backend.devices import Placement, fetch
-from hessagd._backend.types import ABSENT, Count
+from hessagd._backend.types import ABSENT, Count, Flag, Vector
 from hessagd._curvature.decrement import Decrement
-from hessagd._curvature.derivatives import Derivatives, JaxDerivatives
+from hessagd._curvature.derivatives import Derivatives, JaxDerivatives, StagedDerivatives
 from hessagd._curvature.metric import Built, Hessian
-from hessagd._curvature.oracles import Oracle
+from hessagd._curvature.oracles import ByProducts, Oracle
 from hessagd._problem.box import Box
 from hessagd._problem.run import Counts, Stats
 from hessagd._stopping.final_test import Case, Finding
@@ -30,6 +30,9 @@ class Answer(NamedTuple):
 class HessianSource(abc.ABC):
     """Where the Hessians of one run come from. Only `query` has no default."""
 
+    #: Whether `query` and the final test would each stage the same matrix. See `with_hessian`.
+    shares_hessians = False
+
     def __init__(self, derivatives: Derivatives, cost: RefreshCost) -> None:
         self.derivatives = derivatives
         #: Of the next refresh.
@@ -38,6 +41,10 @@ class HessianSource(abc.ABC):
     @abc.abstractmethod
     def query(self, state: State, counts: Counts) -> Answer:
         """The metric of a new Hessian at `state.x`."""
+
+    def with_hessian(self, x: Vector, is_wanted: Flag) -> "HessianSource":
+        """The same source for one query, or one test, at x. It has taken their matrix already."""
+        raise NotImplementedError
 
     def finding(self, case: Case, state: State) -> Finding:
         """For the final test."""
@@ -84,6 +91,19 @@ class OracleSource(HessianSource):
         hessian = self._oracle.query(self.derivatives, sized_point(state), counts.n_hess)
         built = hessian.metric(situation(state, self.derivatives.box))
         return Answer(state, built, self._oracle.counts(self.derivatives.problem))
+
+
+class StagedSource(OracleSource):
+    """Under a trace, where each use of the Hessian is compiled apart."""
+
+    derivatives: StagedDerivatives
+
+    def __init__(self, oracle: Oracle, derivatives: StagedDerivatives, cost: RefreshCost) -> None:
+        super().__init__(oracle, derivatives, cost)
+        self.shares_hessians = isinstance(oracle, ByProducts) and derivatives.is_hessian_cheap
+
+    def with_hessian(self, x: Vector, is_wanted: Flag) -> OracleSource:
+        return OracleSource(self._oracle, self.derivatives.with_hessian(x, is_wanted), self.cost)
 
 
 @jax.jit

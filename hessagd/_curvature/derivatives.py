@@ -10,11 +10,12 @@ from collections.abc import Callable, Hashable
 from typing import Protocol, Self
 
 import jax
+import jax.numpy as jnp
 
 from hessagd._backend import cost
 from hessagd._backend.arrays import epsilon
-from hessagd._backend.control import Axes, map_in_chunks, map_over_basis, varied
-from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Vector
+from hessagd._backend.control import Axes, map_in_chunks, map_over_basis, varied, when
+from hessagd._backend.types import Count, Flag, LinearMap, Matrix, PyTree, Vector
 from hessagd._curvature.differences import Product, difference_product
 from hessagd._problem.box import Box
 from hessagd._problem.objective import Data, Problem
@@ -29,13 +30,15 @@ _BLOCK_NUMBERS = 4_000_000
 _MOVE = 2.0
 _CALL = 5e4
 # A final test by Lanczos's method takes about so many products, and decomposes a matrix that large.
-_LANCZOS_PRODUCTS = 40
+_LANCZOS_PRODUCTS = 50
 _LANCZOS_BASIS = 64
 # In nanoseconds: what Python adds to each of those.
 _LANCZOS_ON_HOST = 1.5e5
 # A whole Hessian tells more, so it may cost this many times as much, up to that size.
-_WHOLE_PREMIUM = 1.5
+_PREMIUM_ON_HOST = 1.25
 _LARGEST_WHOLE = 400
+# Under a trace it also saves compiling Lanczos's method, which takes seconds.
+_PREMIUM_UNDER_TRACE = 3.0
 
 
 class Derivatives(Protocol):
@@ -98,7 +101,7 @@ def is_hessian_cheap(problem: Problem, is_on_host: bool) -> bool:
     # On the host each product is a call of its own, which evaluates the gradient again.
     product = problem.product_cost(1) + is_on_host * (problem.gradient_cost + _LANCZOS_ON_HOST)
     lanczos = _LANCZOS_PRODUCTS * product + cost.of_eigh(min(size, _LANCZOS_BASIS))
-    return whole <= _WHOLE_PREMIUM * lanczos
+    return whole <= (_PREMIUM_ON_HOST if is_on_host else _PREMIUM_UNDER_TRACE) * lanczos
 
 
 class JaxDerivatives(abc.ABC):
@@ -187,6 +190,14 @@ class StagedDerivatives(JaxDerivatives):
 
     def __init__(self, problem: Problem, data: Data, block: int | None = None) -> None:
         super().__init__(problem, data, block)
+        self._known_hessian: Matrix | None = None
+
+    def with_hessian(self, x: Vector, is_wanted: Flag) -> Self:
+        """For callers that ask for the Hessian only at x, and only if it `is_wanted`."""
+        other = self.of(self.problem)
+        blank = varied(jnp.zeros((x.size, x.size), x.dtype), self.axes)
+        other._known_hessian = when(is_wanted, lambda _: self.hessian(Point.unevaluated(x)), blank)
+        return other
 
     def call(
         self,
@@ -211,6 +222,8 @@ class StagedDerivatives(JaxDerivatives):
         return self.problem.gradient(x, self._data)
 
     def hessian(self, point: Point) -> Matrix:
+        if self._known_hessian is not None:
+            return self._known_hessian
         product = functools.partial(self.problem.product, point.x, self._data)
         return map_over_basis(product, point.x, self._asked_block or _most_products(self.problem))
 
