@@ -21,7 +21,7 @@ import optimistix
 import scipy.optimize
 
 import hessagd
-from benchmarks.harness import projected_gradient, timed
+from benchmarks.harness import projected_gradient, quickest, timed
 from hessagd._sparse.colouring import Colouring
 
 
@@ -53,6 +53,16 @@ def first_default_call(objective, x0, bounds=None):
     """
     result, seconds = timed(lambda: hessagd.minimize_critical(objective, x0, bounds=bounds))
     return seconds if result.success else math.inf
+
+
+def warm_default_call(objective, starts):
+    """The median seconds with default options. A start from which they fail counts as infinite."""
+
+    def solve(x0):
+        return hessagd.minimize_critical(objective, x0)
+
+    runs = [quickest(solve, x0) for x0 in starts]
+    return float(np.median([seconds if result.success else math.inf for result, seconds in runs]))
 
 
 def optax_lbfgs(objective, x0, tol, max_grads):

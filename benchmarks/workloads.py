@@ -10,7 +10,7 @@ import scipy.sparse
 import hessagd
 from benchmarks import figures, harness, overview
 from benchmarks.problems import brief, fields, posteriors, shapes, structured, workloads
-from benchmarks.solvers import DENSE_PEERS, SOLVERS, first_default_call, ipopt
+from benchmarks.solvers import DENSE_PEERS, SOLVERS, first_default_call, ipopt, warm_default_call
 
 GROUPS = {
     "dense": workloads.DENSE,
@@ -32,7 +32,7 @@ _STALLS_IPOPT = ("tournament", "denoising")
 def summarise(group, results):
     """All times are shown. The table for the manual names only the fastest peer."""
     names = list(dict.fromkeys(name for solvers in results.values() for name in solvers))
-    everyone, rows, ratios = [], [], []
+    everyone, rows, ratios, by_default = [], [], [], []
     for name, solvers in results.items():
         times, ours = (
             {solver: overview.Times.of(run) for solver, run in solvers.items()},
@@ -51,9 +51,14 @@ def summarise(group, results):
         own = times.pop("hessagd")
         ratios.append(overview.ratios(own, times.values()))
         fastest = min(times, key=times.get) if min(times.values()).warm < math.inf else "none"
-        rows.append([name, 1e3 * own.warm, fastest, *(ratio or math.nan for ratio in ratios[-1])])
+        default = own._replace(warm=ours["default_seconds"])
+        by_default.append(overview.ratios(default, times.values()).warm)
+        shown = ratios[-1].warm, by_default[-1], ratios[-1].first
+        rows.append([name, 1e3 * own.warm, fastest, *(ratio or math.nan for ratio in shown)])
     harness.print_table([f"{group}, warm ms", *names, "gradients", "Hessians"], everyone)
-    harness.print_table([f"`{group}`", "ms", "fastest peer", "warm", "first call"], rows, group)
+    header = [f"`{group}`", "ms", "fastest peer", "warm", "warm, default options", "first call"]
+    both_solve = [ratio for ratio in by_default if 0 < ratio < math.inf]
+    harness.print_table(header, rows, group, f"With default options: {harness.spread(both_solve)}.")
     if group in overview.KINDS:
         overview.record(group, ratios)
 
@@ -113,6 +118,9 @@ def main():
                 for name, solve in solvers_for(group, workload, objective, x0).items()
             }
             measured[workload.__name__]["hessagd"]["first_default_call"] = first
+            measured[workload.__name__]["hessagd"]["default_seconds"] = (
+                warm_default_call(objective, starts) if first < math.inf else math.inf
+            )
         if measured:
             summarise(group, measured)
         results |= {f"{group}/{name}": row for name, row in measured.items()}

@@ -15,7 +15,7 @@ from hessagd._adaptive.source import HessianSource
 from hessagd._adaptive.state import Iterate, Orders, Scalars, State, adopt, forget, restart
 from hessagd._backend.arrays import count, select
 from hessagd._backend.checks import UNLIMITED
-from hessagd._backend.control import loop, masked, when
+from hessagd._backend.control import loop, masked, unless_batched, when
 from hessagd._backend.devices import fetch
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dot, norm
@@ -131,7 +131,7 @@ class Driver(NamedTuple):
         state = self.inner.advance(iterate.state, self._orders(iterate, course, each_step))
         scalars = state.scalars
         stats = self.source.counted(iterate.stats, iterate.state, state)
-        state, stats = when(scalars.has_stalled, _after_stall, (state, stats))
+        state, stats = unless_batched(scalars.has_stalled, _after_stall, (state, stats))
         limits = Limits(course.tol, limits.max_grads, limits.max_hessians)
         review = _Review(scalars, limits, cost, course.next_look)
         stats, schedule = _reviewed(config, review, stats, iterate.schedule)
@@ -211,7 +211,7 @@ class Driver(NamedTuple):
 
         own = self.inner.config.policy.resumed(iterate.state.scalars.policy)
         state = iterate.state.with_scalars(n_grad=iterate.stats.counts.n_grad, policy=own)
-        return iterate._replace(state=when(has_fallen, moved, state))
+        return iterate._replace(state=unless_batched(has_fallen, moved, state))
 
 
 def outcome_of(iterate: Iterate) -> Outcome:
@@ -242,7 +242,7 @@ def _after_stall(both: tuple[State, Stats]) -> tuple[State, Stats]:
         return forget(restart(state, best), keeps_hessian=watch.stalls < 2)
 
     # A bad start changes nothing, so that under optax a bad batch costs no curvature.
-    state = when(stats.is_running, remedied, state)
+    state = unless_batched(stats.is_running, remedied, state)
     has_escaped = watch.has_escaped(best.level, norm(best.x), dot(best.grad, best.x))
     return state, stats.ended((watch.stalls >= _MAX_STALLS) & has_escaped, Status.UNBOUNDED)
 

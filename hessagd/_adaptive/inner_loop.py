@@ -11,6 +11,7 @@ from hessagd._adaptive.judge import Judgement, goes_on, judge
 from hessagd._adaptive.state import Orders, State
 from hessagd._adaptive.step import ask, tell
 from hessagd._backend.control import loop
+from hessagd._backend.pool import pooled_loop
 from hessagd._backend.types import ABSENT, Count, Flag, Vector
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._problem.point import Point
@@ -36,6 +37,7 @@ class InlineLoop:
     """Under a trace it is a `lax.while_loop`, and on NumPy's arrays a loop of Python's."""
 
     has_raised = False
+    _loop = staticmethod(loop)
 
     def __init__(
         self, config: Config, derivatives: Derivatives, evaluate: Evaluate | None = None
@@ -54,7 +56,7 @@ class InlineLoop:
         def holds(carry: State) -> Flag:
             return goes_on(self.config, carry.scalars, orders)
 
-        return self.completed(loop(holds, one_pass, self.carried(state)), state)
+        return self.completed(self._loop(holds, one_pass, self.carried(state)), state)
 
     def one_pass(
         self, state: State, orders: Orders, judge: Callable[..., Judgement] = judge
@@ -72,3 +74,9 @@ class InlineLoop:
         return (
             carry if self.config.policy.refreshes_in_loop else carry._replace(metric=before.metric)
         )
+
+
+class PooledLoop(InlineLoop):
+    """For a whole solve under a trace, where the members of a batch differ most in their passes."""
+
+    _loop = staticmethod(pooled_loop)

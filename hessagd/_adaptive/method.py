@@ -16,7 +16,7 @@ from hessagd._adaptive.config import (
 )
 from hessagd._adaptive.costs import UNKNOWN_SPARSE, ProductPrice, refresh_cost, sparse_cost
 from hessagd._adaptive.driver import Driver
-from hessagd._adaptive.inner_loop import InlineLoop
+from hessagd._adaptive.inner_loop import PooledLoop
 from hessagd._adaptive.options import DEFAULT, Adaptive
 from hessagd._adaptive.schedule import RefreshCost
 from hessagd._adaptive.source import DeviceSource, HessianSource, OracleSource, StagedSource
@@ -68,7 +68,7 @@ class Setup(NamedTuple):
     ) -> Driver:
         derivatives = StagedDerivatives(problem, data, self.block)
         source = self.new_source(self.oracle, derivatives, numbers)
-        return Driver(InlineLoop(self.config, derivatives), source, limits, criteria)
+        return Driver(PooledLoop(self.config, derivatives), source, limits, criteria)
 
 
 class Priced(NamedTuple):

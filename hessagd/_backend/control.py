@@ -89,12 +89,36 @@ def _(_size: int, _is_batched: list[bool], condition: jax.Array) -> tuple[Flag, 
     return condition, True
 
 
+@jax.custom_batching.custom_vmap
+def _always_in_a_batch(condition: Flag) -> Flag:
+    return condition
+
+
+@_always_in_a_batch.def_vmap
+def _(_size: int, _is_batched: list[bool], _condition: jax.Array) -> tuple[Flag, bool]:
+    return jnp.ones((), bool), False
+
+
 def when(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` where the condition holds, and no work if it holds for no member of a batch.
 
     A plain `lax.cond` runs both branches under `vmap`. A loop of at most one pass does not, but XLA
     moves out of it whatever does not depend on the pass, which for a Hessian is everything.
     """
+    return _branched(for_any_member, condition, change, value)
+
+
+def unless_batched(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
+    """`when` for cheap work that changes many leaves, and `masked` under `vmap`.
+
+    A mask takes a kernel for each leaf, and a branch none. In a batch the branch needs masks too.
+    """
+    return _branched(_always_in_a_batch, condition, change, value)
+
+
+def _branched(
+    is_taken: Callable[..., Flag], condition: Flag | bool, change: Callable[[T], T], value: T
+) -> T:
     if not is_traced(condition):
         return change(value) if condition else value
     axes = varying_axes((condition, value))
@@ -103,7 +127,7 @@ def when(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:
     def changed() -> T:
         return varied(select(_for_this_member(condition), change(value), value), axes)
 
-    return jax.lax.cond(for_any_member(condition), changed, lambda: value)
+    return jax.lax.cond(is_taken(condition), changed, lambda: value)
 
 
 def masked(condition: Flag | bool, change: Callable[[T], T], value: T) -> T:

@@ -195,7 +195,7 @@ class StagedDerivatives(JaxDerivatives):
     def with_hessian(self, x: Vector, is_wanted: Flag) -> Self:
         """For callers that ask for the Hessian only at x, and only if it `is_wanted`."""
         other = self.of(self.problem)
-        blank = varied(jnp.zeros((x.size, x.size), x.dtype), self.axes)
+        blank: Matrix = varied(jnp.zeros((x.size, x.size), x.dtype), self.axes)
         other._known_hessian = when(is_wanted, lambda _: self.hessian(Point.unevaluated(x)), blank)
         return other
 

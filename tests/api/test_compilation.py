@@ -70,9 +70,11 @@ def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(
     result = minimize_critical(loss, {"x": np.zeros(size)}, **options)
     assert result.success
     assert result.n_hess > 0
-    assert len(programs) == 2
+    # Steps with a sparse factor are taken on the host, around the gradient alone.
+    expected = 3 if fun is spline else 2
+    assert len(programs) == expected
     assert laplace(loss, result.x, bounds=options.get("bounds")).success
-    assert len(programs) == 2
+    assert len(programs) == expected
 
 
 def test_a_function_without_products_is_compiled_once(marked):
