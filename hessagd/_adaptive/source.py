@@ -100,7 +100,7 @@ class StagedSource(OracleSource):
 
     def __init__(self, oracle: Oracle, derivatives: StagedDerivatives, cost: RefreshCost) -> None:
         super().__init__(oracle, derivatives, cost)
-        self.shares_hessians = isinstance(oracle, ByProducts) and derivatives.is_hessian_cheap
+        self.shares_hessians = isinstance(oracle, ByProducts) and derivatives.is_hessian_cheap()
 
     def with_hessian(self, x: Vector, is_wanted: Flag) -> OracleSource:
         return OracleSource(self._oracle, self.derivatives.with_hessian(x, is_wanted), self.cost)

@@ -33,6 +33,7 @@ from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch
 from hessagd._backend.types import Count, Scalar
 from hessagd._curvature.checked_pattern import CheckedPattern
+from hessagd._curvature.compiled_derivatives import lanczos_overhead
 from hessagd._curvature.decrement import Decrement, of_factor_if_definite
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Block, Built
@@ -45,6 +46,7 @@ from hessagd._problem.run import Counts, Limits, Stats
 from hessagd._sparse.factor import Factor, Permit
 from hessagd._sparse.matrix import SparseMatrix, upper_of
 from hessagd._stopping.final_test import Case
+from hessagd._stopping.measurement import products_without_matrix
 from hessagd._stopping.monitor import OutOfTime
 from hessagd._stopping.request import is_exact
 
@@ -58,8 +60,6 @@ _LOOK_RATIO = 1.5
 _FORESIGHT = 32
 # This many sparse Hessians, twice what a run is expected to need, must cost less than the steps.
 _REFRESHES = 8
-# A final test by Lanczos's method costs about as much as a sparse Hessian with this interval.
-_LANCZOS_STEPS = 16
 # The lowest eigenvalue of a factor is believed if it is this many times what its check could miss.
 _CLEAR_OF_PATTERN = 10
 
@@ -88,6 +88,10 @@ class Matrices(abc.ABC):
     def error(self) -> float:
         """The most that their checks let pass, in a matrix with a unit diagonal."""
         return np.inf
+
+    def is_cheaper_than(self, products: Count) -> bool:
+        """Whether a checked one, and its factor, cost less than Lanczos's method with so many."""
+        return False
 
     def cost(self) -> RefreshCost:
         return UNKNOWN_SPARSE
@@ -124,7 +128,14 @@ class RecoveredMatrices(Matrices):
 
     @property
     def error(self) -> float:
-        return self.pattern.tolerance if self.pattern.is_established else np.inf
+        return self.pattern.tolerance
+
+    def is_cheaper_than(self, products: Count) -> bool:
+        if not self.pattern.is_established:
+            return False
+        cost = self.cost()
+        product = self._price.nanoseconds + lanczos_overhead(self._problem)
+        return bool(cost.interval * cost.step < products * product)
 
     def cost(self) -> RefreshCost:
         if not self.pattern.is_established:
@@ -228,19 +239,14 @@ class SparseSource(HessianSource):
 
         It is then exact, where Lanczos's method gives a bound. That looks into any other case.
         """
-        if not (self._tests_by_factor and is_exact(self.derivatives, case.may_query)):
+        is_allowed = self._metric is not None and is_exact(self.derivatives, case.may_query)
+        if not (is_allowed and self._matrices.is_cheaper_than(products_without_matrix(case))):
             return super().true_decrement(case, state)
         found = self._by_factor(case, of_factor_if_definite)
         if found.lowest > _CLEAR_OF_PATTERN * self._matrices.error:
             return found
         again = super().true_decrement(case, state)
         return again._replace(spent=again.spent.plus(found.spent))
-
-    @property
-    def _tests_by_factor(self) -> bool:
-        cost = self._matrices.cost()
-        is_checked = self._matrices.error < np.inf
-        return self._metric is not None and is_checked and float(cost.interval) < _LANCZOS_STEPS
 
     def _by_factor(self, case: Case, measure: _Measure) -> Decrement:
         """From a new matrix, which is loaded into the run's own factor."""

@@ -64,6 +64,9 @@ def krylov(product: LinearMap, start: Vector, rows: int, allowed: Count | int) -
         is_exhausted=np.False_,
     )
     space = loop(goes_on, extended, empty)
+    if not is_traced(space.size):  # NumPy need not decompose the rows that are unused
+        rows = max(int(space.size), 1)
+        space = space._replace(basis=space.basis[:rows], projected=space.projected[:rows, :rows])
     # Unused rows repeat a Rayleigh quotient, which lies inside the spectrum and so moves no end.
     is_unused = np.arange(rows, dtype=np.int32) >= space.size
     padding = xp.diag(xp.where(is_unused, space.projected[0, 0], 0))

@@ -16,13 +16,21 @@ from hessagd._backend.arrays import count
 from hessagd._backend.devices import fetch
 from hessagd._backend.namespace import xp
 from hessagd._backend.types import Count, LinearMap, Matrix, PyTree, Scalar, Tensor, Vector
-from hessagd._curvature.derivatives import BLOCK, JaxDerivatives, is_hessian_cheap
+from hessagd._curvature.derivatives import BLOCK, JaxDerivatives, hessian_in_products
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem
 from hessagd._problem.point import Point
 
 # Taking the products of a block together doubles what is compiled, so it must save this factor.
 _BATCH_GAIN = 1.5
+# In nanoseconds: what Python adds to each product of Lanczos's method, and for each variable.
+_LANCZOS_STEP = 2e5
+_LANCZOS_VARIABLE = 30.0
+
+
+def lanczos_overhead(problem: Problem) -> float:
+    """Beyond a product itself. Each is a call of its own, which evaluates the gradient again."""
+    return problem.gradient_cost + _LANCZOS_STEP + _LANCZOS_VARIABLE * problem.size
 
 
 class _Products(NamedTuple):
@@ -96,9 +104,9 @@ class CompiledDerivatives(JaxDerivatives):
         binding = self._binding._replace(problem=problem)
         return type(self)(binding, self._asked_block, self._evaluate, self._on_device)
 
-    @property
-    def is_hessian_cheap(self) -> bool:
-        return self.problem.built(is_hessian_cheap, True)
+    def is_hessian_cheap(self, products: Count) -> bool:
+        overhead = lanczos_overhead(self.problem)
+        return bool(self.problem.built(hessian_in_products, overhead) <= products)
 
     def evaluate(self, x: Vector) -> Point:
         if self._evaluate is None:

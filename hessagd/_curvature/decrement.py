@@ -248,6 +248,11 @@ def scaled_hessian(
     )
 
 
+def lanczos_products(wanted: Count) -> Count:
+    """About how many `by_lanczos` takes. Its scales mostly need half of their pairs."""
+    return xp.minimum(wanted, _LONGEST_BASIS) + _SCALING_PAIRS
+
+
 def by_lanczos(
     derivatives: Derivatives, exact: bool, point: Point, level: Scalar, wanted: Count, budget: Count
 ) -> Decrement:

@@ -11,6 +11,7 @@ from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hessagd._backend import cost
 from hessagd._backend.arrays import epsilon
@@ -29,16 +30,14 @@ _BLOCK_NUMBERS = 4_000_000
 # In nanoseconds: moving one number of a block into a compiled call and out, and the call itself.
 _MOVE = 2.0
 _CALL = 5e4
-# A final test by Lanczos's method takes about so many products, and decomposes a matrix that large.
-_LANCZOS_PRODUCTS = 50
-_LANCZOS_BASIS = 64
-# In nanoseconds: what Python adds to each of those.
-_LANCZOS_ON_HOST = 1.5e5
-# A whole Hessian tells more, so it may cost this many times as much, up to that size.
-_PREMIUM_ON_HOST = 1.25
+# A final test takes the whole Hessian up to this size at most.
 _LARGEST_WHOLE = 400
-# Under a trace it also saves compiling Lanczos's method, which takes seconds.
-_PREMIUM_UNDER_TRACE = 3.0
+# Under a trace it does so up to this size, if that costs no more than so many products. Lanczos's
+# method takes 20 to 76, but tells less, and takes seconds to compile.
+_LARGEST_UNDER_TRACE = 128
+_PRODUCTS_UNDER_TRACE = 110
+# In nanoseconds: what its own work adds to each product there.
+_LANCZOS_STEP = 8e3
 
 
 class Derivatives(Protocol):
@@ -60,9 +59,8 @@ class Derivatives(Protocol):
     def has_products(self) -> bool:
         """Whether products can be `exact`."""
 
-    @property
-    def is_hessian_cheap(self) -> bool:
-        """Whether the whole of it, decomposed, costs about as little as Lanczos's method does."""
+    def is_hessian_cheap(self, products: Count) -> bool:
+        """Whether to decompose the whole of it, in place of so many steps of Lanczos's method."""
 
     def evaluate(self, x: Vector) -> Point: ...
 
@@ -93,15 +91,15 @@ def _default_block(problem: Problem) -> int:
     return int(max(1, min(most, worthwhile)))
 
 
-def is_hessian_cheap(problem: Problem, is_on_host: bool) -> bool:
+def hessian_in_products(problem: Problem, overhead: float) -> float:
+    """The cost of the whole Hessian, decomposed, where a product takes `overhead` ns more."""
     size = problem.size
-    if not BLOCK < size <= _LARGEST_WHOLE:
-        return size <= BLOCK
+    if size <= BLOCK:
+        return 0.0
+    if size > _LARGEST_WHOLE:
+        return np.inf
     whole = size * problem.product_cost(_most_products(problem)) + cost.of_eigh(size)
-    # On the host each product is a call of its own, which evaluates the gradient again.
-    product = problem.product_cost(1) + is_on_host * (problem.gradient_cost + _LANCZOS_ON_HOST)
-    lanczos = _LANCZOS_PRODUCTS * product + cost.of_eigh(min(size, _LANCZOS_BASIS))
-    return whole <= (_PREMIUM_ON_HOST if is_on_host else _PREMIUM_UNDER_TRACE) * lanczos
+    return whole / (problem.product_cost(1) + overhead)
 
 
 class JaxDerivatives(abc.ABC):
@@ -131,9 +129,8 @@ class JaxDerivatives(abc.ABC):
     def of(self, problem: Problem) -> Self:
         """The same kind, for another problem on the same data."""
 
-    @property
     @abc.abstractmethod
-    def is_hessian_cheap(self) -> bool: ...
+    def is_hessian_cheap(self, products: Count) -> bool: ...
 
     @abc.abstractmethod
     def evaluate(self, x: Vector) -> Point: ...
@@ -211,9 +208,11 @@ class StagedDerivatives(JaxDerivatives):
     def of(self, problem: Problem) -> Self:
         return type(self)(problem, self._data, self._asked_block)
 
-    @property
-    def is_hessian_cheap(self) -> bool:
-        return self.problem.built(is_hessian_cheap, False)
+    def is_hessian_cheap(self, products: Count | None = None) -> bool:
+        """Only one way is compiled, so the choice cannot depend on the run."""
+        if self.problem.size > _LARGEST_UNDER_TRACE:
+            return False
+        return self.problem.built(hessian_in_products, _LANCZOS_STEP) <= _PRODUCTS_UNDER_TRACE
 
     def evaluate(self, x: Vector) -> Point:
         return self.problem.evaluate(x, self._data)

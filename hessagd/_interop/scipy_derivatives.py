@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from hessagd._backend import memory
 from hessagd._backend.arrays import epsilon, rounding
 from hessagd._backend.control import Axes
-from hessagd._backend.types import Matrix, PyTree, Scalar, SciPySparse, UserFunction, Vector
+from hessagd._backend.types import Count, Matrix, PyTree, Scalar, SciPySparse, UserFunction, Vector
 from hessagd._curvature.differences import (
     Product,
     difference_ends,
@@ -58,7 +58,6 @@ class NumpyDerivatives:
 
     axes: Axes = frozenset()
     has_products = False
-    is_hessian_cheap = False
 
     def __init__(self, functions: Functions, box: Box | None) -> None:
         self.box = box
@@ -89,6 +88,9 @@ class NumpyDerivatives:
     @property
     def error(self) -> float:
         return self.value_epsilon if self._jac else self.value_epsilon ** (2 / 3)
+
+    def is_hessian_cheap(self, products: Count) -> bool:
+        return False
 
     def _call(self, function: UserFunction, x: Vector, *vectors: Vector) -> PyTree:
         """The user gets copies, which they may write to."""

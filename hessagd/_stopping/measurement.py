@@ -4,8 +4,8 @@ from hessagd._backend.arrays import count, is_coarse
 from hessagd._backend.control import either_way, varied
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dots
-from hessagd._backend.types import Flag, Scalar
-from hessagd._curvature.decrement import Decrement, by_lanczos, of_matrix
+from hessagd._backend.types import Count, Flag, Scalar
+from hessagd._curvature.decrement import Decrement, by_lanczos, lanczos_products, of_matrix
 from hessagd._curvature.derivatives import Derivatives
 from hessagd._problem.run import Counts, Stats
 from hessagd._status import Status
@@ -45,7 +45,7 @@ def measured(derivatives: Derivatives, exact: Flag | bool, case: Case) -> Decrem
 
 def _measured(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
     point = case.point
-    if exact and derivatives.is_hessian_cheap:
+    if exact and derivatives.is_hessian_cheap(products_without_matrix(case)):
         found = of_matrix(derivatives.hessian(point), point, case.box, level_of(case))
         found = found._replace(spent=Counts.of(n_grad=1, n_hvp=point.x.size))
     else:
@@ -55,15 +55,20 @@ def _measured(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
 
 
 def _by_lanczos(derivatives: Derivatives, exact: bool, case: Case) -> Decrement:
-    n_grad = case.stats.counts.n_grad
-    if exact:
-        earned = n_grad // _GRADIENTS_PER_PRODUCT
-        budget = count(_MANY)
-    else:
-        earned = n_grad // _GRADIENTS_PER_DIFFERENCE
+    budget = count(_MANY)
+    if not exact:
         budget = case.stats.gradients_left(case.limits) - int(case.box is not None)
-    wanted = xp.maximum(earned, _FEWEST_PRODUCTS)
-    return by_lanczos(derivatives, exact, case.point, level_of(case), wanted, budget)
+    return by_lanczos(derivatives, exact, case.point, level_of(case), _wanted(exact, case), budget)
+
+
+def products_without_matrix(case: Case) -> Count:
+    """About how many exact ones Lanczos's method would take."""
+    return lanczos_products(_wanted(True, case))
+
+
+def _wanted(exact: bool, case: Case) -> Count:
+    per_product = _GRADIENTS_PER_PRODUCT if exact else _GRADIENTS_PER_DIFFERENCE
+    return xp.maximum(case.stats.counts.n_grad // per_product, _FEWEST_PRODUCTS)
 
 
 def finding_of(decrement: Decrement, case: Case, stats: Stats, eps: float) -> Finding:

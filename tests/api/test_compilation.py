@@ -77,6 +77,17 @@ def test_a_fit_compiles_the_function_twice_and_its_error_bars_no_further(
     assert len(programs) == expected
 
 
+def test_a_traced_fit_holds_one_copy_of_the_hessian():
+    def copies(**options):
+        def solve(x):
+            return minimize_critical(lambda x: jnp.sum(jnp.sin(x)), x, **options).x
+
+        return jax.jit(solve).lower(np.ones(40)).as_text().count("stablehlo.cosine")
+
+    for_the_probes = 1
+    assert copies() == copies(tol=1e-6) + for_the_probes
+
+
 def test_a_function_without_products_is_compiled_once(marked):
     mark, programs = marked
     fun = jax.custom_vjp(rosenbrock)
