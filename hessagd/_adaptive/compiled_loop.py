@@ -122,6 +122,7 @@ class CompiledLoop:
         self.has_raised = False
         self._binding = binding
         self._program = binding.problem.built(_Program, config, binding.placement)
+        # For a sparse factor. Single gradients then come without a pass around them.
         self._has_left_program = False
         # A memory that no run needs, for passes that only evaluate.
         self._idle_memory: Memory | None = None
@@ -194,8 +195,8 @@ class CompiledLoop:
     def _advance_in_numpy(self, state: State, orders: Orders) -> State:
         """The same passes around single gradients.
 
-        A sparse factor and its pairs live on the host. Handing each of their steps to the program
-        would take three times as long as the gradient. And the program cannot survive an error.
+        A sparse factor and its pairs live on the host, and the whole state would otherwise cross to
+        the program at each step. Nor can the program survive an error of `fun`.
         """
         metric = state.metric
         if isinstance(metric, FactorMetric):

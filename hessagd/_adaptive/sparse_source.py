@@ -237,11 +237,12 @@ class SparseSource(HessianSource):
     def true_decrement(self, case: Case, state: State) -> Decrement:
         """From a factor if that is the cheaper way, and shows the Hessian to be well definite.
 
-        It is then exact, where Lanczos's method gives a bound. That looks into any other case.
+        It is then exact. Every other case is left to Lanczos's method, which gives a bound.
         """
         is_allowed = self._metric is not None and is_exact(self.derivatives, case.may_query)
         if not (is_allowed and self._matrices.is_cheaper_than(products_without_matrix(case))):
             return super().true_decrement(case, state)
+        self._is_reloaded = True
         found = self._by_factor(case, of_factor_if_definite)
         if found.lowest > _CLEAR_OF_PATTERN * self._matrices.error:
             return found
@@ -253,7 +254,6 @@ class SparseSource(HessianSource):
         assert self._metric is not None
         factor = self._metric.factor
         found = Decrement.unknown(case.point.x)
-        self._is_reloaded = True
         with contextlib.suppress(OutOfTime):
             matrix = self._matrices.at(case.point)
             if matrix is not None and factor.load(matrix, epsilon(case.point.x.dtype)):

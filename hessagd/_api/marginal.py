@@ -200,7 +200,7 @@ def _copied(program: ClosedJaxpr, x: Vector, u: Vector) -> Copied | None:
     if lifting is None:
         return None
     origins = np.asarray(jax.jit(lifting.copies)(u, x).origins)
-    if not lifting.may_pay(origins):
+    if not lifting.outlook(origins).saves_products:
         return None
     return Copied(
         joint=lambda x, copies: lifting.function(copies, x),

@@ -273,7 +273,8 @@ class HessianPattern(CheckedPattern[Structure]):
         if lifting is None:
             return None
         origins = np.asarray(self._copies(point).origins)
-        if not lifting.may_pay(origins):
+        outlook = lifting.outlook(origins)
+        if not (outlook.saves_products and outlook.is_modest):
             return None
         try:
             site = self._site_near(point, self._over_copies)

@@ -44,6 +44,11 @@ _SHORTEST_LOOKUP = 32
 _WIDEST_TERM = 64
 # Copies pay if some variable meets this many times the variables of a term.
 _LEAST_GAIN = 2
+# A Hessian is dense if a third of its variables meet this share of all.
+_FULL_SHARE = 0.2
+# The copies may have this many times the entries of the Hessian, or else so many in all.
+_MOST_EXCESS = 8
+_FEW_ENTRIES = 2_000_000
 
 
 class Copies(NamedTuple):
@@ -51,6 +56,13 @@ class Copies(NamedTuple):
 
     values: Vector
     origins: Tensor  # the variable that each stands for, or -1 for a constant
+
+
+class Outlook(NamedTuple):
+    """What the indices alone say of the copies, before any product."""
+
+    saves_products: bool
+    is_modest: bool  # the Hessian is sparse, and that of the copies not far larger
 
 
 class Lifting(NamedTuple):
@@ -107,27 +119,36 @@ class Lifting(NamedTuple):
             widths[length] += _size(lookup) // length
         return max(widths.values())
 
-    def may_pay(self, origins: np.ndarray) -> bool:
+    def outlook(self, origins: np.ndarray) -> Outlook:
         """By the same guess."""
         if self.widest_term > _WIDEST_TERM:
-            return False
+            return Outlook(saves_products=False, is_modest=False)
         variables, *parts = np.split(origins, self.ends[:-1])
         by_length = defaultdict(list)
         for lookup, part in zip(self.lookups, parts, strict=True):
             shape = lookup.aval.shape
             in_rows = np.moveaxis(part.reshape(shape), np.argmax(shape), 0)
             by_length[len(in_rows)].append(in_rows.reshape(len(in_rows), -1))
-        families = map(np.hstack, by_length.values())
-        return any(_gain(terms, variables.size) >= _LEAST_GAIN for terms in families)
+        families = [_outlook(np.hstack(columns), variables.size) for columns in by_length.values()]
+        return Outlook(
+            saves_products=any(family.saves_products for family in families),
+            is_modest=all(family.is_modest for family in families),
+        )
 
 
-def _gain(terms: np.ndarray, size: int) -> float:
-    """The most variables that one of them meets, over the most that a term has."""
+def _outlook(terms: np.ndarray, size: int) -> Outlook:
+    """For one family of terms, with the origins of each in a row."""
     rows, places = np.nonzero(terms >= 0)
     entries = np.ones(rows.size, bool), (rows, terms[rows, places])
     incidence = scipy.sparse.csr_array(entries, shape=(len(terms), size))
-    meetings = incidence.T @ incidence
-    return np.diff(meetings.indptr).max() / np.diff(incidence.indptr).max(initial=1)
+    meetings = np.diff((incidence.T @ incidence).indptr)
+    in_a_term = np.diff(incidence.indptr).max(initial=1)
+    is_dense = np.mean(meetings > _FULL_SHARE * size) > 1 / 3
+    among_copies = terms.size * terms.shape[1]
+    return Outlook(
+        saves_products=bool(meetings.max() >= _LEAST_GAIN * in_a_term),
+        is_modest=not is_dense and among_copies <= max(_MOST_EXCESS * meetings.sum(), _FEW_ENTRIES),
+    )
 
 
 def _lookups(jaxpr: Jaxpr, n_changing: int) -> list[Atom]:

@@ -104,6 +104,20 @@ def test_terms_that_were_flat_during_the_search_are_found_later():
     np.testing.assert_allclose(matrix, jax.hessian(contacts)(-START), atol=1e-9)
 
 
+def test_terms_for_all_pairs_are_found_to_be_dense_in_a_few_products(monkeypatch):
+    pairs = np.array(np.triu_indices(NODES, 1))
+    lengths, product = [], CompiledDerivatives._one_block
+
+    def recorded(self, x, rows):
+        lengths.extend(map(len, rows))
+        return product(self, x, rows)
+
+    monkeypatch.setattr(CompiledDerivatives, "_one_block", recorded)
+    with pytest.raises(ValueError, match="dense"):
+        minimize_critical(springs, START, pairs, hessian="sparse")
+    assert lengths == [START.size] * 9
+
+
 @pytest.mark.parametrize("bounds", [None, (-0.2, np.inf)])
 def test_a_fit_and_its_error_bars_agree_with_dense_ones(bounds):
     sparse = minimize_critical(springs, START, hessian="sparse", bounds=bounds)
