@@ -80,7 +80,7 @@ class Driver(NamedTuple):
 
         A round ends with the test or with the refresh. If both are due, the next has only that.
         """
-        advances = ~iterate.schedule.is_due
+        advances = iterate.stats.is_running & ~iterate.schedule.is_due
         iterate = when(advances, self._advanced, iterate)
         state, stats, schedule, _ = iterate
         tests = advances & _is_up_for_test(iterate)

@@ -20,17 +20,13 @@ from hessagd._adaptive.inner_loop import PooledLoop
 from hessagd._adaptive.options import DEFAULT, Adaptive
 from hessagd._adaptive.schedule import RefreshCost
 from hessagd._adaptive.source import DeviceSource, HessianSource, OracleSource, StagedSource
-from hessagd._adaptive.sparse_source import (
-    Matrices,
-    RecoveredMatrices,
-    SearchingSource,
-    SparseSource,
-    SuppliedMatrices,
-)
+from hessagd._adaptive.sparse_matrices import Matrices, RecoveredMatrices, SuppliedMatrices
+from hessagd._adaptive.sparse_source import SearchingSource, SparseSource
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch, is_cpu
 from hessagd._curvature.compiled_derivatives import CompiledDerivatives
 from hessagd._curvature.derivatives import StagedDerivatives
+from hessagd._curvature.hessian_pattern import HessianPattern
 from hessagd._curvature.options import HessianOption, SparseHessian, asked_block, given_structure
 from hessagd._curvature.oracles import (
     Coloured,
@@ -40,7 +36,7 @@ from hessagd._curvature.oracles import (
     named_oracle,
     staged_block,
 )
-from hessagd._curvature.sparse_hessian import HessianPattern, Structure, check_structure
+from hessagd._curvature.sparse_hessian import Structure, check_structure
 from hessagd._curvature.sparse_metric import Sparse
 from hessagd._problem.binding import Binding
 from hessagd._problem.objective import Data, Problem

@@ -1,6 +1,5 @@
 """Sparse Hessians in a plain call, with a factor on the host, and how "auto" changes to them."""
 
-import abc
 import contextlib
 from collections.abc import Callable
 
@@ -10,15 +9,13 @@ from hessagd._adaptive.compiled_loop import CompiledLoop
 from hessagd._adaptive.config import SPARSE_MEMORY
 from hessagd._adaptive.costs import (
     SEARCH_PRODUCTS,
-    UNKNOWN_SPARSE,
-    ProductPrice,
     search_steps,
-    sparse_cost,
 )
 from hessagd._adaptive.lbfgs import empty_lbfgs
 from hessagd._adaptive.options import Adaptive
 from hessagd._adaptive.schedule import RefreshCost, is_affordable, steps_to_reach
 from hessagd._adaptive.source import Answer, HessianSource
+from hessagd._adaptive.sparse_matrices import Matrices, RecoveredMatrices
 from hessagd._adaptive.state import (
     Iterate,
     Scalars,
@@ -32,19 +29,16 @@ from hessagd._backend.arrays import count, epsilon
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch
 from hessagd._backend.types import Count, Scalar
-from hessagd._curvature.checked_pattern import CheckedPattern
-from hessagd._curvature.compiled_derivatives import lanczos_overhead
 from hessagd._curvature.decrement import Decrement, of_factor_if_definite
 from hessagd._curvature.dense import Dense
 from hessagd._curvature.metric import Block, Built
 from hessagd._curvature.sparse_metric import FactorMetric
-from hessagd._problem.binding import Binding
 from hessagd._problem.box import Box
 from hessagd._problem.objective import Problem
 from hessagd._problem.point import Point
 from hessagd._problem.run import Counts, Limits, Stats
 from hessagd._sparse.factor import Factor, Permit
-from hessagd._sparse.matrix import SparseMatrix, upper_of
+from hessagd._sparse.matrix import SparseMatrix
 from hessagd._stopping.final_test import Case
 from hessagd._stopping.measurement import products_without_matrix
 from hessagd._stopping.monitor import OutOfTime
@@ -75,75 +69,6 @@ def with_factor(
         memory = empty_lbfgs(state.x, min(pairs, SPARSE_MEMORY), block)
         state = forget(state._replace(memory=memory))
     return state, metric.refreshed(matrix, situation(state, box))
-
-
-class Matrices(abc.ABC):
-    """The sparse matrices of one run."""
-
-    @abc.abstractmethod
-    def at(self, point: Point) -> SparseMatrix | None:
-        """None if the matrix has filled in, and no more are to be taken."""
-
-    @property
-    def error(self) -> float:
-        """The most that their checks let pass, in a matrix with a unit diagonal."""
-        return np.inf
-
-    def is_cheaper_than(self, products: Count) -> bool:
-        """Whether a checked one, and its factor, cost less than Lanczos's method with so many."""
-        return False
-
-    def cost(self) -> RefreshCost:
-        return UNKNOWN_SPARSE
-
-    def take_spent(self) -> Counts:
-        """Since this was last asked."""
-        return Counts()
-
-
-class SuppliedMatrices(Matrices):
-    def __init__(self, binding: Binding) -> None:
-        self._binding = binding
-
-    def at(self, point: Point) -> SparseMatrix:
-        return SparseMatrix(upper_of(self._binding.sparse_hessian(point.x), point.x.size))
-
-
-class RecoveredMatrices(Matrices):
-    """From products under a pattern."""
-
-    def __init__(
-        self, pattern: CheckedPattern, price: ProductPrice, problem: Problem, loop: CompiledLoop
-    ) -> None:
-        self.pattern = pattern
-        self._price = price
-        self._problem = problem
-        self._config = loop.config
-
-    def at(self, point: Point) -> SparseMatrix | None:
-        try:
-            return self.pattern.matrix(point)
-        except ValueError:
-            return None
-
-    @property
-    def error(self) -> float:
-        return self.pattern.tolerance
-
-    def is_cheaper_than(self, products: Count) -> bool:
-        if not self.pattern.is_established:
-            return False
-        cost = self.cost()
-        product = self._price.nanoseconds + lanczos_overhead(self._problem)
-        return bool(cost.interval * cost.step < products * product)
-
-    def cost(self) -> RefreshCost:
-        if not self.pattern.is_established:
-            return UNKNOWN_SPARSE
-        return sparse_cost(self._problem, self._config, self.pattern.structure, self._price)
-
-    def take_spent(self) -> Counts:
-        return self.pattern.take_spent()
 
 
 class SparseSource(HessianSource):

@@ -5,7 +5,8 @@ import scipy.sparse
 from hessagd._backend.devices import fetch
 from hessagd._backend.types import PyTree, UserFunction
 from hessagd._curvature.compiled_derivatives import CompiledDerivatives
-from hessagd._curvature.sparse_hessian import HessianPattern, check_structure
+from hessagd._curvature.hessian_pattern import HessianPattern
+from hessagd._curvature.sparse_hessian import check_structure
 from hessagd._problem.binding import Statement, bind
 from hessagd._problem.outputs import ScalarValue
 from hessagd._problem.point import Point

@@ -9,9 +9,9 @@ from hessagd._backend.types import Mask, Matrix, Vector
 from hessagd._curvature.decomposition import FLAT
 from hessagd._curvature.derivatives import JaxDerivatives, StagedDerivatives
 from hessagd._curvature.differences import confirmed_sizes
+from hessagd._curvature.hessian_pattern import HessianPattern
 from hessagd._curvature.options import HessianOption, SparseHessian, given_structure
 from hessagd._curvature.oracles import Oracle, dense_oracle, named_oracle, staged_block
-from hessagd._curvature.sparse_hessian import HessianPattern
 from hessagd._inference.dense_gaussian import DenseGaussian, dense_gaussian
 from hessagd._inference.laplace import Gaussian
 from hessagd._inference.sparse_gaussian import SparseGaussian, sparse_gaussian

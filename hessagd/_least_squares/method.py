@@ -24,7 +24,7 @@ from hessagd._adaptive.method import (
 )
 from hessagd._adaptive.options import DEFAULT
 from hessagd._adaptive.schedule import RefreshCost
-from hessagd._adaptive.sparse_source import RecoveredMatrices
+from hessagd._adaptive.sparse_matrices import RecoveredMatrices
 from hessagd._backend.arrays import count
 from hessagd._backend.checks import UNLIMITED
 from hessagd._backend.devices import fetch, read

@@ -7,7 +7,7 @@ import pytest
 
 from hessagd import laplace, minimize_critical
 from hessagd._curvature.compiled_derivatives import CompiledDerivatives
-from hessagd._curvature.sparse_hessian import HessianPattern
+from hessagd._curvature.hessian_pattern import HessianPattern
 from hessagd._problem.binding import Statement, bind
 from hessagd._problem.point import Point
 
