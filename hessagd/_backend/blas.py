@@ -19,30 +19,22 @@ T = TypeVar("T")
 _WAKING_SIZE = 26
 # From this many they repay it.
 _REPAYING_SIZE = 400
-# In a product with a vector, some builds wake them from this many entries on.
-_WAKING_ENTRIES = 9216
+# In a product with a vector it does so from this many entries on, or for one row from that many.
+_WAKING_ENTRIES = 460_800
+_WAKING_ROW = 10_000
 # The number of threads belongs to the process, so two callers must not restore each other's.
 _lock = threading.RLock()
 
 
 @functools.cache
-def _libraries() -> list[threadpoolctl.LibController]:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """`threadpool_limits` takes three times as long, to describe each library first."""
-    with _lock:
-        before = [(library, library.get_num_threads()) for library in _libraries()]
-        threaded = [(library, threads) for library, threads in before if threads != 1]
-        try:
-            for library, _ in threaded:
-                library.set_num_threads(1)
-            yield
-        finally:
-            for library, threads in threaded:
-                library.set_num_threads(threads)
+    with _lock, _libraries().limit(limits=1):
+        yield
 
 
 def quietly(function: Callable[..., T], *matrices: Matrix) -> T:
@@ -56,7 +48,8 @@ def quietly(function: Callable[..., T], *matrices: Matrix) -> T:
 
 def matrix_times_vector(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b`, in either order. It is over too soon for threads to repay their waking."""
-    if max(a.size, b.size) < _WAKING_ENTRIES:
+    is_one_row = a.size == b.size
+    if max(a.size, b.size) < (_WAKING_ROW if is_one_row else _WAKING_ENTRIES):
         return a @ b
     with one_thread():
         return a @ b
