@@ -236,7 +236,7 @@ class HessianPattern(CheckedPattern[Structure]):
         weights = np.ones(site.size) if sizes is None else sizes
         # The check needs the diagonal. With the last matrix's, its product travels with the rest.
         early = self._check
-        last = None if early is None else self._spread(early.v)
+        last = None if early is None else colouring.spread(early.v)
         images = self._multiply(site, colouring.groups, weights, colouring.count, last)
         values = colouring.streamed_entries(itertools.islice(images, colouring.count))
         if sizes is not None:
@@ -249,23 +249,19 @@ class HessianPattern(CheckedPattern[Structure]):
         upper = colouring.upper(values)
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.abs(values[colouring.diagonal]))
-            check = self._check = _Check.of(self._weights, scales, is_used, self._dtype)
+            check = _Check.of(self._weights, scales, is_used, self._dtype)
+            self._check = check
             if early is not None:
                 is_wrong = self._wrong_rows(upper, early, next(images))
                 if early.stands_for(check) and not is_wrong.any():
                     return SparseMatrix(upper), is_wrong
-            image = self._product(site, self._spread(check.v))
+            image = self._product(site, colouring.spread(check.v))
             return SparseMatrix(upper), self._wrong_rows(upper, check, image)
-
-    def _spread(self, v: np.ndarray) -> np.ndarray:
-        colouring = self.structure.colouring
-        return colouring.spread(v) if isinstance(colouring, Folding) else v
 
     def _wrong_rows(self, upper: SciPySparse, check: _Check, image: np.ndarray) -> np.ndarray:
         """Those that are wrong beside their diagonal, and then beside their own terms too."""
         colouring = self.structure.colouring
-        if isinstance(colouring, Folding):
-            image = colouring.gathered(image)
+        image = colouring.gathered(image)
         errors = np.abs(image - times(upper, check.v))
         is_wrong = check.is_used & (errors > self.tolerance * check.scales)
         if is_wrong.any():

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from hessagd._backend.types import Atom, Scalar, Tensor, Vector
 from hessagd._problem.interpreter import Edits, edited, varies
+from hessagd._sparse.search import FULLEST_SHARE
 
 # Each entry that these give is an entry of an operand.
 _MOVES = {
@@ -44,8 +45,6 @@ _SHORTEST_LOOKUP = 32
 _WIDEST_TERM = 64
 # Copies pay if some variable meets this many times the variables of a term.
 _LEAST_GAIN = 2
-# A Hessian is dense if a third of its variables meet this share of all.
-_FULL_SHARE = 0.2
 # The copies may have this many times the entries of the Hessian, or else so many in all.
 _MOST_EXCESS = 8
 _FEW_ENTRIES = 2_000_000
@@ -143,7 +142,7 @@ def _outlook(terms: np.ndarray, size: int) -> Outlook:
     incidence = scipy.sparse.csr_array(entries, shape=(len(terms), size))
     meetings = np.diff((incidence.T @ incidence).indptr)
     in_a_term = np.diff(incidence.indptr).max(initial=1)
-    is_dense = np.mean(meetings > _FULL_SHARE * size) > 1 / 3
+    is_dense = np.mean(meetings > FULLEST_SHARE * size) > 1 / 3
     among_copies = terms.size * terms.shape[1]
     return Outlook(
         saves_products=bool(meetings.max() >= _LEAST_GAIN * in_a_term),
@@ -169,7 +168,7 @@ def _lookups(jaxpr: Jaxpr, n_changing: int) -> list[Atom]:
 
 
 def _only_moves(equation: JaxprEqn, varied_operands: list[Atom]) -> bool:
-    """Whether each entry of the result is a constant, or one entry of an operand plus one."""
+    """Whether each entry of the result is a constant, plus at most one entry of an operand."""
     match equation.primitive.name:
         case "add":
             return len(varied_operands) == 1

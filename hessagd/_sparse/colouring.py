@@ -154,6 +154,13 @@ class Colouring(Triangle, Recovery):
     def source_columns(self) -> np.ndarray:
         return self.rows + self.columns - self.source_rows
 
+    def spread(self, v: np.ndarray) -> np.ndarray:
+        """Its products are over the variables themselves, unlike those of a `Folding`."""
+        return v
+
+    def gathered(self, image: np.ndarray) -> np.ndarray:
+        return image
+
     def __hash__(self) -> int:
         return hash(self._key)
 

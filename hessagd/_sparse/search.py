@@ -24,7 +24,7 @@ _SAMPLE = 8
 _SMALL = 128
 # A third of the rows with more entries than this, or than that share of all, make a matrix dense.
 _FULLEST_ROW = 400
-_FULLEST_SHARE = 0.2
+FULLEST_SHARE = 0.2
 # The buckets double whenever a deal finds little, between these numbers.
 _FEWEST_BUCKETS = 8
 _MOST_BUCKETS = 1024
@@ -105,7 +105,7 @@ def _more_buckets(
     chosen = rng.choice(np.flatnonzero(is_left), _SAMPLE, replace=False)
     sample = _read_columns(products, chosen, is_left.size)
     counts = np.sort([np.sum(is_left[rows]) for rows in sample])
-    is_full = counts[-_SAMPLE // 3] > min(_FULLEST_ROW, _FULLEST_SHARE * is_left.size)
+    is_full = counts[-_SAMPLE // 3] > min(_FULLEST_ROW, FULLEST_SHARE * is_left.size)
     if is_full or buckets > _MOST_BUCKETS:
         raise DenseError
     return max(2 * buckets, math.ceil(1.5 * np.median(counts)))
