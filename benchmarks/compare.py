@@ -29,6 +29,7 @@ ROOT = Path(__file__).parent.parent
 CALLS = {
     "tol": "a plain call that stops at |grad| <= 1e-5",
     "default": "a plain call with default options",
+    "bounds": "the same within bounds that lie far from the start",
     "jit": "a call with default options inside jax.jit",
     "vmap": "the same for a batch of starts, inside jax.vmap",
     "squares": "least_squares with default options, for the groups of residuals",
@@ -43,6 +44,7 @@ GROUPS = {
 }
 STARTS = 3
 BATCH = 16
+FAR = 1e6
 # The turns on one problem go on for this long, within these numbers.
 SECONDS = 4.0
 FEWEST_TURNS = 2
@@ -83,6 +85,7 @@ def serve(call, group, name, folders, device):
     solve = {
         "tol": lambda x: hessagd.minimize_critical(fun, x, tol=harness.TOL),
         "default": lambda x: hessagd.minimize_critical(fun, x),
+        "bounds": lambda x: hessagd.minimize_critical(fun, x, bounds=(-FAR, FAR)),
         "jit": jax.jit(lambda x: hessagd.minimize_critical(fun, x)),
         "vmap": jax.jit(lambda x: batched(x + offsets)),
         "squares": lambda x: hessagd.least_squares(fun, x),

@@ -3,6 +3,8 @@
 The user's function goes into the inner loop, and into one kernel for products.
 """
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 import hessagd
 from hessagd import Adaptive, laplace, minimize_critical
+from hessagd._curvature.dense import Dense
 from tests.helpers import rosenbrock
 
 OFTEN = Adaptive(hessian_cost=5)
@@ -86,6 +89,14 @@ def test_a_traced_fit_holds_one_copy_of_the_hessian():
 
     for_the_probes = 1
     assert copies() == copies(tol=1e-6) + for_the_probes
+
+
+def test_a_step_with_bounds_does_not_copy_the_factor():
+    x, form = jnp.ones(40), Dense(is_bounded=True)
+    solve = jax.jit(lambda metric, block, v: metric.apply_block(block, v))
+    program = solve.lower(form.blank(x), form.blank_block(x), x).compile().as_text()
+    makers_of_matrices = re.findall(r"= f\d+\[40,40\]\S* ([a-z]+)\(", program)
+    assert set(makers_of_matrices) - {"bitcast"} == {"parameter"}
 
 
 def test_a_function_without_products_is_compiled_once(marked):
