@@ -72,9 +72,10 @@ def summarise(rows):
     ]
     harness.print_table(["warm ms", *FITS, "good fits"], table, "batched")
     general, squares = [], []
-    for ours, lbfgs, bfgs, default, fitted, marquardt in zip(*times.values(), strict=True):
-        general.append(overview.ratios(ours._replace(first=default.first), [lbfgs, bfgs]))
-        squares.append(overview.ratios(fitted, [marquardt]))
+    for to_tolerance, lbfgs, bfgs, default, fitted, marquardt in zip(*times.values(), strict=True):
+        peers = {"optax.lbfgs": lbfgs, "Optimistix BFGS": bfgs}
+        general.append(overview.Race(default, peers, to_tolerance.warm))
+        squares.append(overview.Race(fitted, {"Optimistix LM": marquardt}))
     overview.record("batched", general)
     overview.record("batched_squares", squares)
 

@@ -7,7 +7,7 @@ import scipy.optimize
 
 from benchmarks import harness, overview
 from benchmarks.problems import cutest
-from benchmarks.solvers import SOLVERS, first_default_call
+from benchmarks.solvers import SOLVERS, default_times
 from hessagd._benchmark import checking, timing
 
 NAMES = ["hessagd", "L-BFGS-B"]
@@ -48,7 +48,7 @@ def measure(objective, x0, bounds, max_seconds):
     objective, starts = jax.jit(objective), [jnp.clip(x0, *bounds)]
     check = checking.checker(objective, bounds)
     check(starts[0])
-    first = first_default_call(objective, starts[0], bounds)
+    default = default_times(objective, starts, bounds=bounds)
     runs = {
         name: timing.measure(
             SOLVERS[name](objective, bounds=bounds),
@@ -58,17 +58,16 @@ def measure(objective, x0, bounds, max_seconds):
         )
         for name in NAMES
     }
-    runs["hessagd"]["first_default_call"] = first
+    runs["hessagd"]["default"] = default
     return runs
 
 
 def summarise(results):
-    ratios, misses = [], []
-    for name, row in results.items():
-        ours, theirs = (overview.Times.of(row[solver]) for solver in NAMES)
-        ratios.append(overview.ratios(ours, [theirs]))
-        if ours.warm == np.inf:
-            misses.append(f"{name} (`{row['hessagd']['runs'][0]['status']}`)")
+    misses = [
+        f"{name} (`{row['hessagd']['runs'][0]['status']}`)"
+        for name, row in results.items()
+        if row["hessagd"]["seconds"] == np.inf
+    ]
     rows = [
         [name, sum(row[name]["seconds"] < np.inf for row in results.values())] for name in NAMES
     ]
@@ -79,7 +78,7 @@ def summarise(results):
         "\nFalse successes:",
         sum(harness.is_false_success(row["hessagd"]["runs"][0]) for row in results.values()),
     )
-    overview.record("bounds", ratios)
+    overview.record("bounds", [overview.Race.of(row) for row in results.values()])
 
 
 def main():

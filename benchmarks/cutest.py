@@ -3,11 +3,13 @@
 Each solver has 20,000 gradients.
 """
 
+import math
+
 import jax
 
-from benchmarks import harness
+from benchmarks import harness, overview
 from benchmarks.problems import cutest
-from benchmarks.solvers import PEERS, SOLVERS
+from benchmarks.solvers import PEERS, SOLVERS, default_times
 from hessagd._benchmark import checking, timing
 
 MAX_GRADS = 20_000
@@ -16,6 +18,23 @@ MAX_GRADS = 20_000
 def is_worse(value, best):
     """Beyond what stopping at a gradient of 1e-5 explains."""
     return not value <= best + 1e-4 * max(1, abs(best))
+
+
+def measure(solve, x0, check, max_seconds):
+    """The record of one solve, with its `Times`."""
+    inputs = x0, harness.TOL, MAX_GRADS, max_seconds
+    with timing.blas_threads(solve):
+        answer, first = timing.timed(solve, *inputs)
+        run = checking.record(answer, check, harness.TOL)
+        if not run["solved"]:
+            return run | {"times": overview.Times(warm=math.inf, first=math.inf)}
+        _, warm = timing.quickest(solve, *inputs)
+    return run | {"times": overview.Times(warm=warm, first=first)}
+
+
+def race(runs):
+    peers = {name: run["times"] for name, run in runs.items() if name != "hessagd"}
+    return overview.Race(runs["hessagd"]["default"], peers, runs["hessagd"]["times"].warm)
 
 
 def summarise(results, names):
@@ -35,6 +54,8 @@ def summarise(results, names):
         "\nFalse successes:",
         sum(harness.is_false_success(row["hessagd"]) for row in results.values()),
     )
+    if len(names) > 1:
+        overview.record("cutest", [race(runs) for runs in results.values()])
     if "trust-exact" in names:
         both = [(row["hessagd"], row["trust-exact"]) for row in results.values()]
         both = [(a, b) for a, b in both if a["solved"] and b["solved"]]
@@ -53,13 +74,15 @@ def main():
     options = harness.start(parser)
     names, results = ["hessagd", *options.peers], {}
     for problem, (objective, x0) in cutest.problems(1, 502).items():
+        objective = jax.jit(objective)
         check = checking.checker(objective)
+        check(x0)
+        default = default_times(objective, [x0], max_grads=MAX_GRADS)
         results[problem] = {}
         for name in names:
             max_seconds = None if name == "hessagd" else options.max_seconds
-            with timing.blas_threads(solve := SOLVERS[name](objective)):
-                answer = solve(x0, harness.TOL, MAX_GRADS, max_seconds)
-            results[problem][name] = checking.record(answer, check, harness.TOL)
+            results[problem][name] = measure(SOLVERS[name](objective), x0, check, max_seconds)
+        results[problem]["hessagd"]["default"] = default
         print(
             problem,
             "unsolved by:",

@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from benchmarks import figures, harness
+from benchmarks import figures, harness, overview
 from benchmarks.problems import cutest
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import SOLVERS, default_times
 from hessagd._benchmark import checking, timing
 
 NAMES = ["hessagd", "optax.lbfgs", "L-BFGS-B"]
@@ -15,18 +15,7 @@ MAX_GRADS = 10**7
 
 
 def summarise(times, results):
-    ours, rows = times["hessagd"], []
-    for name, theirs in times.items():
-        both = np.isfinite(ours) & np.isfinite(theirs)
-        ratios = ours[both] / theirs[both]
-        rows.append(
-            [
-                name,
-                np.isfinite(theirs).sum(),
-                harness.geometric_mean(ratios),
-                float(ratios.max(initial=0)),
-            ]
-        )
+    rows = [[name, np.isfinite(seconds).sum()] for name, seconds in times.items()]
 
     def status_of_miss(row):
         return next(run["status"] for run in row["hessagd"]["runs"] if not run["solved"])
@@ -36,11 +25,10 @@ def summarise(times, results):
         for problem, row in results.items()
         if row["hessagd"]["seconds"] == math.inf
     ]
-    header = ["large CUTEst", f"solved, of {len(ours)}", "hessagd's time / theirs: mean", "worst"]
-    columns = len(header) if len(rows) > 1 else 2
-    harness.print_table(
-        header[:columns], [row[:columns] for row in rows], "cutest_large", harness.missed(misses)
-    )
+    header = ["large CUTEst", f"solved, of {len(results)}"]
+    harness.print_table(header, rows, "cutest_large", harness.missed(misses))
+    if len(times) > 1:
+        overview.record("cutest_large", [overview.Race.of(row) for row in results.values()])
 
 
 def main():
@@ -60,9 +48,12 @@ def main():
         starts = harness.moved_starts(x0, options.starts) or [x0]
         check = checking.checker(objective)
         rule = timing.Rule(harness.TOL, MAX_GRADS, options.max_seconds)
+        check(x0)
+        default = default_times(objective, starts, max_seconds=options.max_seconds)
         results[problem] = {
             name: timing.measure(SOLVERS[name](objective), starts, check, rule) for name in names
         }
+        results[problem]["hessagd"]["default"] = default
         print(
             problem,
             x0.size,

@@ -92,7 +92,7 @@ def ours(name):
 
 
 def models():
-    rows, ratios = [], []
+    rows, races = [], []
     for name, model in MODELS.items():
         first, warm, _, value, fixed, std = ours(name)
         tmb, lme4, right, *table = map(
@@ -105,9 +105,9 @@ def models():
             np.max(abs(std / errors - 1)),
         )
         rows.append([name, first, warm, tmb, lme4, *misses])
-        ratios.append(
-            overview.ratios(overview.Times(warm, first), [(tmb, tmb), (lme4, lme4)])
-        )  # R compiles nothing
+        # R compiles nothing, so its first call is as quick as any.
+        peers = {"glmmTMB": overview.Times(tmb, tmb), "lme4": overview.Times(lme4, lme4)}
+        races.append(overview.Race(overview.Times(warm, first), peers))
     misses = np.max([row[5:] for row in rows], axis=0)
     note = (
         "From glmmTMB's, values differ by at most {:.0e}, effects by {:.0e} standard errors, and "
@@ -115,7 +115,7 @@ def models():
     )
     header = ["seconds", "first call", "warm", "glmmTMB", "lme4"]
     harness.print_table(header, [row[:5] for row in rows], "mixed", note.format(*misses))
-    overview.record("mixed", ratios)
+    overview.record("mixed", races)
     return rows
 
 
@@ -161,6 +161,8 @@ def intervals():
     harness.print_table(
         ["a fit and its eight limits", "first call, s", "warm, ms"], rows, "intervals", note
     )
+    own, theirs = (overview.Times(warm, first) for first, _, warm in runs)
+    overview.record("intervals", [overview.Race(own, {"iminuit": theirs})])
     return rows
 
 

@@ -86,7 +86,7 @@ def with_gtsam(name, folder):
 
 
 def compared(table, problems, peers, options, closeness):
-    everyone, rows, ratios = [], [], []
+    everyone, rows, races = [], [], []
     for name in problems:
         function, start = load(name, options)
         function = jax.jit(function)
@@ -111,22 +111,22 @@ def compared(table, problems, peers, options, closeness):
             [name, *(1e3 * t.warm for t in times.values()), result.n_grad, result.n_hess, lowest]
         )
         own, eager = times.pop("hessagd"), times.pop(EAGER)
-        ratios.append(overview.ratios(own, times.values()))
-        rows.append(
-            [name, 1e3 * own.warm, min(times, key=times.get), *ratios[-1], own.warm / eager.warm]
-        )
+        race = overview.Race(own, times)
+        races.append(race)
+        ratios = race.warm, race.first_call, own.warm / eager.warm
+        rows.append([name, 1e3 * own.warm, race.fastest_peer, *ratios])
     harness.print_table(["warm ms", *runs, "gradients", "Jacobians", "cost"], everyone)
     harness.print_table(
-        ["problem", "ms", "fastest peer", "warm", "first call", f"over {EAGER}"], rows, table
+        ["problem", "our ms", "fastest peer", "warm", "first call", f"over {EAGER}"], rows, table
     )
-    overview.record(table, ratios)
+    overview.record(table, races)
     return everyone
 
 
 def dense(options):
     def peers(_, function):
         return {f"SciPy {m}": with_scipy(function, m) for m in ("lm", "trf")} | {
-            "Optimistix": with_optimistix(function)
+            "Optimistix LM": with_optimistix(function)
         }
 
     return compared(

@@ -5,9 +5,10 @@ import re
 import shutil
 from pathlib import Path
 
-from benchmarks.overview import KINDS
+from benchmarks.overview import HEADERS, KINDS
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "benchmarks.md"]
 _BLOCK = re.compile(r"<!-- table: (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
 
 
@@ -16,16 +17,16 @@ def _saved(folder, name):
     return path.read_text(encoding="utf-8") if path.exists() else ""
 
 
-def _overview(old, folder):
+def _summary(folder, name, old):
     """Its rows come from many benchmarks. Those that were not run again are kept."""
     header, rows = [], {}
-    for table in (old, *(_saved(folder, f"overview_{kind}") for kind in KINDS)):
+    for table in (old, *(_saved(folder, f"{name}_{kind}") for kind in KINDS)):
         lines = table.strip().splitlines()
         header = lines[:2] or header
         rows |= {line.split("|")[1].strip(): line for line in lines[2:]}
     return "".join(
         f"{line}\n"
-        for line in [*header, *(rows[label] for label, _ in KINDS.values() if label in rows)]
+        for line in [*header, *(rows[label] for label in KINDS.values() if label in rows)]
     )
 
 
@@ -33,8 +34,9 @@ def filled(page, folder):
     """A table that the folder does not hold stays as it is."""
 
     def block(match):
-        table = _overview(match[2], folder) if match[1] == "overview" else _saved(folder, match[1])
-        return f"<!-- table: {match[1]} -->\n\n{table}\n<!-- end -->" if table else match[0]
+        name, old = match.groups()
+        table = _summary(folder, name, old) if name in HEADERS else _saved(folder, name)
+        return f"<!-- table: {name} -->\n\n{table}\n<!-- end -->" if table else match[0]
 
     return _BLOCK.sub(block, page)
 
@@ -47,8 +49,9 @@ def main():
     folder = parser.parse_args().folder
     if not any(folder.glob("*.md")):
         parser.error(f"{folder} holds no tables. Run a benchmark first.")
-    PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), folder), encoding="utf-8")
-    for figure in (PAGE.parent / "figures").iterdir():
+    for page in PAGES:
+        page.write_text(filled(page.read_text(encoding="utf-8"), folder), encoding="utf-8")
+    for figure in (ROOT / "docs" / "figures").iterdir():
         if (folder / figure.name).exists():
             shutil.copy(folder / figure.name, figure)
 

@@ -13,6 +13,7 @@ import numpy as np
 import optimistix
 
 import hessagd
+from benchmarks.overview import Times
 from hessagd._benchmark.host_peers import Finished, HostOracle, SciPy, packed_gradient
 from hessagd._benchmark.jax_peers import Jitted, optax_lbfgs, optimistix_bfgs
 from hessagd._benchmark.solver import Ours, Solver
@@ -28,23 +29,23 @@ _IPOPT_OPTIONS = {
 }
 
 
-def first_default_call(objective, x0, bounds=None):
-    """The seconds that it takes, or infinity if it fails.
+def default_times(objective, starts, **arguments):
+    """Our `Times` with default options. This must come before any other solve of the objective.
 
-    It must come before any other solve of this objective.
+    The warm time is the median over the starts.
     """
-    result, seconds = timed(lambda: hessagd.minimize_critical(objective, x0, bounds=bounds))
-    return seconds if result.success else math.inf
-
-
-def warm_default_call(objective, starts):
-    """The median seconds with default options. A start from which they fail counts as infinite."""
 
     def solve(x0):
-        return hessagd.minimize_critical(objective, x0)
+        return hessagd.minimize_critical(objective, x0, **arguments)
 
-    runs = [quickest(solve, x0) for x0 in starts]
-    return float(np.median([seconds if result.success else math.inf for result, seconds in runs]))
+    def if_solved(result, seconds):
+        return seconds if result.success else math.inf
+
+    first = if_solved(*timed(solve, starts[0]))
+    if first == math.inf:
+        return Times(warm=math.inf, first=math.inf)
+    warm = np.median([if_solved(*quickest(solve, x0)) for x0 in starts])
+    return Times(warm=float(warm), first=first)
 
 
 def optimistix_lm(residuals, x0):
@@ -147,6 +148,7 @@ SOLVERS = {
     "hessagd": Ours,
     "optax.lbfgs": functools.partial(Jitted, optax_lbfgs),
     "Optimistix BFGS": functools.partial(Jitted, optimistix_bfgs),
+    "Optimistix LBFGS": functools.partial(Jitted, functools.partial(optimistix_bfgs, name="LBFGS")),
     "L-BFGS-B": SciPy,
     "trust-exact": TrustExact,
     "trust-ncg": TrustNcg,

@@ -10,7 +10,7 @@ import scipy.sparse
 import hessagd
 from benchmarks import figures, harness, overview
 from benchmarks.problems import brief, fields, posteriors, shapes, structured, workloads
-from benchmarks.solvers import DENSE_PEERS, SOLVERS, Ipopt, first_default_call, warm_default_call
+from benchmarks.solvers import DENSE_PEERS, SOLVERS, Ipopt, default_times
 from hessagd._benchmark import checking, timing
 from hessagd._benchmark.jax_peers import LARGEST_DENSE
 
@@ -33,35 +33,24 @@ _STALLS_IPOPT = ("tournament", "denoising")
 def summarise(group, results):
     """All times are shown. The table for the manual names only the fastest peer."""
     names = list(dict.fromkeys(name for solvers in results.values() for name in solvers))
-    everyone, rows, ratios, by_default = [], [], [], []
+    races = {name: overview.Race.of(solvers) for name, solvers in results.items()}
+    everyone = []
     for name, solvers in results.items():
-        times, ours = (
-            {solver: overview.Times.of(run) for solver, run in solvers.items()},
-            solvers["hessagd"],
-        )
-        counts = [
-            int(np.median([run[key] for run in ours["runs"]])) for key in ("n_grad", "n_hess")
-        ]
-        everyone.append(
-            [
-                name,
-                *(1e3 * times[solver].warm if solver in times else math.nan for solver in names),
-                *counts,
-            ]
-        )
-        own = times.pop("hessagd")
-        ratios.append(overview.ratios(own, times.values()))
-        fastest = min(times, key=times.get) if min(times.values()).warm < math.inf else "none"
-        default = own._replace(warm=ours["default_seconds"])
-        by_default.append(overview.ratios(default, times.values()).warm)
-        shown = ratios[-1].warm, by_default[-1], ratios[-1].first
-        rows.append([name, 1e3 * own.warm, fastest, *(ratio or math.nan for ratio in shown)])
+        times = [solvers[solver]["seconds"] if solver in solvers else math.nan for solver in names]
+        runs = solvers["hessagd"]["runs"]
+        counts = [int(np.median([run[key] for run in runs])) for key in ("n_grad", "n_hess")]
+        everyone.append([name, *(1e3 * seconds for seconds in times), *counts])
     harness.print_table([f"{group}, warm ms", *names, "gradients", "Hessians"], everyone)
-    header = [f"`{group}`", "ms", "fastest peer", "warm", "warm, default options", "first call"]
-    both_solve = [ratio for ratio in by_default if 0 < ratio < math.inf]
-    harness.print_table(header, rows, group, f"With default options: {harness.spread(both_solve)}.")
+
+    rows = []
+    for name, race in races.items():
+        ratios = race.warm, race.at_tolerance, race.first_call
+        shown = [ratio or math.nan for ratio in ratios]
+        rows.append([name, 1e3 * race.ours.warm, race.fastest_peer, *shown])
+    header = [f"`{group}`", "our ms", "fastest peer", "warm", "at its tolerance", "first call"]
+    harness.print_table(header, rows, group)
     if group in overview.KINDS:
-        overview.record(group, ratios)
+        overview.record(group, list(races.values()))
 
 
 def solvers_for(group, workload, objective, x0):
@@ -111,18 +100,14 @@ def main():
             objective, x0 = workload(options.data) if needs_data else workload()
             objective = jax.jit(objective)
             starts, check = harness.moved_starts(x0, options.starts), checking.checker(objective)
-            check(
-                x0
-            )  # so that no solver pays for starting JAX, or for tracing the functions that it calls
-            first = first_default_call(objective, starts[0])
+            # So that no solver pays for starting JAX, or for tracing the functions that it calls.
+            check(x0)
+            default = default_times(objective, starts)
             measured[workload.__name__] = {
                 name: timing.measure(solve, starts, check, rule)
                 for name, solve in solvers_for(group, workload, objective, x0).items()
             }
-            measured[workload.__name__]["hessagd"]["first_default_call"] = first
-            measured[workload.__name__]["hessagd"]["default_seconds"] = (
-                warm_default_call(objective, starts) if first < math.inf else math.inf
-            )
+            measured[workload.__name__]["hessagd"]["default"] = default
         if measured:
             summarise(group, measured)
         results |= {f"{group}/{name}": row for name, row in measured.items()}

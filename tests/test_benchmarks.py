@@ -83,29 +83,59 @@ def test_saved_tables_replace_only_their_own_blocks(tmp_path, monkeypatch):
     assert publish.filled(kept + "old\n<!-- end -->", tmp_path) == kept + table + "<!-- end -->"
 
 
-def test_the_overview_counts_what_one_side_solves_and_keeps_rows_that_were_not_run(
-    tmp_path, monkeypatch
-):
-    def published(page, kind, problems):
+FAILED = overview.Times(np.inf, np.inf)
+
+
+@pytest.fixture
+def published(tmp_path, monkeypatch):
+    """A page once one kind of problem has been measured and published."""
+
+    def run(page, kind, races):
         monkeypatch.setattr(harness, "_tables", {})
-        overview.record(kind, [overview.ratios(ours, peers) for ours, *peers in problems])
+        overview.record(kind, races)
         (tmp_path / kind).mkdir()
         harness.save(types.SimpleNamespace(output=tmp_path / kind), "run")
         return publish.filled(page, tmp_path / kind)
 
-    failed = (np.inf, np.inf)
-    problems = [
-        [(1, 9), (8, 3), (4, 5)],
-        [(4, 3), (1, 1), failed],
-        [(1, 1), failed],
-        [failed, (1, 1)],
-        [failed] * 2,
+    return run
+
+
+def test_the_overview_has_each_library_at_its_best_and_the_fastest_of_all(published):
+    peers = {
+        "optax.lbfgs": overview.Times(8, 3),
+        "L-BFGS-B": overview.Times(20, 5),
+        "trust-ncg": overview.Times(4, 5),
+        "IPOPT": overview.Times(10, 10),
+    }
+    race = overview.Race(overview.Times(2, 9), peers, ours_to_tolerance=1)
+    page = published("<!-- table: overview -->\n<!-- end -->", "dense", [race])
+    assert page.splitlines()[4] == "| dense | 0.25 | - | 0.5 | IPOPT 0.2 | 0.5 | 0.25 | 3 |"
+
+
+def test_the_overview_marks_and_counts_what_only_one_side_solves(published):
+    solved = overview.Times(1, 1)
+    races = [
+        overview.Race(ours, {"optax.lbfgs": lbfgs, "L-BFGS-B": scipy}, ours.warm)
+        for ours, lbfgs, scipy in [
+            (overview.Times(4, 3), solved, solved),
+            (solved, solved, solved),
+            (solved, FAILED, FAILED),
+            (FAILED, solved, FAILED),
+            (FAILED, FAILED, FAILED),
+        ]
     ]
-    page = published("<!-- table: overview -->\n<!-- end -->", "dense", problems)
-    assert published(page, "structured", problems[:1]).splitlines()[4:-2] == [
-        "| large and sparse | 1 | 0.25 | 0.25 | 3 | 3 | 0 | 0 | yes |",
-        "| dense | 5 | 1 | 4 | 3 | 3 | 1 | 1 | yes |",
+    blocks = "".join(f"<!-- table: {name} -->\n<!-- end -->\n" for name in overview.HEADERS)
+    assert [line for line in published(blocks, "dense", races).splitlines() if "dense" in line] == [
+        "| dense | 2†‡ | - | 2† | - | 2†‡ | 2†‡ | 1.7†‡ |",
+        "| dense | 5 | 4 | 4 | 3 | 1 | 1 |",
     ]
+
+
+def test_the_overview_keeps_rows_that_were_not_run(published):
+    races = [overview.Race(overview.Times(1, 1), {"GTSAM": overview.Times(2, 2)})]
+    page = published("<!-- table: overview -->\n<!-- end -->", "dense", races)
+    rows = published(page, "structured", races).splitlines()[4:-2]
+    assert [row.split(" | ")[0] for row in rows] == ["| large and sparse", "| dense"]
 
 
 def test_a_missing_device_is_a_clear_error():

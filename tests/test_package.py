@@ -11,6 +11,7 @@ import zipfile
 import pytest
 
 import hessagd
+from benchmarks import overview, publish
 from tests.helpers import ROOT, examples, python
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -189,17 +190,14 @@ def test_links_lead_somewhere(page):
             ], target
 
 
-def test_the_headline_figures_are_those_of_the_benchmarks():
-    def rows(page, width):
-        cells = (line.strip("| ").split(" | ") for line in (ROOT / page).read_text().splitlines())
-        return [row for row in cells if len(row) == width and row[1][0].isdigit()]
-
-    measured, headlines = (
-        [[row[0], *row[2:5], row[8]] for row in rows("docs/benchmarks.md", 9)],
-        rows("README.md", 5),
+def test_the_headline_figures_are_those_of_the_benchmarks_and_leave_out_no_kind_of_problem():
+    headlines, measured = (
+        re.search(r"<!-- table: overview -->(.*?)<!-- end -->", page.read_text(), re.DOTALL)[1]
+        for page in publish.PAGES
     )
-    assert headlines
-    assert [row for row in headlines if row not in measured] == []
+    assert headlines == measured
+    labels = [row.split("|")[1].strip() for row in headlines.strip().splitlines()[2:]]
+    assert labels == list(overview.KINDS.values())
 
 
 def test_the_package_is_described_alike_everywhere():
