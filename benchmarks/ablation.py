@@ -17,9 +17,18 @@ MAX_GRADS = 100_000
 CAPS = [0, 1, 4, 16]
 
 
+@contextlib.contextmanager
 def without_momentum():
-    """A threshold of 0 ends every epoch after its first step. It is no public option."""
-    return mock.patch.multiple(epoch, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0)
+    """A threshold of 0 ends every epoch after its first step. It is no public option.
+
+    It is a constant of the compiled code, so none of that may cross in or out.
+    """
+    jax.clear_caches()
+    try:
+        with mock.patch.multiple(epoch, TRIGGER_WITH_PAIRS=0.0, TRIGGER_WITHOUT_PAIRS=0.0):
+            yield
+    finally:
+        jax.clear_caches()
 
 
 #: For each variant: its options, and the context in which it is compiled.
@@ -33,14 +42,6 @@ VARIANTS = {
 }
 
 
-def programs(objective):
-    """Equal programs share compiled code, so the variants without momentum get another."""
-    return {
-        contextlib.nullcontext: jax.jit(objective),
-        without_momentum: jax.jit(lambda x: objective(x[None][0])),
-    }
-
-
 def gradients(measured):
     return float(
         np.median([run["n_grad"] if run["solved"] else np.inf for run in measured["runs"]])
@@ -51,11 +52,11 @@ def ablate(options):
     results = {name: {} for name in VARIANTS}
     for workload in workloads.DENSE:
         objective, x0 = workload()
+        objective = jax.jit(objective)
         starts, check = harness.moved_starts(x0, options.starts), checking.checker(objective)
-        own = programs(objective)
         for name, (variant, context) in VARIANTS.items():
             with context():
-                solve = Ours(own[context], **variant)
+                solve = Ours(objective, **variant)
                 results[name][workload.__name__] = timing.measure(
                     solve, starts, check, timing.Rule(harness.TOL, MAX_GRADS, options.max_seconds)
                 )
@@ -92,9 +93,9 @@ def momentum(options):
     problems |= {"obstacle": bounds.obstacle(), "least squares": bounds.least_squares()[0]}
     results = {name: [] for name in problems}
     for name, (objective, x0, box) in problems.items():
-        for context, program in programs(objective).items():
+        for context in (contextlib.nullcontext, without_momentum):
             with context():
-                solve = Ours(program, bounds=box)
+                solve = Ours(jax.jit(objective), bounds=box)
                 counts = [
                     solve(x, harness.TOL, MAX_GRADS).n_grad
                     for x in harness.moved_starts(x0, options.starts)

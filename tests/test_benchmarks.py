@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import accuracy, compare, harness, overview, publish
+from benchmarks import ablation, accuracy, compare, harness, overview, publish
 from benchmarks.baselines import adaptive_cubic_newton, cubic_newton, li_lin
 from benchmarks.problems.nist import Fit
 from benchmarks.solvers import SOLVERS
+from hessagd import Adaptive, minimize_critical
 from hessagd._benchmark import checking
 from tests.helpers import ROOT, START, python, rosenbrock
 
@@ -143,6 +144,20 @@ def test_a_missing_device_is_a_clear_error():
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 2
     assert "there is no device 'cpu:99'" in done.stderr
+
+
+def test_the_ablation_of_momentum_reaches_code_that_is_already_compiled():
+    def bowl(x):
+        return jnp.sum(np.logspace(0, 4, 50) * x**2)
+
+    def gradients():
+        options = {"method": Adaptive(memory=0), "max_hessians": 0, "tol": 1e-5}
+        return minimize_critical(bowl, np.ones(50), **options).n_grad
+
+    with_momentum = gradients()
+    with ablation.without_momentum():
+        assert gradients() > 2 * with_momentum
+    assert gradients() == with_momentum
 
 
 def test_li_and_lin_need_no_hessian():
