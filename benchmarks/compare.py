@@ -44,6 +44,7 @@ GROUPS = {
 }
 STARTS = 3
 BATCH = 16
+# No fit reaches these bounds, so a bounded call has the same answer as a plain one.
 FAR = 1e6
 # The turns on one problem go on for this long, within these numbers.
 SECONDS = 4.0

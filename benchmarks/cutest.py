@@ -76,7 +76,7 @@ def main():
     for problem, (objective, x0) in cutest.problems(1, 502).items():
         objective = jax.jit(objective)
         check = checking.checker(objective)
-        check(x0)
+        check(x0)  # so that no solver pays for tracing the objective
         default = default_times(objective, [x0], max_grads=MAX_GRADS)
         results[problem] = {}
         for name in names:

@@ -48,7 +48,7 @@ def main():
         starts = harness.moved_starts(x0, options.starts) or [x0]
         check = checking.checker(objective)
         rule = timing.Rule(harness.TOL, MAX_GRADS, options.max_seconds)
-        check(x0)
+        check(x0)  # so that no solver pays for tracing the objective
         default = default_times(objective, starts, max_seconds=options.max_seconds)
         results[problem] = {
             name: timing.measure(SOLVERS[name](objective), starts, check, rule) for name in names

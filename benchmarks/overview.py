@@ -81,7 +81,7 @@ class Race(NamedTuple):
         """From `timing.measure` of each solver, with `solvers.default_times` added to ours."""
         peers = {name: Times.of(runs) for name, runs in measured.items() if name != "hessagd"}
         ours = measured["hessagd"]
-        return cls(Times(*ours["default"]), peers, ours["seconds"])
+        return cls(ours=ours["default"], peers=peers, ours_to_tolerance=ours["seconds"])
 
     @property
     def fastest_peer(self):
@@ -142,7 +142,7 @@ def record(kind, races):
         _beside_specialists(races),
         *map(_mean, beside_fastest),
     ]
-    # Default options are not held to the peers' limits, so they alone cannot count for us.
+    # Default options have other limits than the peers, so they alone cannot count for us.
     only_we = sum(race.warm == race.at_tolerance == 0 for race in races)
     only_a_peer = sum(math.inf in (race.warm, race.at_tolerance) for race in races)
     extremes = [len(races), *map(_worst, beside_fastest), only_we, only_a_peer]
