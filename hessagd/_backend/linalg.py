@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from hessagd._backend.arrays import identity_for
 from hessagd._backend.blas import quietly
 from hessagd._backend.namespace import is_jax, namespace, xp
 from hessagd._backend.types import Matrix, Tensor, Vector
@@ -22,6 +23,11 @@ def solve_triangular(matrix: Matrix, right: Tensor, lower: bool = False, trans: 
     trtrs = scipy.linalg.get_lapack_funcs("trtrs", (matrix,))
     solution, _ = trtrs(matrix, right, lower=lower, trans=trans)
     return solution
+
+
+def inverse_of_lower(lower: Matrix) -> Matrix:
+    # LAPACK answers by columns. Without `tril`, XLA keeps that order and copies at each product.
+    return xp.tril(solve_triangular(lower, identity_for(lower[0]), lower=True))
 
 
 def cholesky(matrix: Matrix) -> Matrix:

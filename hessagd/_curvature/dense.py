@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hessagd._backend import cost
 from hessagd._backend.arrays import epsilon, identity_for
-from hessagd._backend.linalg import cholesky, eigh, solve_triangular
+from hessagd._backend.linalg import cholesky, eigh, inverse_of_lower
 from hessagd._backend.namespace import xp
 from hessagd._backend.sums import dot, norm
 from hessagd._backend.types import Mask, Matrix, Vector
@@ -23,8 +23,8 @@ class DenseMetric(NamedTuple):
 class DenseBlocks(NamedTuple):
     """For bounds: M itself, scaled, so that any block of it can be factorised.
 
-    LAPACK reads by columns, so it is given transposes, which need no copy. XLA would copy the
-    factor itself at every step, and a solve at d = 1,000 would take four times as long.
+    A block holds the inverse of its Cholesky factor, so that a step takes two products. Triangular
+    solves are slower, and XLA may copy the factor for each, since LAPACK reads by columns.
     """
 
     matrix: Matrix
@@ -32,12 +32,13 @@ class DenseBlocks(NamedTuple):
 
     def block(self, free: Mask) -> Block:
         diagonal = 1 / (xp.diagonal(self.matrix) * self.scales**2)
-        return Block(free, diagonal, factor=cholesky(on_block(self.matrix.T, free)))
+        # M is symmetric, and its transpose is already in LAPACK's order.
+        lower = cholesky(on_block(self.matrix.T, free))
+        return Block(free, diagonal, factor=inverse_of_lower(lower))
 
     def apply_block(self, block: Block, v: Vector) -> Vector:
-        upper = block.factor.T
-        half = solve_triangular(upper, v / self.scales, trans=1)
-        return solve_triangular(upper, half) / self.scales
+        half = dot(block.factor, v / self.scales)
+        return dot(half, block.factor) / self.scales
 
 
 @dataclasses.dataclass(frozen=True)

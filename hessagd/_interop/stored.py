@@ -16,12 +16,14 @@ from hessagd._adaptive.bfgs import BFGS
 from hessagd._adaptive.lbfgs import LBFGS, BoundedLBFGS
 from hessagd._adaptive.state import Anchor, Iterate
 from hessagd._backend.arrays import is_traced, select
-from hessagd._backend.control import masked
-from hessagd._backend.types import PyTree, Tensor, Vector
+from hessagd._backend.control import masked, when
+from hessagd._backend.linalg import inverse_of_lower
+from hessagd._backend.types import Matrix, PyTree, Tensor, Vector
+from hessagd._curvature.dense import DenseBlocks
 from hessagd._curvature.low_rank import LowRankMetric
 from hessagd._interop.following import Phase, Sighting
 
-FORMAT = 2
+FORMAT = 3
 Stored = dict[str, Tensor]
 
 # Each stored key, and where its array lies in an `Iterate`. The dots also keep
@@ -203,6 +205,10 @@ def restore(stored: Stored, first: Iterate) -> Iterate:
     if isinstance(first.state.metric, LowRankMetric):
         rest = stored["metric.rest"]
         arrays["state.metric.rest"] = jnp.where(rest == 0, stored["metric.vectors"][0], rest)
+    if isinstance(first.state.metric, DenseBlocks):
+        # Up to format 2 this was the Cholesky factor itself.
+        factor: Matrix = jnp.asarray(arrays["state.memory.block.factor"])
+        arrays["state.memory.block.factor"] = when(stored["format"] <= 2, inverse_of_lower, factor)
 
     def restored(path: jax.tree_util.KeyPath, default: Tensor) -> Tensor:
         name = jax.tree_util.keystr(path, simple=True, separator=".")

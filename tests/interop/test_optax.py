@@ -277,13 +277,13 @@ def test_multi_steps_fits_all_batches_and_not_the_last():
 def test_a_later_format_is_refused(make):
     optimizer, x = make(), jnp.zeros(2)
     state = optimizer.init(x)
-    state = state._replace(solver=state.solver | {"format": jnp.int32(3)})
+    state = state._replace(solver=state.solver | {"format": jnp.int32(4)})
     update = functools.partial(optimizer.update, value_fn=bowl)
-    with pytest.raises(ValueError, match="format 3"):
+    with pytest.raises(ValueError, match="format 4"):
         update(x, state, x)
     updates, state = jax.jit(update)(x, state, x)
     assert np.isnan(updates).all()
-    assert state.solver["format"] == 3
+    assert state.solver["format"] == 4
 
 
 def test_multi_steps_with_summed_gradients_converges():

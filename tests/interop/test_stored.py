@@ -166,7 +166,7 @@ def test_a_state_with_bounds_migrates_with_its_metric_and_its_pairs(name, hessia
     step = jax.jit(lambda carry: stepper(optimizer, rosenbrock)(carry, {})[0])
     x, state = carry = step((saved["x"], saved["state"]))
     np.testing.assert_allclose(x, saved["one_step_later"], rtol=1e-8)
-    assert (saved["state"].solver["format"], state.solver["format"]) == (1, 2)
+    assert (saved["state"].solver["format"], state.solver["format"]) == (1, 3)
     x, state = functools.reduce(lambda carry, _: step(carry), range(60), carry)
     assert np.linalg.norm(x - np.clip(x - state.grad, -2, 0.8)) < 1e-6
 
