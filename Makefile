@@ -7,9 +7,9 @@ PYTEST := -m pytest -n 2 --dist loadfile
 INSTALL := -m pip install --quiet --no-compile
 # Without bytecode, each of the interpreters that the tests start would spend seconds on importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
-# The tests that lean most on the details of JAX.
+# The tests that lean most on the details of JAX and SciPy.
 LEANING := tests/problem/test_what_is_solved.py tests/backend/test_kernels.py tests/api/test_laziness.py \
-	tests/api/test_compilation.py
+	tests/api/test_compilation.py tests/interop/test_stored_objects.py
 # Python 3.13 gets the newest JAX. A pyenv shim may exist and not run, so each candidate is tried.
 PYTHON_NEWEST ?= $(shell for python in python3.13 $(wildcard $(HOME)/.pyenv/versions/3.13*/bin/python); do \
 	$$python -c '' 2>/dev/null && echo $$python && break; done)

@@ -88,5 +88,10 @@ class InverseHessian(LinearOperator):
         state.pop("_solve", None)
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """SciPy's own attributes differ between its versions, so it makes them anew."""
+        self.__dict__.update(state)
+        super().__init__(float, state["shape"])
+
     def __deepcopy__(self, _memo: object) -> "InverseHessian":
         return self
