@@ -92,29 +92,36 @@ def test_a_traced_fit_holds_one_copy_of_the_hessian():
     assert copies() == copies(tol=1e-6) + for_the_probes
 
 
+def makers_of_matrices(program):
+    """The operations in compiled text that give a 40 x 40 matrix."""
+    return set(re.findall(r"= f\d+\[40,40\]\S* ([a-z-]+)\(", program))
+
+
 def test_a_step_with_bounds_does_not_copy_the_factor():
     x, form = jnp.ones(40), Dense(is_bounded=True)
     solve = jax.jit(lambda metric, block, v: metric.apply_block(block, v))
     program = solve.lower(form.blank(x), form.blank_block(x), x).compile().as_text()
-    makers_of_matrices = re.findall(r"= f\d+\[40,40\]\S* ([a-z]+)\(", program)
-    assert set(makers_of_matrices) - {"bitcast"} == {"parameter"}
+    assert makers_of_matrices(program) - {"bitcast"} == {"parameter"}
 
 
 def test_a_loop_that_renews_the_factor_does_not_copy_it_at_each_pass():
     x, form = jnp.ones(40), Dense(is_bounded=True)
 
     def passes(metric, block, v):
+        def goes_on(carry):
+            _, v = carry
+            return v[1] > 1
+
         def one_pass(carry):
             block, v = carry
             block = when(v[0] > 2, lambda _: metric.block(v > 0), block)
             return block, metric.apply_block(block, v)
 
-        return jax.lax.while_loop(lambda carry: carry[1][1] > 1, one_pass, (block, v))
+        return jax.lax.while_loop(goes_on, one_pass, (block, v))
 
     program = jax.jit(passes).lower(form.blank(x), form.blank_block(x), x).compile().as_text()
     (body,) = [part for part in program.split("\n\n") if " conditional(" in part]
-    makers_of_matrices = re.findall(r"= f\d+\[40,40\]\S* ([a-z-]+)\(", body)
-    assert set(makers_of_matrices) <= {"bitcast", "get-tuple-element"}
+    assert makers_of_matrices(body) <= {"bitcast", "get-tuple-element"}
 
 
 def test_a_function_without_products_is_compiled_once(marked):
